@@ -1,0 +1,82 @@
+"""The setting that all computation runs in: precision, memory and progress bars."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from steinppl.errors import FitError
+
+Array: TypeAlias = Any
+"""A NumPy array, a JAX array or a JAX tracer. Much of the package serves all three."""
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in double precision, leaving the caller's JAX settings alone."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Searches pass through overflows on purpose, and every result is checked for them.
+        with jax.enable_x64(True), jax.debug_nans(False), np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, for the package's outermost functions."""
+    return jax.jit(function, **options)
+
+
+def record(*arrays: str) -> Callable[[T], T]:
+    """Make a dataclass a pytree of the named fields. The others are static."""
+
+    def register(cls: Any) -> Any:
+        static = [name for name in cls.__annotations__ if name not in arrays]
+        return jax.tree_util.register_dataclass(cls, list(arrays), static)
+
+    return register
+
+
+def namespace(*arrays: Array) -> Any:
+    """`jax.numpy` for JAX values, and otherwise NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+@functools.cache
+def memory_limit() -> float:
+    """Bytes of memory that this machine, or the container on it, has."""
+    limits = [float("inf")]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(numbers: float, what: str, remedy: str) -> None:
+    """Refuse work that would hold more float64 numbers at once than memory can."""
+    if 8 * numbers > 0.8 * memory_limit():
+        raise FitError(
+            f"{what} would need about {8 * numbers / 1e9:,.0f} GB of memory, and this machine "
+            f"has {memory_limit() / 1e9:,.0f} GB. {remedy}"
+        )
+
+
+def progress_bar(total: int, label: str, progress: bool | None) -> Any:
+    """A tqdm bar. With `progress=None` it appears after a second, where a person is watching."""
+    from tqdm import tqdm
+
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    show = watched if progress is None else progress
+    return tqdm(total=total, desc=label, disable=not show, delay=0 if progress else 1)
