@@ -1,0 +1,156 @@
+"""What every support provides."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from steinppl.runtime import Array, namespace
+
+AxisKind = Literal["line", "angle", "integer"]
+
+
+class Placement(NamedTuple):
+    """Where the data lie along each coordinate's chart, so that nothing depends on units."""
+
+    centre: Array
+    scale: Array
+    pad: Array
+    """Moves a chart's singularity off a boundary that has rows on it; otherwise zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class Support(ABC):
+    """The set that one observed variable lives in.
+
+    Methods take values flattened along the last axis, with any leading axes, as NumPy or JAX
+    arrays. A continuous support has one vector field for each coordinate. The fields never cross
+    the boundary, which is what makes Stein's identity hold without a boundary term.
+    """
+
+    shape: tuple[int, ...]
+    lower: Array = None
+    upper: Array = None
+
+    constraints: ClassVar[tuple[type, ...]]
+    discrete: ClassVar[bool] = False
+    vector: ClassVar[bool] = False
+    """Whether the last axis is constrained as a whole."""
+
+    @staticmethod
+    def bounds_of(constraint: Any) -> tuple[Array, Array]:
+        """The lower and upper bound that a constraint sets, None where it sets none."""
+        return None, None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @abstractmethod
+    def outside(self, x: Array) -> Array:
+        """Which rows are not in the support, allowing for rounding."""
+
+    @abstractmethod
+    def explain(self, x: Array) -> str:
+        """What the support allows, and the remedy for values like `x`."""
+
+    def tidy(self, x: Array) -> Array:
+        """Put values that are only rounding away from the support exactly on it."""
+        return x
+
+    def clearance(self, x: Array) -> Array:
+        """Each coordinate's distance from the boundary, or None if there is no boundary."""
+        return None
+
+    def inside(self, x: Array, margin: Array) -> Array:
+        """Move coordinates that are on the boundary just off it, where derivatives exist."""
+        return x
+
+    def velocity(self, x: Array, rate: Array) -> Array:
+        """The vector fields at `x`, combined with the coefficients `rate`."""
+        return rate
+
+    def divergence(self, x: Array) -> Array:
+        """The divergence of each vector field."""
+        return namespace(x).zeros_like(x)
+
+    def move(self, x: Array, step: Array) -> Array:
+        """A finite move that starts out along `velocity(x, step)` and stays in the support."""
+        return x + step
+
+    def between(self, start: Array, end: Array, t: Array) -> Array:
+        """The point a fraction `t` of the way from `start` to `end`."""
+        return start + t * (end - start)
+
+    def chart(self, x: Array, pad: Array) -> Array:
+        """Each coordinate on a scale where its distribution is roughly symmetric."""
+        return x
+
+    def position(self, x: Array, placement: Placement) -> tuple[Array, Array]:
+        """Each coordinate standardised: once smoothly into (−1, 1), and once unbounded."""
+        standard = (self.chart(x, placement.pad) - placement.centre) / placement.scale
+        return standard / namespace(x).sqrt(4 + standard**2), standard
+
+    def mobility(self, x: Array, placement: Placement) -> Array:
+        """A weight that turns this support's operator into its other classical form."""
+        return 1 - self.position(x, placement)[0] ** 2
+
+    def step_size(self, placement: Placement) -> Array:
+        """The `step` that moves each coordinate by about one standard deviation."""
+        return placement.scale
+
+    @property
+    def axes(self) -> tuple[AxisKind, ...]:
+        """The free coordinates in which the support is integrated over and sampled."""
+        return ("line",) * self.size
+
+    @property
+    def linear(self) -> bool:
+        """Whether the free coordinates are the values themselves."""
+        return self.discrete
+
+    def embed(self, free: Array) -> tuple[Array, Array]:
+        """The value at some free coordinates, and the log of the volume element there."""
+        return free, namespace(free).zeros(free.shape[:-1])
+
+    def locate(self, x: Array) -> Array:
+        """The inverse of `embed`."""
+        return x
+
+    def _vectors(self, x: Array) -> Array:
+        return x.reshape(*x.shape[:-1], self.size // self.shape[-1], -1)
+
+
+def flatten(vectors: Array) -> Array:
+    """Undo `Support._vectors`."""
+    return vectors.reshape(*vectors.shape[:-2], vectors.shape[-2] * vectors.shape[-1])
+
+
+def log_sigmoid(u: Array) -> Array:
+    return -namespace(u).logaddexp(0.0, -u)
+
+
+def ordinary_bounds(constraint: Any) -> tuple[Array, Array]:
+    """A constraint's bounds, where an infinite one counts as none."""
+
+    def finite(bound: Array) -> Array:
+        absent = bound is None or (namespace(bound) is np and np.isinf(bound).all())
+        return None if absent else bound
+
+    return (
+        finite(getattr(constraint, "lower_bound", None)),
+        finite(getattr(constraint, "upper_bound", None)),
+    )
+
+
+def describe_bounds(lower: Array, upper: Array) -> str:
+    def show(bound: Array) -> str:
+        return f"{np.min(bound):g}" if np.min(bound) == np.max(bound) else "its own bound"
+
+    if lower is not None and upper is not None:
+        return f"from {show(lower)} to {show(upper)}"
+    if lower is not None:
+        return f"of at least {show(lower)}"
+    return "of any size" if upper is None else f"of at most {show(upper)}"

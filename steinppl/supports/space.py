@@ -1,0 +1,128 @@
+"""The product of the supports of a model's observed variables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from steinppl.runtime import Array, namespace
+from steinppl.supports.base import AxisKind, Placement, Support
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """All observed values of a row, flattened in the order declared.
+
+    Each method applies the `Support` method of the same name to each variable.
+    """
+
+    supports: tuple[Support, ...]
+
+    def __iter__(self) -> Iterator[tuple[Support, slice]]:
+        start = 0
+        for support in self.supports:
+            yield support, slice(start, start + support.size)
+            start += support.size
+
+    def where(self, kind: type[Support]) -> Array:
+        """Which coordinates belong to a support of this kind."""
+        return np.concatenate([np.full(s.size, isinstance(s, kind)) for s in self.supports])
+
+    def _each(self, method: str, *arguments: Any) -> Any:
+        def cut(argument: Any, part: slice) -> Any:
+            if isinstance(argument, Placement):
+                return Placement(*(field[..., part] for field in argument))
+            return argument[..., part]
+
+        if len(self.supports) == 1:
+            return getattr(self.supports[0], method)(*arguments)
+        pieces = [getattr(s, method)(*(cut(a, part) for a in arguments)) for s, part in self]
+        return jax.tree.map(_join, *pieces)
+
+    def tidy(self, x: Array) -> Array:
+        return self._each("tidy", x)
+
+    def inside(self, x: Array, margin: Array) -> Array:
+        return self._each("inside", x, margin)
+
+    def velocity(self, x: Array, rate: Array) -> Array:
+        return self._each("velocity", x, rate)
+
+    def divergence(self, x: Array) -> Array:
+        return self._each("divergence", x)
+
+    def move(self, x: Array, step: Array) -> Array:
+        return self._each("move", x, step)
+
+    def chart(self, x: Array, pad: Array) -> Array:
+        return self._each("chart", x, pad)
+
+    def position(self, x: Array, placement: Placement) -> tuple[Array, Array]:
+        return self._each("position", x, placement)
+
+    def mobility(self, x: Array, placement: Placement) -> Array:
+        return self._each("mobility", x, placement)
+
+    def step_size(self, placement: Placement) -> Array:
+        return self._each("step_size", placement)
+
+    def locate(self, x: Array) -> Array:
+        return self._each("locate", x)
+
+    def between(self, start: Array, end: Array, t: Array) -> Array:
+        return _join(*(s.between(start[..., part], end[..., part], t) for s, part in self))
+
+    def clearance(self, x: Array) -> Array:
+        """Distances from the boundary, infinite where there is none; None if none has one."""
+        gaps = [(s.clearance(x[..., part]), x[..., part]) for s, part in self]
+        if all(gap is None for gap, _ in gaps):
+            return None
+        return _join(*(np.full(piece.shape, np.inf) if g is None else g for g, piece in gaps))
+
+    @property
+    def axes(self) -> tuple[AxisKind, ...]:
+        return tuple(axis for support in self.supports for axis in support.axes)
+
+    def embed(self, free: Array) -> tuple[Array, Array]:
+        values, log_volume, start = [], 0.0, 0
+        for support in self.supports:
+            value, piece = support.embed(free[..., start : start + len(support.axes)])
+            values.append(value)
+            log_volume, start = log_volume + piece, start + len(support.axes)
+        return _join(*values), log_volume
+
+    def limits(self, side: int) -> Array:
+        """The least (side 0) or greatest (side 1) value of each coordinate."""
+        bounds = [(s, (s.lower, s.upper)[side]) for s in self.supports]
+        none = (-np.inf, np.inf)[side]
+        return _join(*(np.full(s.size, none) if b is None else b for s, b in bounds))
+
+    @property
+    def linear_axes(self) -> Array:
+        """Which free coordinates are the value itself, and not a log, a logit or an angle."""
+        return np.concatenate([np.full(len(s.axes), s.linear) for s in self.supports])
+
+    def axis_owners(self) -> Array:
+        """The index of the variable that each free coordinate belongs to."""
+        return np.repeat(np.arange(len(self.supports)), [len(s.axes) for s in self.supports])
+
+    def axis_limits(self) -> tuple[Array, Array]:
+        """The least and greatest value of each free coordinate."""
+
+        def limit(support: Support, bound: Array, default: float) -> Array:
+            if support.discrete and bound is not None:
+                return bound
+            return np.full(len(support.axes), default)
+
+        return (
+            _join(*(limit(s, s.lower, -np.inf) for s in self.supports)),
+            _join(*(limit(s, s.upper, np.inf) for s in self.supports)),
+        )
+
+
+def _join(*pieces: Array) -> Array:
+    xp = namespace(*pieces)
+    leading = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
+    return xp.concatenate([xp.broadcast_to(p, (*leading, p.shape[-1])) for p in pieces], -1)
