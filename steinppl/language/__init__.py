@@ -1,0 +1,1 @@
+"""The statements, and tracing them into an immutable description of a model."""

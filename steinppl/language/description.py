@@ -1,0 +1,250 @@
+"""A traced model: pure functions of the flat parameters and one flat row."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from steinppl.language import graph as graphs
+from steinppl.language.analysis import is_affine, may_be_rough
+from steinppl.language.graph import Graph
+from steinppl.language.parameters import Parameters
+from steinppl.runtime import Array
+from steinppl.supports.base import Support
+from steinppl.supports.circle import Circle, wrap
+from steinppl.supports.space import Space
+
+Bound = tuple[float, ...] | int | None
+"""Fixed values, or the output of the graph that computes them from the covariates, or none."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An observed variable (with a `kind` of support), a covariate or a deterministic."""
+
+    name: str
+    shape: tuple[int, ...]
+    kind: type[Support] | None = None
+    lower: Bound = None
+    upper: Bound = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Which outputs of the graph are what."""
+
+    factors: tuple[int, ...]
+    kernel: tuple[int, ...]
+    """The factors that depend on an observed variable. The rest belong to the normaliser."""
+    priors: tuple[int, ...]
+    deterministics: tuple[int, ...]
+    normalizer: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """All of a model that compiled code depends on. Equal structures are the same object.
+
+    The graph's inputs are the constants, the parameters, the observed values and the covariates.
+    """
+
+    graph: Graph
+    parameters: Parameters
+    observed: tuple[Variable, ...]
+    covariates: tuple[Variable, ...]
+    deterministics: tuple[Variable, ...]
+    factor_names: tuple[str, ...]
+    outputs: Outputs
+
+    @functools.cached_property
+    def discrete(self) -> Array:
+        """Which coordinates of a flat row are discrete."""
+        flags = [bool(v.kind and v.kind.discrete) for v in self.observed]
+        return np.repeat(flags, [v.size for v in self.observed])
+
+    @functools.cached_property
+    def inputs(self) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
+        """The graph's input variables: constants, parameters, observed, covariates."""
+        variables = list(self.graph.jaxpr.invars)
+        counts = [len(self.parameters.members), len(self.observed), len(self.covariates)]
+        a, b, c = (len(variables) - sum(counts[i:]) for i in range(3))
+        return variables[:a], variables[a:b], variables[b:c], variables[c:]
+
+    @functools.cached_property
+    def kernel(self) -> Any:
+        """The jaxpr of the kernel's factors, with all of the graph's inputs."""
+        jaxpr = self.graph.jaxpr
+        wanted = [index in self.outputs.kernel for index in range(len(jaxpr.outvars))]
+        return graphs.partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
+
+    @functools.cached_property
+    def hyperparameters(self) -> list[str]:
+        """The parameters that the kernel does not read."""
+        reads = self.graph.prune(self.outputs.kernel)[1][self.graph.constants :]
+        return [m.name for m, read in zip(self.parameters.members, reads, strict=False) if not read]
+
+    @functools.cached_property
+    def width(self) -> int:
+        """Roughly how many numbers one evaluation of the density holds."""
+        return graphs.width(self.kernel, self.inputs[2] + self.inputs[3])
+
+    def may_be_rough(self, jaxpr: Any, observed: Sequence[Any]) -> bool:
+        """Whether a function of the observed values could have a kink or a jump."""
+        pairs = zip(observed, self.observed, strict=True)
+        smooth = [var for var, v in pairs if v.kind and not v.kind.discrete]
+        return any(v.kind is Circle for v in self.observed) or may_be_rough(jaxpr, smooth)
+
+    @functools.cached_property
+    def rough(self) -> bool:
+        return self.may_be_rough(self.kernel, self.inputs[2])
+
+    @functools.cached_property
+    def exponential(self) -> bool:
+        """Whether the log density is proved to be affine in the parameters."""
+        return not self._wraps and is_affine(self.kernel, self.inputs[1])
+
+    @functools.cached_property
+    def affine(self) -> bool:
+        """Whether the Stein features are proved to be affine in the parameters."""
+        if self.discrete.any() or self._wraps:
+            return False
+        if self.exponential:
+            return True
+        constants, parameters, observed, _ = self.inputs
+        first = len(constants) + len(parameters)
+        slope = jax.grad(
+            lambda *inputs: sum(graphs.evaluate(self.kernel, inputs)),
+            tuple(range(first, first + len(observed))),
+        )
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.kernel.invars]
+        jaxpr = jax.make_jaxpr(slope)(*shapes).jaxpr
+        return is_affine(jaxpr, jaxpr.invars[len(constants) : first])
+
+    @property
+    def _wraps(self) -> bool:
+        return any(member.kind == "angle" for member in self.parameters.members)
+
+    @functools.cached_property
+    def hoisted(self) -> tuple[Any, Any]:
+        return graphs.hoist(self.kernel, early=self.inputs[2], late=self.inputs[1])
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["constants"], meta_fields=["structure"]
+)
+@dataclass(frozen=True)
+class Description:
+    """A model's functions. As an argument of a compiled function, only its arrays are traced.
+
+    `theta` holds the parameters on their own scale, `x` a row's observed values and `z` its
+    covariates, each flattened in the order declared.
+    """
+
+    structure: Structure
+    constants: tuple[Array, ...]
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.structure.parameters
+
+    def observed_values(self, x: Array) -> list[Array]:
+        """One row's observed values, as the user's functions receive them."""
+        values = unpack(self.structure.observed, x)
+        for index, variable in enumerate(self.structure.observed):
+            if variable.kind is Circle:
+                values[index] = wrap(values[index])
+            elif variable.kind and variable.kind.discrete:
+                values[index] = jax.lax.stop_gradient(values[index])
+        return values
+
+    def _parameter_values(self, theta: Array) -> list[Array]:
+        pairs = zip(self.parameters.members, self.parameters.split(theta), strict=True)
+        return [(wrap(v) if m.kind == "angle" else v).reshape(m.shape) for m, v in pairs]
+
+    def _run(
+        self, outputs: tuple[int, ...], theta: Array = None, x: Array = None, z: Array = None
+    ) -> list[Array]:
+        _, parameters, observed, covariates = self.structure.inputs
+        inputs = [
+            *self.constants,
+            *([None] * len(parameters) if theta is None else self._parameter_values(theta)),
+            *([None] * len(observed) if x is None else self.observed_values(x)),
+            *([None] * len(covariates) if z is None else unpack(self.structure.covariates, z)),
+        ]
+        return self.structure.graph.run(outputs, inputs)
+
+    def factors(self, theta: Array, x: Array, z: Array) -> Array:
+        return jnp.stack(self._run(self.structure.outputs.factors, theta, x, z))
+
+    def log_density(self, theta: Array, x: Array, z: Array) -> Array:
+        """The unnormalised log density, log p̄, exactly as the user wrote it."""
+        return _total(self._run(self.structure.outputs.factors, theta, x, z))
+
+    def log_kernel(self, theta: Array, x: Array, z: Array) -> Array:
+        """`log_density` without the factors that are constant in `x`, which only cost digits."""
+        return _total(self._run(self.structure.outputs.kernel, theta, x, z))
+
+    def statistics(self, x: Array, z: Array) -> list[Array]:
+        """The part of `log_kernel` that can be computed before the parameters are known."""
+        inputs = [*self.constants, *self.observed_values(x), *unpack(self.structure.covariates, z)]
+        return graphs.evaluate(self.structure.hoisted[0], inputs)
+
+    def log_kernel_from(self, theta: Array, statistics: list[Array], z: Array) -> Array:
+        """The rest of `log_kernel`, given `statistics`."""
+        covariates = unpack(self.structure.covariates, z)
+        inputs = [*self.constants, *self._parameter_values(theta), *covariates, *statistics]
+        return _total(graphs.evaluate(self.structure.hoisted[1], inputs))
+
+    def log_prior(self, theta: Array) -> Array:
+        return _total(self._run(self.structure.outputs.priors, theta))
+
+    def log_normalizer(self, theta: Array, z: Array) -> Array:
+        return _total(self._run(self.structure.outputs.normalizer, theta, z=z))
+
+    def report(self, theta: Array) -> Array:
+        """The parameters followed by the deterministics, flattened."""
+        extra = self._run(self.structure.outputs.deterministics, theta)
+        return jnp.concatenate([theta, *(jnp.ravel(value) for value in extra)])
+
+    def space(self, z: Array) -> Space:
+        """The supports given covariates `z`, which may have leading axes."""
+
+        def bound(variable: Variable, value: Bound) -> Array:
+            if not isinstance(value, int):
+                return None if value is None else np.array(value)
+            values = _bound(self, value, z.reshape(math.prod(z.shape[:-1]), z.shape[-1]))
+            values = values if isinstance(values, jax.core.Tracer) else np.asarray(values)
+            return values.reshape(*z.shape[:-1], variable.size)
+
+        observed = self.structure.observed
+        return Space(
+            tuple(v.kind(v.shape, bound(v, v.lower), bound(v, v.upper)) for v in observed if v.kind)
+        )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _bound(model: Description, output: int, z: Array) -> Array:
+    return jax.vmap(lambda row: model._run((output,), z=row)[0])(z)
+
+
+def unpack(variables: Sequence[Any], flat: Array) -> list[Array]:
+    """Cut the last axis of `flat` into the variables' own shapes."""
+    values, start = [], 0
+    for variable in variables:
+        piece = flat[..., start : start + variable.size]
+        values.append(piece.reshape((*flat.shape[:-1], *variable.shape)))
+        start += variable.size
+    return values
+
+
+def _total(terms: list[Array]) -> Array:
+    return functools.reduce(jnp.add, terms) if terms else jnp.zeros(())

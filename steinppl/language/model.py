@@ -1,0 +1,158 @@
+"""The `@model` decorator, and how a model prints."""
+
+import functools
+import inspect
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from numpyro.distributions import constraints
+
+from steinppl.errors import ModelError
+from steinppl.language.recorder import Recorder, Role, Site
+from steinppl.language.statements import Declaration, tracing
+from steinppl.runtime import in_float64
+
+
+class Model:
+    """A function that describes one row, with any arguments that are bound to it.
+
+    Make one with `model`. Printing it shows what it declares.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function, self._args, self._kwargs = function, args, dict(kwargs or {})
+        self._name: str = getattr(function, "__name__", "model")
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Bind arguments and return a new model. Inside another model, run the statements."""
+        bound = Model(self._function, self._args + args, self._kwargs | kwargs)
+        bound._bind(partial=not tracing.get())
+        return bound._function(*bound._args, **bound._kwargs) if tracing.get() else bound
+
+    def _bind(self, partial: bool) -> None:
+        signature = inspect.signature(self._function)
+        try:
+            (signature.bind_partial if partial else signature.bind)(*self._args, **self._kwargs)
+        except TypeError as error:
+            raise ModelError(
+                f"The model {self._name}{signature} cannot be run: {error}. Call the model to "
+                f"bind its arguments, as in sp.fit({self._name}(...), data)."
+            ) from None
+
+    def _run(self, recorder: Recorder) -> None:
+        self._bind(partial=False)
+        token = tracing.set(True)
+        try:
+            with recorder:
+                self._function(*self._args, **self._kwargs)
+        finally:
+            tracing.reset(token)
+
+    def __repr__(self) -> str:
+        runs, problem = _dry_runs(self)
+        rows = [("name", "role", "shape", "support", "prior")]
+        rows += [_row(*sites) for sites in zip(*runs, strict=False)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        ending = [f"  (the rest cannot be shown yet: {problem})"] if problem else []
+        return "\n".join([f"Model {self._name}", *lines, *ending])
+
+
+def model(function: Callable[..., Any]) -> Model:
+    """Make a model of a function that describes one row.
+
+    If the function takes arguments, calling the model binds them and gives another model.
+
+    Examples
+    --------
+    >>> @sp.model
+    ... def polynomial(degree):
+    ...     x = sp.observed("x")
+    ...     theta = sp.param("theta", shape=degree)
+    ...     sp.factor("energy", theta * jnp.stack([x**k for k in range(1, degree + 1)]))
+    >>> fit = sp.fit(polynomial(4), data)
+    """
+    if not callable(function):
+        raise ModelError(f"@sp.model decorates a function, not {function!r}.")
+    return function if isinstance(function, Model) else Model(function)
+
+
+@in_float64
+def _dry_runs(model: Model) -> tuple[list[list[Site]], str]:
+    """Run a model without data, by guessing their shapes.
+
+    Two runs with different guesses tell the sizes that come from the data from the fixed ones.
+    """
+    longest: list[Site] = []
+    problem = ""
+    for observed, covariate in itertools.product((0, 1), (1, 0)):
+        runs = []
+        for size in (3, 2, 4, 5, 6, 8, 10):
+
+            def guess(
+                role: Role,
+                name: str,
+                declaration: Declaration,
+                size: int = size,
+                ranks: tuple[int, int] = (observed, covariate),
+            ) -> tuple[int, ...]:
+                if declaration.shape is not None:
+                    return declaration.shape
+                least = getattr(declaration.support, "event_dim", 0)
+                rank = max(ranks[role == "covariate"], least)
+                return (size,) * (len(declaration.dims) if declaration.dims else rank)
+
+            recorder = Recorder({}, guess)
+            try:
+                jax.make_jaxpr(functools.partial(model._run, recorder))()
+            except Exception as error:  # A wrong guess can fail in any way.
+                if len(recorder.sites) >= len(longest):
+                    longest = recorder.sites
+                    problem = str(error) if isinstance(error, ModelError) else "it needs the data"
+                continue
+            runs.append(recorder.sites)
+            if len(runs) == 2:
+                break
+        if runs:
+            return runs, ""
+    return [longest], problem
+
+
+def _row(site: Site, *others: Site) -> tuple[str, str, str, str, str]:
+    declaration, shape, support, prior = site.declaration, "", "", ""
+    if site.role in ("observed", "covariate") and declaration.shape is None:
+        shape = "from data"
+    elif site.role not in ("factor", "normalizer"):
+        varies = any(other.value.shape != site.value.shape for other in others)
+        shape = "from data" if varies else " × ".join(map(str, site.value.shape)) or "scalar"
+    if declaration.dims:
+        shape += f" ({', '.join(declaration.dims)})"
+    if declaration.support is not None:
+        support = _support_name(declaration.support)
+    if site.role == "parameter":
+        base = site.distribution
+        while type(base).__name__ in ("ExpandedDistribution", "Independent"):
+            base = base.base_dist
+        prior = "flat" if base is None else type(base).__name__
+    return site.name, site.role, shape, support, prior
+
+
+def _support_name(support: Any) -> str:
+    """A constraint as the user would write it."""
+    for name, known in vars(constraints).items():
+        if known is support:
+            return name
+    name = next(
+        (n for n, known in vars(constraints).items() if known is type(support) and n[0] != "_"),
+        "custom",
+    )
+    bounds = ["…" if isinstance(v, jax.Array) else str(v) for v in jax.tree.leaves(support)]
+    return f"{name}({', '.join(bounds)})"

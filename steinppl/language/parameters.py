@@ -1,0 +1,240 @@
+"""The parameters as one flat vector on their own scale, and steps that keep it in its support."""
+
+import functools
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to, constraints
+
+from steinppl.errors import ModelError
+from steinppl.language.graph import array_key
+from steinppl.runtime import Array, namespace
+from steinppl.supports import elementwise
+
+Kind = Literal["real", "angle", "direction", "half-line", "interval", "convex", "curved"]
+
+_KINDS: tuple[tuple[Any, Kind], ...] = (
+    (type(constraints.real), "real"),
+    (type(constraints.circular), "angle"),
+    (type(constraints.sphere), "direction"),
+    ((constraints.greater_than, constraints.less_than), "half-line"),
+    ((constraints.interval, type(constraints.simplex)), "interval"),
+    (
+        (
+            type(constraints.positive_definite),
+            type(constraints.positive_semidefinite),
+            type(constraints.corr_matrix),
+            type(constraints.lower_cholesky),
+            type(constraints.ordered_vector),
+            type(constraints.positive_ordered_vector),
+            constraints.zero_sum,
+        ),
+        "convex",
+    ),
+)
+# How far a straight step may go, in unconstrained units, before it meets an edge or wraps round.
+_REACH = {"half-line": (-1, np.inf), "interval": (-1, 1), "angle": (-1, 1), "direction": (-1, 1)}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter. A step has `free` entries, on the unconstrained scale around a value."""
+
+    name: str
+    shape: tuple[int, ...]
+    kind: Kind
+    free_shape: tuple[int, ...]
+    constraint_key: Hashable
+    constraint: Any = field(compare=False)
+
+    @classmethod
+    def declare(cls, name: str, shape: tuple[int, ...], constraint: Any) -> "Parameter":
+        base = elementwise(constraint)
+        kind = next((kind for types, kind in _KINDS if isinstance(base, types)), "curved")
+        try:
+            if len(shape) < constraint.event_dim:
+                raise ValueError(f"it needs {constraint.event_dim} dimension(s)")
+            if kind == "direction":
+                free = (*shape[:-1], shape[-1] - 1)
+            else:
+                free = tuple(biject_to(base).inverse_shape(shape))
+            if not math.prod(free) or (kind in ("half-line", "real") and free != shape):
+                raise ValueError("the sizes do not fit")
+        except NotImplementedError:
+            raise ModelError(
+                f"The parameter {name!r} has the support {constraint!r}, which has no bijection "
+                "to the real line. Parameters must be continuous: choose another support."
+            ) from None
+        except ValueError as error:
+            raise ModelError(
+                f"The parameter {name!r} has shape {shape}, which does not suit its support "
+                f"{constraint!r}: {error}. Give it a `shape` that does."
+            ) from None
+        leaves, tree = jax.tree.flatten(base)
+        return cls(name, shape, kind, free, (tree, *map(array_key, leaves)), base)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def free(self) -> int:
+        return math.prod(self.free_shape)
+
+    def from_free(self, free: Array) -> Array:
+        """The value at unconstrained coordinates around a default one."""
+        if self.kind in ("real", "angle"):
+            return free
+        if self.kind == "direction":
+            pole = np.ones(self.size) / np.sqrt(self.shape[-1])
+            return self.shift(pole, free)
+        return biject_to(self.constraint)(free.reshape(self.free_shape)).ravel()
+
+    def _to_free(self, value: Array) -> Array:
+        return biject_to(self.constraint).inv(value.reshape(self.shape)).ravel()
+
+    def shift(self, value: Array, step: Array) -> Array:
+        """Take a step of any size on the unconstrained scale."""
+        if self.kind in ("real", "angle"):
+            return value + step
+        if self.kind != "direction":
+            return self.from_free(self._to_free(value) + step)
+        # Stereographic coordinates around the value, through a reflection that takes it to a pole.
+        vector, step = jnp.reshape(value, self.shape), step.reshape(self.free_shape)
+        sign = jnp.where(vector[..., :1] >= 0, 1.0, -1.0)
+        mirror = vector.at[..., :1].add(sign)
+        quarter = (step**2).sum(-1, keepdims=True) / 4
+        local = jnp.concatenate([-sign * (1 - quarter), step], -1) / (1 + quarter)
+        along = (mirror * local).sum(-1, keepdims=True) / (mirror**2).sum(-1, keepdims=True)
+        return (local - 2 * along * mirror).ravel()
+
+    def straight(self, value: Array, step: Array) -> Array:
+        """As `shift` to first order, but a straight line on the own scale where one exists."""
+        if self.kind in ("real", "angle", "direction", "curved"):
+            return self.shift(value, step)
+        return value + jax.jvp(lambda s: self.shift(value, s), (0 * step,), (step,))[1]
+
+    def advance(self, value: Array, step: Array) -> Array:
+        """An optimiser's step: straight, which is exact for a linear model, if that is allowed."""
+        straight = self.straight(value, step)
+        if self.kind in ("real", "angle", "direction", "curved"):
+            return straight
+        allowed = jnp.isfinite(self._to_free(straight)).all()
+        allowed &= jnp.all(self.constraint(straight.reshape(self.shape)))
+        reach = 3.0 if self.kind in _REACH else np.inf
+        return jnp.where(allowed, straight, self.shift(value, jnp.clip(step, -reach, reach)))
+
+    def cover(self, value: Array, step: Array) -> tuple[Array, Array]:
+        """As `shift`, but one to one for a sampler, with the log of the volume element."""
+        if self.kind == "real":
+            return value + step, 0.0
+        if self.kind == "angle":
+            return value + 2 * jnp.arctan(step / 2), -jnp.log1p(step**2 / 4).sum()
+        if self.kind == "direction":
+            quarter = (step.reshape(self.free_shape) ** 2).sum(-1) / 4
+            return self.shift(value, step), -self.free_shape[-1] * jnp.log1p(quarter).sum()
+        transform = biject_to(self.constraint)
+        free = (self._to_free(value) + step).reshape(self.free_shape)
+        moved = transform(free)
+        return moved.ravel(), jnp.sum(transform.log_abs_det_jacobian(free, moved))
+
+    def check(self, value: Array, what: str, interior: bool) -> Array:
+        """A value that the user gave, flattened, or an error if it is not in the support."""
+        try:
+            array = np.broadcast_to(np.asarray(value, float), self.shape)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The {what} of {self.name!r} is {value!r}. Give numbers of shape {self.shape}."
+            ) from None
+        valid = bool(np.isfinite(array).all())
+        if valid and self.kind == "direction":
+            length = np.linalg.norm(array, axis=-1, keepdims=True)
+            array, valid = array / length, np.allclose(length, 1, atol=0.005)
+        elif valid and self.kind not in ("real", "angle"):
+            valid = bool(np.all(self.constraint(array)))
+            valid = valid and not (interior and not np.isfinite(self._to_free(array)).all())
+        if not valid:
+            raise ModelError(
+                f"The {what} of {self.name!r}, {value!r}, is not inside its support "
+                f"{self.constraint!r}. Give a value that is."
+            )
+        return array.ravel()
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All of a model's parameters. Each method applies its namesake in `Parameter`."""
+
+    members: tuple[Parameter, ...]
+
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(member.size for member in self.members)
+
+    @functools.cached_property
+    def free(self) -> int:
+        return sum(member.free for member in self.members)
+
+    @functools.cached_property
+    def kinds(self) -> Array:
+        """The kind of each entry of a step."""
+        return np.repeat([m.kind for m in self.members], [m.free for m in self.members])
+
+    @functools.cached_property
+    def unconstrained(self) -> bool:
+        return all(member.kind in ("real", "angle") for member in self.members)
+
+    @functools.cached_property
+    def reach(self) -> Array:
+        """The least and the greatest straight step in each entry: shape (2, free)."""
+        return np.array([_REACH.get(kind, (-np.inf, np.inf)) for kind in self.kinds], float).T
+
+    def names(self, entries: Array) -> str:
+        """The parameters that some entries of a step belong to, for a message."""
+        labels = [
+            f"{m.name}[{', '.join(map(str, index))}]" if index and m.free == m.size else m.name
+            for m in self.members
+            for index in np.ndindex(m.free_shape)
+        ]
+        chosen = list(dict.fromkeys(np.array(labels)[entries].tolist()))
+        more = f" and {len(chosen) - 6} more" if len(chosen) > 6 else ""
+        return ", ".join(map(repr, chosen[:6])) + more
+
+    def split(self, theta: Array) -> list[Array]:
+        return _split(theta, [member.size for member in self.members])
+
+    def _each(self, method: str, theta: Array, step: Array) -> list[Any]:
+        steps = _split(step, [member.free for member in self.members])
+        pieces = zip(self.members, self.split(theta), steps, strict=True)
+        return [getattr(member, method)(value, piece) for member, value, piece in pieces]
+
+    def from_free(self, free: Array) -> Array:
+        pieces = _split(free, [member.free for member in self.members])
+        return _join([m.from_free(piece) for m, piece in zip(self.members, pieces, strict=True)])
+
+    def shift(self, theta: Array, step: Array) -> Array:
+        return _join(self._each("shift", theta, step))
+
+    def straight(self, theta: Array, step: Array) -> Array:
+        return _join(self._each("straight", theta, step))
+
+    def advance(self, theta: Array, step: Array) -> Array:
+        return _join(self._each("advance", theta, step))
+
+    def cover(self, theta: Array, step: Array) -> tuple[Array, Array]:
+        values, volumes = zip(*self._each("cover", theta, step), strict=True)
+        return _join(list(values)), sum(volumes)
+
+
+def _split(vector: Array, sizes: list[int]) -> list[Array]:
+    ends = np.cumsum(sizes).tolist()
+    return [vector[..., end - size : end] for end, size in zip(ends, sizes, strict=True)]
+
+
+def _join(pieces: list[Array]) -> Array:
+    return namespace(*pieces).concatenate(pieces, -1)
