@@ -1,0 +1,1 @@
+"""Every accepted form of data, turned into checked float64 arrays."""

@@ -1,0 +1,68 @@
+"""One variable's values, as a float64 array or an error that says what they are instead."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from steinppl.errors import DataError
+from steinppl.runtime import Array, require_memory
+
+_NOT_NUMBERS = {
+    "text": ("UST", (str, bytes), "Convert it to numbers, or code categories as 0/1 columns."),
+    "dates or times": (
+        "Mm",
+        (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64),
+        "Convert it to numbers, such as days since a start.",
+    ),
+    "complex numbers": ("c", (complex,), "Give the real and imaginary parts as two variables."),
+}
+_COPIES = 5
+
+
+def as_numbers(name: str, values: Any) -> Array:
+    """A float64 copy of `values`, with NaN for anything that is missing or masked."""
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and array.ndim == 1 and array.size and np.ndim(array[0]):
+            array = np.array([np.asarray(row) for row in array])  # A column of vectors.
+    except ValueError:
+        raise DataError(
+            f"The rows of {name!r} differ in length. Give every row the same shape."
+        ) from None
+    require_memory(
+        _COPIES * array.size,
+        f"Holding {name!r}, of shape {array.shape},",
+        "Fit a sample of the rows, give repeated rows as weights, or split them with sp.sharded.",
+    )
+    if array.dtype.kind not in "biuf":
+        array = _from_objects(name, array)
+    numbers = np.array(array, float)
+    if np.ma.isMaskedArray(values):
+        numbers[np.ma.getmaskarray(values)] = np.nan
+    return numbers
+
+
+def _from_objects(name: str, array: Array) -> Array:
+    if array.dtype == object:
+        array = np.where(pd.isna(array), np.nan, array)
+    found = set(map(type, array.flat)) if array.dtype == object else set()
+    for what, (kinds, classes, remedy) in _NOT_NUMBERS.items():
+        if array.dtype.kind in kinds or any(issubclass(kind, classes) for kind in found):
+            raise DataError(f"The variable {name!r} holds {what}, not real numbers. {remedy}")
+    try:
+        return array.astype(float)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The variable {name!r} holds objects that are not numbers. Give a numeric array."
+        ) from None
+
+
+def describe_rows(flags: Array) -> str:
+    """How many rows are flagged, and the first of them."""
+    rows = np.flatnonzero(flags)
+    first = ", ".join(map(str, rows[:5])) + (", …" if len(rows) > 5 else "")
+    if len(rows) == 1:
+        return f"1 row (row {first}, counting from 0)"
+    return f"{len(rows)} rows (rows {first}, counting from 0)"

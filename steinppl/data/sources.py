@@ -1,0 +1,171 @@
+"""Find a model's variables, and their labels, in whatever holds the user's data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from steinppl.data.numbers import as_numbers
+from steinppl.errors import DataError
+from steinppl.language.recorder import Role
+from steinppl.language.statements import Declaration
+from steinppl.runtime import Array
+
+
+class Source:
+    """Reads each variable once, as an array of replicate × row × its own shape.
+
+    Unless `replicated`, the data have no replicate axis, and one of length 1 is added.
+    """
+
+    def __init__(self, data: Any, replicated: bool = False) -> None:
+        if isinstance(data, xr.DataTree):
+            data = data.to_dataset()
+        self.data, self.replicated, self.names = data, replicated, _names(data)
+        self.arrays: dict[str, Array] = {}
+        self.dims: dict[str, tuple[str, ...]] = {}
+        """The names of a variable's own dimensions, where the model or the data give them."""
+        self.labels: dict[str, Array] = {}
+        """The labels along those dimensions."""
+        self.row_labels: dict[str, Array] = {}
+        self._row_dim: Any = None
+
+    def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
+        """The shape of one row's value."""
+        if name not in self.arrays:
+            self.arrays[name] = self._read(name, declaration)
+        shape = self.arrays[name].shape[2:]
+        if declaration.shape not in (None, shape):
+            raise DataError(
+                f"The model declares {name!r} with shape {declaration.shape}, but each row of the "
+                f"data has shape {shape}. Put the rows first, or change the declaration."
+            )
+        return shape
+
+    def whole(self, name: str) -> bool:
+        return bool((self.arrays[name] == np.round(self.arrays[name])).all())
+
+    def column(self, name: str) -> Any:
+        """A variable as the user gave it."""
+        if self.names is None:
+            if self.arrays:
+                raise DataError(
+                    f"The data are one bare array, but {next(iter(self.arrays))!r} and {name!r} "
+                    "are both needed. Give a dict or a data frame with each name."
+                )
+            return self.data
+        if name not in self.names:
+            there = ", ".join(map(repr, self.names[:30])) or "nothing"
+            raise DataError(
+                f"The data have no variable {name!r}. They hold: {there}. Rename one, or add "
+                f"it; for a vector, give {{{name!r}: frame[columns]}}."
+            )
+        if self.names.count(name) > 1:
+            raise DataError(f"The data have more than one column named {name!r}. Keep one.")
+        return self.data[name]
+
+    def _read(self, name: str, declaration: Declaration) -> Array:
+        values, dims = self.column(name), declaration.dims
+        if isinstance(values, xr.DataArray) and values.ndim > self.replicated:
+            values, dims = self._arrange(name, values, dims)
+        elif isinstance(values, pd.Series | pd.DataFrame) and not self.replicated:
+            self._label_rows(values.index)
+        if hasattr(values, "columns") and not self.replicated:
+            dims = dims or (f"{name}_dim_0",)
+            if not isinstance(values.columns, pd.RangeIndex):
+                self.labels.setdefault(dims[0], plain_labels(values.columns))
+        if dims:
+            self.dims[name] = dims
+        array = as_numbers(name, values)
+        if array.ndim <= self.replicated:
+            wanted = "replicate × row" if self.replicated else "one value for each row"
+            raise DataError(f"The variable {name!r} has shape {array.shape}. Give {wanted}.")
+        if not array.size:
+            raise DataError(f"The variable {name!r} has no rows: its shape is {array.shape}.")
+        return array if self.replicated else array[None]
+
+    def _label_rows(self, index: pd.Index) -> None:
+        default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+        if not default and not self.row_labels:
+            self.row_labels["obs"] = plain_labels(index)
+            if isinstance(index.name, str):
+                self.row_labels[index.name] = self.row_labels["obs"]
+
+    def _arrange(
+        self, name: str, array: xr.DataArray, declared: tuple[str, ...] | None
+    ) -> tuple[Array, tuple[str, ...]]:
+        """Put a labelled array's rows first, and note its labels."""
+        leading = []
+        if self.replicated:
+            leading.append("replicate" if "replicate" in array.dims else array.dims[0])
+        if self._row_dim not in array.dims:
+            row_dim = self._find_rows(name, array, [*leading, *(declared or ())])
+            if self._row_dim is not None and isinstance(self.data, xr.Dataset):
+                raise DataError(
+                    f"The variable {name!r} has dimensions {array.dims}, without the row "
+                    f"dimension {self._row_dim!r}. Give every variable the same rows."
+                )
+            self._row_dim = row_dim
+        leading.append(self._row_dim)
+        own = tuple(dim for dim in array.dims if dim not in leading)
+        if declared and set(declared) == set(own):
+            own = declared
+        dims = declared or tuple(map(str, own))
+        for dim, renamed in zip(own, dims, strict=False):
+            if dim in array.coords:
+                self.labels.setdefault(renamed, plain_labels(array.indexes[dim]))
+        if self.replicated and leading[0] in array.coords:
+            self.labels["replicate"] = plain_labels(array.indexes[leading[0]])
+        for key, coordinate in array.coords.items():
+            if coordinate.dims == (self._row_dim,):
+                labels = plain_labels(coordinate.to_index())
+                for label in {str(key), "obs" if key == self._row_dim else str(key)}:
+                    self.row_labels.setdefault(label, labels)
+        return array.transpose(*leading, *own).values, dims
+
+    def _find_rows(self, name: str, array: xr.DataArray, taken: list[Any]) -> Any:
+        free = [dim for dim in array.dims if dim not in taken]
+        if len(free) == 1 or "obs" in free:
+            return "obs" if "obs" in free else free[0]
+        # Being first, being longest and being shared with the other variables each count once.
+        others = [self.data[key] for key in self.names or () if key != name]
+        dims = [other.dims for other in others if isinstance(other, xr.DataArray) and other.ndim]
+        shared = [dim for dim in free if dims and all(dim in each for each in dims)]
+        votes = [*free[:1], *sorted(free, key=lambda dim: -array.sizes[dim])[:1]]
+        votes += shared if len(shared) == 1 else []
+        for dim in free:
+            if votes.count(dim) >= 2:
+                return dim
+        raise DataError(
+            f"It is unclear which dimension of {name!r}, {array.dims}, holds the rows. Name it "
+            "'obs', or name the others in the statement's `dims`."
+        )
+
+
+def _names(data: Any) -> list[Any] | None:
+    """The names that the data hold, or None for a bare array."""
+    if isinstance(data, xr.Dataset):
+        return [*data.data_vars, *data.coords]
+    if isinstance(data, Mapping):
+        return list(data)
+    if hasattr(data, "collect"):
+        raise DataError("The data are a lazy frame. Call its collect() method first.")
+    if hasattr(data, "columns"):
+        return list(data.columns)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return list(data.dtype.names)
+    if data is None or isinstance(data, str):
+        raise DataError(
+            f"The data are {data!r}. Give a dict of arrays, a data frame or an xarray.Dataset."
+        )
+    return None
+
+
+def plain_labels(labels: Any) -> Array:
+    """Labels in a type that netCDF can store: numbers, times, or else text."""
+    array = np.asarray(labels) if not isinstance(labels, list | tuple) else None
+    if array is None or array.dtype == object:
+        array = np.asarray(pd.Index(list(labels), tupleize_cols=False))
+    return array.copy() if array.dtype.kind in "iufM" else np.array([str(v) for v in labels])

@@ -1,0 +1,127 @@
+"""A model's data as flat, checked rows."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from steinppl.data.numbers import as_numbers, describe_rows
+from steinppl.data.sources import Source
+from steinppl.data.team import Team
+from steinppl.errors import DataError
+from steinppl.language.description import Description, Variable
+from steinppl.runtime import Array
+
+
+@dataclass(frozen=True)
+class Table:
+    """Arrays of replicate × row × coordinate. A single data set is one replicate."""
+
+    x: Array
+    """The observed values, with any that lie on a boundary moved a hair inside."""
+    exact: Array
+    """The observed values where they are."""
+    z: Array
+    weights: Array
+    """Replicate × row."""
+    count: Array
+    """Each replicate's total weight, over all processes."""
+    team: Team
+
+    def exactly(self) -> "Table":
+        return dataclasses.replace(self, x=self.exact)
+
+    def take(self, replicates: Any) -> "Table":
+        fields = ("x", "exact", "z", "weights", "count")
+        return dataclasses.replace(self, **{f: getattr(self, f)[replicates] for f in fields})
+
+
+class Screen:
+    """Refuses bad rows: at once for one data set, and by marking the replicate among many."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.faults: dict[int, str] = {}
+
+    def refuse(self, flags: Array, found: str, remedy: Any) -> None:
+        """`flags` is replicate × row. `remedy` is text, or a function of the replicate."""
+        for replicate in np.flatnonzero(flags.any(1)).tolist():
+            advice = remedy(replicate) if callable(remedy) else remedy
+            message = f"{found} in {describe_rows(flags[replicate])}. {advice}"
+            self.faults.setdefault(replicate, message)
+            if len(self.faults) == len(flags):
+                raise DataError(self.faults[0])
+
+    def stack(self, variables: Sequence[Variable], shape: tuple[int, ...]) -> Array:
+        """Variables side by side, each flattened."""
+        pieces = [self.source.arrays[v.name].reshape(*shape, v.size) for v in variables]
+        for variable, piece in zip(variables, pieces, strict=True):
+            if np.isfinite(piece.sum()):
+                continue
+            subject = f"The variable {variable.name!r} has"
+            remedy = "Drop those rows, or fill them in."
+            self.refuse(
+                np.isnan(piece).any(-1), f"{subject} missing values (NaN or masked)", remedy
+            )
+            self.refuse(np.isinf(piece).any(-1), f"{subject} infinite values", remedy)
+        if len(pieces) == 1:
+            return pieces[0]
+        return np.concatenate([np.empty((*shape, 0)), *pieces], -1)
+
+
+def leading_shape(source: Source) -> tuple[int, ...]:
+    """The numbers of replicates and rows, which all variables must share."""
+    shapes = {name: array.shape[:2] for name, array in source.arrays.items()}
+    if len(set(shapes.values())) > 1:
+        shown = slice(0 if source.replicated else 1, 2)
+        sizes = [f"{name!r} has {' × '.join(map(str, s[shown]))}" for name, s in shapes.items()]
+        raise DataError(
+            f"The variables have unequal lengths: {', '.join(sizes)} rows. Give each one entry "
+            "for every row, with the rows first."
+        )
+    return next(iter(shapes.values()))
+
+
+def read_rows(model: Description, screen: Screen, weights: Any) -> tuple[Array, Array, Array]:
+    """The observed values, covariates and weights, checked."""
+    structure, shape = model.structure, leading_shape(screen.source)
+    x, z = screen.stack(structure.observed, shape), screen.stack(structure.covariates, shape)
+    space = model.space(z)
+    for variable, (support, part) in zip(structure.observed, space, strict=True):
+        screen.refuse(
+            support.outside(x[..., part]),
+            f"The variable {variable.name!r} is outside its support",
+            lambda replicate, support=support, part=part: support.explain(x[replicate, :, part]),
+        )
+    return space.tidy(x), z, _weights(screen, weights, shape)
+
+
+def tabulate(model: Description, x: Array, z: Array, weights: Array, team: Team) -> Table:
+    count = team.sum(weights.sum(1))
+    if not count.all():
+        raise DataError("The weights are all zero. Give some rows a positive weight.")
+    space, inside = model.space(z), x
+    clearance = space.clearance(x)
+    if clearance is not None and team.sum(np.sum(clearance == 0)):
+        finite = np.where(np.isfinite(clearance), clearance, 0)
+        typical = team.sum(weights[:, None] @ finite) / count[:, None, None]
+        inside = space.inside(x, 1e-12 * typical)
+    return Table(inside, x, z, weights, count, team)
+
+
+def _weights(screen: Screen, weights: Any, shape: tuple[int, ...]) -> Array:
+    if weights is None:
+        return np.ones(shape)
+    given = screen.source.column(weights) if isinstance(weights, str) else weights
+    values = as_numbers("weights", given)
+    if values.shape != shape[1:]:
+        raise DataError(
+            f"The weights have shape {values.shape}, but there are {shape[1]} rows. Give one "
+            "frequency for each row."
+        )
+    bad = ~(np.isfinite(values) & (values >= 0))
+    remedy = "Weights are frequencies: give how often each row occurred."
+    screen.refuse(bad[None], "The weights are negative, missing or infinite", remedy)
+    return values[None]
