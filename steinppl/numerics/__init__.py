@@ -1,0 +1,1 @@
+"""Numerical methods on arrays. A leading axis always runs over replicate data sets."""
