@@ -1,0 +1,1 @@
+"""The Stein operator, and the features that it acts on."""

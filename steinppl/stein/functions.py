@@ -1,0 +1,79 @@
+"""Trace a user's feature function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from steinppl.errors import ModelError
+from steinppl.language.fingerprint import Memo, fingerprint
+from steinppl.language.graph import intern
+from steinppl.language.tracing import Traced, explained
+from steinppl.runtime import Array
+from steinppl.stein.fields import Function
+
+_functions: Memo[Function] = Memo()
+
+
+def trace_function(function: Callable[..., Any], name: str, traced: Traced) -> Function:
+    structure, known = traced.structure, fingerprint(function)
+    key = None if known is None else (known, structure)
+    return _functions.get(key) or _functions.put(key, _trace(function, name, traced))
+
+
+def _trace(function: Callable[..., Any], name: str, traced: Traced) -> Function:
+    structure = traced.structure
+    names = [variable.name for variable in structure.covariates]
+    count = len(structure.observed)
+
+    def flat(*inputs: Array) -> Array:
+        covariates = dict(zip(names, inputs[count:], strict=True))
+        args, kwargs = _arguments(function, list(inputs[:count]), covariates)
+        try:
+            _signature(function).bind(*args, **kwargs)
+        except TypeError as error:
+            observed = ", ".join(variable.name for variable in structure.observed)
+            raise ModelError(
+                f"The feature function {name!r} cannot be called: {error}. It receives the "
+                f"observed values in order ({observed}), and any covariate that it names "
+                f"({', '.join(names) or 'the model has none'})."
+            ) from None
+        leaves = [jnp.ravel(jnp.asarray(v)) for v in jax.tree.leaves(function(*args, **kwargs))]
+        if not sum(leaf.size for leaf in leaves) or any(map(jnp.iscomplexobj, leaves)):
+            raise ModelError(f"The feature function {name!r} must return an array of real numbers.")
+        return jnp.concatenate(leaves).astype(float)
+
+    variables = [*structure.inputs[2], *structure.inputs[3]]
+    with explained(f"The feature function {name!r}"):
+        closed = jax.make_jaxpr(flat)(
+            *(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables)
+        )
+    graph, constants = intern(closed)
+    return Function(graph, closed.out_avals[0].shape[0], constants)
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    try:
+        return inspect.signature(function)
+    except ValueError:
+        return inspect.signature(lambda *args: None)
+
+
+def _arguments(
+    function: Callable[..., Any], observed: list[Array], covariates: dict[str, Array]
+) -> tuple[list[Array], dict[str, Array]]:
+    """The observed values in order, around the covariates that the function names."""
+    parameters = list(_signature(function).parameters.values())
+    positional = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    named = [p.name for p in parameters if p.name in covariates]
+    if len(set(positional) - set(named)) < len(observed):
+        named = [name for name in named if name not in positional]  # jnp.tanh's own `x`, say.
+    args: list[Array] = []
+    for name in positional:
+        if not observed:
+            break
+        args.append(covariates[name] if name in named else observed.pop(0))
+    later = [name for name in named if name not in positional[: len(args)]]
+    return args + observed, {name: covariates[name] for name in later}

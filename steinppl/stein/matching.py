@@ -1,0 +1,115 @@
+"""The score-matching loss on every support. Its gradient is T applied to ∇θ log p̄."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from steinppl.language.description import Description
+from steinppl.numerics.descent import Point
+from steinppl.numerics.rows import Block, kernel, over_rows
+from steinppl.runtime import Array, record
+from steinppl.stein.operator import Axis, edges, smooth_units
+
+BLUR = 0.25
+"""The distance, in standard deviations, over which the slopes of a kinked model are averaged."""
+
+
+class Matched(NamedTuple):
+    """Sums over rows."""
+
+    loss: Array
+    square: Array
+    """The square of the loss."""
+    gradient: Array
+    curvature: Array
+    """The Gauss–Newton part of the Hessian, which is all of it for an exponential family."""
+    noise: Array
+    level: Array
+    """log p̄ and its gradient along a step."""
+    energy: Array
+    """The square of log p̄."""
+    steepness: Array
+    """The square of each coordinate's drift."""
+
+
+@record("model")
+@dataclass(frozen=True)
+class Matching:
+    """The loss, with each coordinate in units of its own `size`."""
+
+    model: Description
+    blurred: bool
+
+    def terms(
+        self, function: Callable[[Array], Array], size: Array, x: Array, z: Array
+    ) -> tuple[Array, ...]:
+        """One row's loss, its gradient, the root of its curvature, and the squared drifts.
+
+        `function` gives log p̄, followed by any number of its derivatives in the parameters.
+        """
+        structure, space = self.model.structure, self.model.space(z)
+        blur = BLUR * size if self.blurred else None
+
+        def smooth(unit: Array) -> tuple[Array, ...]:
+            axis, scale = Axis(space, unit, discrete=False), unit @ size
+            slope, bend = jax.jvp(
+                lambda y: axis.slope(function, y, blur), (x,), (space.velocity(x, unit),)
+            )
+            push = slope[0] + unit @ space.divergence(x)
+            loss = slope[0] * (push - slope[0] / 2) + bend[0]
+            gradient = slope[1:] * push + bend[1:]
+            return scale**2 * loss, scale**2 * gradient, scale * slope[1:], unit * push**2
+
+        def discrete(unit: Array, sign: Array, valid: Array) -> tuple[Array, ...]:
+            change, scale = function(x + sign * unit) - function(x), unit @ size
+            valid &= change[0] != -jnp.inf
+            change = jnp.where(valid, change, 0.0)
+            chance = jax.nn.sigmoid(change[0])
+            root = jnp.sqrt(chance * jax.nn.sigmoid(-change[0])) * scale * change[1:]
+            loss = valid * jax.nn.softplus(change[0])
+            return scale**2 * loss, scale**2 * chance * change[1:], root, unit * change[0] ** 2 / 2
+
+        parts = []
+        if not structure.discrete.all():
+            parts.append(jax.vmap(smooth)(smooth_units(structure)))
+        if structure.discrete.any():
+            parts.append(jax.vmap(discrete)(*edges(structure, space, x)[:3]))
+        loss, gradient, root, steepness = map(jnp.concatenate, zip(*parts, strict=True))
+        return loss.sum(), gradient.sum(0), root.T, steepness.sum(0)
+
+
+def density_and_gradient(model: Description, theta: Array, z: Array) -> Callable[[Array], Array]:
+    """log p̄ followed by its gradient in θ, as a function of the observed values."""
+
+    def function(x: Array) -> Array:
+        value, gradient = jax.value_and_grad(model.log_kernel)(theta, x, z)
+        return jnp.concatenate([value[None], gradient])
+
+    return function
+
+
+@kernel
+def match(matching: Matching, own: tuple[Point, Array], block: Block) -> Matched:
+    point, size = own
+
+    def row(x: Array, z: Array) -> tuple[Array, ...]:
+        function = density_and_gradient(matching.model, point.theta, z)
+        return *matching.terms(function, size, x, z), function(x)
+
+    loss, gradient, root, steepness, level = over_rows(row, block.x, block.z)
+    weights, tangent = block.weights, point.tangent
+    gradient, root = tangent.T @ gradient, jnp.tensordot(tangent.T, root, 1)
+    mean = level @ weights
+    return Matched(
+        loss @ weights,
+        loss**2 @ weights,
+        gradient @ weights,
+        jnp.einsum("pkn,qkn->pq", root * weights, root),
+        (gradient * weights) @ gradient.T,
+        jnp.concatenate([mean[:1], mean[1:] @ tangent]),
+        level[0] ** 2 @ weights,
+        steepness @ weights,
+    )

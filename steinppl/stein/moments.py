@@ -1,0 +1,120 @@
+"""Blocks of Stein features ψ = T h, stored so that they are cheap to read at any parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from steinppl.language.description import Description, Structure
+from steinppl.numerics.descent import Point
+from steinppl.numerics.dual import Linear, View
+from steinppl.numerics.rows import Block, Rows, kernel, over_rows
+from steinppl.runtime import Array, record
+from steinppl.stein.fields import Fields
+from steinppl.stein.operator import Axis, directions, drift, expand
+
+
+class Factored(NamedTuple):
+    """ψ = values @ drift(θ) + remainder, which never holds rows × features × parameters."""
+
+    values: Array
+    remainder: Array
+    x: Array
+    z: Array
+    weights: Array
+
+    def at(self, model: Description, theta: Array) -> Array:
+        return (self.values * self._drift(model, theta)).sum(1) + self.remainder
+
+    def _drift(self, model: Description, theta: Array) -> Array:
+        return over_rows(lambda x, z: drift(model, theta, x, z), self.x, self.z)
+
+    def _slopes(self, model: Description, point: Point) -> tuple[Array, Array]:
+        def along(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda theta: self._drift(model, theta), (point.theta,), (direction,))
+
+        return jax.vmap(along, 1, (None, 0))(point.tangent)
+
+    def view(self, model: Description, point: Point) -> View:
+        current, slopes = self._slopes(model, point)
+        return View(
+            (self.values * current).sum(1) + self.remainder,
+            lambda delta: (slopes * jnp.tensordot(delta, self.values, 1)).sum(1),
+            lambda weights: jnp.einsum("bkn,pkn->bp", self.values, slopes * weights),
+        )
+
+    def combine(self, basis: Array) -> "Factored":
+        values = jnp.tensordot(basis.T, self.values, 1)
+        return self._replace(values=values, remainder=basis.T @ self.remainder)
+
+    def flatten(self, model: Description) -> "Factored | Linear":
+        """Leave the model behind, if ψ is affine in θ and that is no larger."""
+        if not stays_linear(model.structure, len(self.values)):
+            return self
+        size = model.parameters.size
+        current, slopes = self._slopes(model, Point(jnp.zeros(size), jnp.eye(size)))
+        offset = (self.values * current).sum(1) + self.remainder
+        return Linear(offset, (self.values * slopes[:, None]).sum(2), self.weights)
+
+
+def stays_linear(structure: Structure, features: int) -> bool:
+    size = structure.parameters.size
+    small = features * size <= 4 * directions(structure) * (features + size)
+    return small and structure.affine
+
+
+@record("model", "fields")
+@dataclass(frozen=True)
+class Features:
+    """A model and the fields to apply its operator to."""
+
+    model: Description
+    fields: tuple[Fields, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(fields.size for fields in self.fields)
+
+    @property
+    def width(self) -> int:
+        structure = self.model.structure
+        widest = max(structure.width, *(fields.width(structure) for fields in self.fields))
+        return directions(structure) * max(widest, self.size, structure.parameters.size)
+
+    def factor(self, states: tuple[Any, ...], block: Block) -> Factored:
+        def row(x: Array, z: Array) -> tuple[Array, Array]:
+            def field(axis: Axis, y: Array) -> Array:
+                pairs = zip(self.fields, states, strict=True)
+                return jnp.concatenate([f(self.model, state, axis, y, z) for f, state in pairs])
+
+            return expand(self.model, field, x, z)
+
+        return Factored(*over_rows(row, block.x, block.z), *block)
+
+
+@kernel
+def _prepare(features: Features, states: tuple[Any, ...], block: Block) -> Factored | Linear:
+    return features.factor(states, block).flatten(features.model)
+
+
+def prepare(features: Features, states: tuple[Any, ...], rows: Rows) -> Rows:
+    return rows.map(_prepare, features, states)
+
+
+factor: Callable[..., Factored] = kernel(Features.factor)
+
+
+@kernel
+def combine(model: Description, basis: Array, block: Factored) -> Factored | Linear:
+    return block.combine(basis).flatten(model)
+
+
+@kernel
+def freeze(model: Description, own: tuple[Array, Array], block: Factored | Linear) -> Linear:
+    """Combinations of the features at fixed parameters."""
+    theta, basis = own
+    values = block.at(model, theta)
+    values = values if basis is None else basis.T @ values
+    return Linear(values, jnp.zeros((0, *values.shape)), block.weights)

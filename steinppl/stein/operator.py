@@ -1,0 +1,126 @@
+"""The Stein operator of every support, for one row.
+
+It acts on a field h, which has one value for each direction k that a row can move in:
+
+    T h = Σₖ aₖ hₖ + Σₖ (slope of hₖ along k)
+
+A feature f is the field of its own slopes, which gives the paper's T f on the real line. Only the
+drift a depends on the parameters. A continuous coordinate is one direction, with a = the slope of
+log p̄ plus the divergence of the support's vector field. A discrete coordinate has an edge to each
+neighbour, with a = ±σ(change in log p̄) and no second term.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from steinppl.language.description import Description, Structure
+from steinppl.runtime import Array
+from steinppl.supports.space import Space
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One coordinate of a row. `unit` is 1 there and 0 elsewhere."""
+
+    space: Space
+    unit: Array
+    discrete: bool
+
+    def slope(self, function: Callable[[Array], Array], x: Array, blur: Array = None) -> Array:
+        """A function's rate of change. Averaged over ±`blur`, it is continuous across a kink."""
+        if self.discrete:
+            return function(x + self.unit) - function(x)
+        if blur is None:
+            return jax.jvp(function, (x,), (self.space.velocity(x, self.unit),))[1]
+        ends = jax.vmap(lambda sign: function(self.space.move(x, sign * blur * self.unit)))
+        ahead, behind = ends(jnp.array([1.0, -1.0]))
+        return (ahead - behind) / (2 * self.unit @ blur)
+
+
+class Edges(NamedTuple):
+    """The steps from a row to its discrete neighbours."""
+
+    unit: Array
+    sign: Array
+    valid: Array
+    lower: Array
+    """The lower end of each edge. Fields are read there, so both ends see the same value."""
+
+
+def binary(structure: Structure) -> Array:
+    """Which coordinates take only two values."""
+
+    def two(variable: Any) -> Array:
+        fixed = isinstance(variable.lower, tuple) and isinstance(variable.upper, tuple)
+        gap = np.subtract(variable.upper, variable.lower) if fixed else np.zeros(variable.size)
+        return gap == 1
+
+    return structure.discrete & np.concatenate([two(v) for v in structure.observed])
+
+
+def directions(structure: Structure) -> int:
+    """The number of directions that a row can move in."""
+    return len(structure.discrete) + int((structure.discrete & ~binary(structure)).sum())
+
+
+def edges(structure: Structure, space: Space, x: Array) -> Edges:
+    two = binary(structure)
+    single, double = np.flatnonzero(two), np.flatnonzero(structure.discrete & ~two)
+    index = np.concatenate([single, double, double])
+    unit = np.eye(len(two))[index]
+    limits = [space.limits(side)[index] for side in (0, 1)]
+    value = jnp.asarray(x)[index]
+    fixed = np.repeat([0.0, 1.0, -1.0], [len(single), len(double), len(double)])
+    sign = jnp.where(fixed == 0, jnp.where(value == limits[0], 1.0, -1.0), fixed)
+    valid = (value + sign >= limits[0]) & (value + sign <= limits[1])
+    # An edge that leaves the support is read at the opposite edge, where the model is defined.
+    return Edges(unit, sign, valid, x - unit * ((sign < 0) == valid)[:, None])
+
+
+def smooth_units(structure: Structure) -> Array:
+    return np.eye(len(structure.discrete))[~structure.discrete]
+
+
+def drift(model: Description, theta: Array, x: Array, z: Array) -> Array:
+    """The drift a in each direction: continuous coordinates first, then edges."""
+    space, discrete, parts = model.space(z), model.structure.discrete, []
+
+    def density(y: Array) -> Array:
+        return model.log_kernel(theta, y, z)
+
+    if not discrete.all():
+        slope = jax.grad(lambda rate: density(x + space.velocity(x, rate)))(jnp.zeros_like(x))
+        total = slope + space.divergence(x)
+        parts.append(total[np.flatnonzero(~discrete)] if discrete.any() else total)
+    if discrete.any():
+        edge = edges(model.structure, space, x)
+        change = jax.vmap(density)(x + edge.sign[:, None] * edge.unit) - density(x)
+        parts.append(jnp.where(edge.valid, edge.sign * jax.nn.sigmoid(change), 0.0))
+    return jnp.concatenate(parts)
+
+
+def expand(
+    model: Description, field: Callable[[Axis, Array], Array], x: Array, z: Array
+) -> tuple[Array, Array]:
+    """The parts of T h that are free of the parameters: T h = values @ drift + remainder."""
+    space, discrete = model.space(z), model.structure.discrete
+    values, remainder = [], 0.0
+
+    def smooth(unit: Array) -> tuple[Array, Array]:
+        axis = Axis(space, unit, discrete=False)
+        return jax.jvp(lambda y: field(axis, y), (x,), (space.velocity(x, unit),))
+
+    if not discrete.all():
+        value, slope = jax.vmap(smooth, out_axes=1)(smooth_units(model.structure))
+        values.append(value)
+        remainder = slope.sum(1)
+    if discrete.any():
+        edge = edges(model.structure, space, x)
+        read = jax.vmap(lambda unit, y: field(Axis(space, unit, discrete=True), y), out_axes=1)
+        values.append(jnp.where(edge.valid, read(edge.unit, edge.lower), 0.0))
+    return jnp.concatenate(values, 1), remainder + jnp.zeros(len(values[0]))
