@@ -1,0 +1,1 @@
+"""Checks of the assumptions that a converged fit can silently violate."""

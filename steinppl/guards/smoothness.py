@@ -1,0 +1,142 @@
+"""Find jumps and kinks, which break Stein's identity and which differentiation does not see.
+
+Functions are followed along chords between rows, zooming in on their roughest place. A smooth
+function soon looks straight, and a jump keeps its size. A kink is a jump in the slope.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from steinppl.errors import ModelError
+from steinppl.language.description import Description
+from steinppl.numerics.rows import kernel, over_rows
+from steinppl.runtime import Array
+from steinppl.stein.fields import Potential, entry_labels
+from steinppl.stein.matching import density_and_gradient
+
+_CHORDS, _POINTS, _ZOOMS = 16, 40, 7
+
+
+class Suspect(NamedTuple):
+    """Features that must be smooth, with their state and their labels."""
+
+    features: Potential
+    state: Any
+    labels: Sequence[str]
+
+
+class _Chords(NamedTuple):
+    start: Array
+    end: Array
+    z: Array
+    weights: Array
+    """How far along its chord each point is."""
+
+
+@kernel
+def _along(shared: tuple[Description, Any], own: tuple[Array, Any], chords: _Chords) -> Array:
+    (model, features), (theta, states) = shared, own
+
+    def row(start: Array, end: Array, z: Array, fraction: Array) -> Array:
+        def functions(t: Array) -> Array:
+            x = model.space(z).between(start, end, t)
+            values = [f.values(model, s, x, z) for f, s in zip(features, states, strict=True)]
+            return jnp.concatenate([density_and_gradient(model, theta, z)(x), *values])
+
+        return jnp.stack(jax.jvp(functions, (fraction,), (jnp.ones(()),)))
+
+    return over_rows(row, *chords)
+
+
+def check_smoothness(
+    model: Description,
+    theta: Array,
+    x: Array,
+    z: Array,
+    suspects: Sequence[Suspect] = (),
+    strict: bool = False,
+) -> None:
+    """Refuse a jump in the density, and a kink in a feature or, if `strict`, in the density."""
+    structure = model.structure
+    suspects = [suspect for suspect in suspects if suspect.features.rough(structure)]
+    if structure.discrete.all() or not (structure.rough or suspects):
+        return
+    names = [n for m in model.parameters.members for n in entry_labels(m.name, m.shape)]
+    labels = [label for suspect in suspects for label in suspect.labels]
+    watched = np.ones((2, 1 + len(names) + len(labels)), bool)
+    watched[1, : 1 + len(names)] = strict
+    shared = model, tuple(suspect.features for suspect in suspects)
+    own = theta[None], tuple(suspect.state for suspect in suspects)
+    found = _find_jump(shared, own, _choose_chords(model, x, z), watched)
+    if found is None:
+        return
+    order, column = found
+    fault = "a kink" if order else "a jump"
+    if column > len(names):
+        raise ModelError(
+            f"The feature {labels[column - 1 - len(names)]!r} has {fault} within the data, which "
+            "breaks Stein's identity. Use a smooth one (softplus for ReLU, tanh for a step), or "
+            "the default features. A feature of an angle must be periodic."
+        )
+    if order:
+        raise ModelError(
+            "The log density has a kink within the data, and this engine needs its second "
+            "derivative. Use sp.DLE() with its default features."
+        )
+    if column == 0:
+        raise ModelError(
+            "The log density has a jump within the data, which breaks Stein's identity. Make it "
+            "continuous (and periodic in any angle), or use sp.NUTS()."
+        )
+    raise ModelError(
+        f"The log density has a kink whose place depends on {names[column - 1]!r}, so standard "
+        "errors from derivatives would be wrong. Smooth the kink, as in sqrt(u**2 + c) for "
+        "abs(u), or use sp.NUTS()."
+    )
+
+
+def _choose_chords(model: Description, x: Array, z: Array) -> tuple[Array, Array, Array]:
+    """Pairs of rows: each coordinate's extremes, then others spread through the data."""
+    smooth = np.flatnonzero(~model.structure.discrete)
+    order = np.argsort(x[:, smooth[np.linspace(0, len(smooth) - 1, 3).astype(int)]], 0)
+    low, middle, high = order[[0, len(x) // 2, -1]]
+    picks = order[(np.arange(1, 15) * 0.618034 % 1 * len(x)).astype(int), 0]
+    first, second = np.r_[low, low, middle, picks[:7]], np.r_[high, middle, high, picks[7:]]
+    return x[first], model.space(z[first]).tidy(x[second]), z[first]
+
+
+def _find_jump(
+    shared: Any, own: Any, ends: tuple[Array, Array, Array], watched: Array
+) -> tuple[int, int] | None:
+    """The order of derivative, and the index, of a function that jumps."""
+    arrays = [np.repeat(array, _POINTS, 0).T[None] for array in ends]
+    # Opposite points of a sphere have no one chord. The odd limits keep off round numbers.
+    usable = ~np.isclose(ends[0], -ends[1]).all(1) | shared[0].space(ends[2]).linear_axes.all()
+    low, high = np.full(_CHORDS, 1e-3 * np.e), np.full(_CHORDS, 1 - 1e-3 * np.pi)
+    chords, scale, previous = np.arange(_CHORDS), None, 0.0
+    for zoom in range(_ZOOMS):
+        grid = np.linspace(low, high, _POINTS, axis=1)
+        values = np.asarray(_along(shared, own, _Chords(*arrays, grid.reshape(1, -1))))[0]
+        values = np.where(np.isfinite(values), values, np.nan).reshape(*watched.shape, *grid.shape)
+        if scale is None:
+            sizes = np.nan_to_num(np.abs(values)).max((0, 3), keepdims=True)
+            scale = np.nan_to_num(np.abs(np.diff(values))).sum(-1, keepdims=True) + 1e-6 * sizes
+        rough = np.nan_to_num(np.abs(np.diff(values, 3)) / scale)[watched] * usable[:, None]
+        function, place = np.divmod(
+            rough.transpose(1, 0, 2).reshape(_CHORDS, -1).argmax(1), _POINTS - 3
+        )
+        size = rough[function, chords, place]
+        if size.max() < 1e-6:
+            return None
+        if zoom == _ZOOMS - 1:
+            alone = np.median(rough[function, chords], 1) < 0.01 * size
+            jumps = np.flatnonzero((size > 1e-5) & (size > 0.45 * previous) & alone)
+            if jumps.size:
+                order, column = np.argwhere(watched)[function[jumps].min()]
+                return int(order), int(column)
+        low, high, previous = grid[chords, place], grid[chords, place + 3], size
+    return None
