@@ -1,0 +1,1 @@
+"""The estimators, one file each, behind the protocol in `base`."""

@@ -1,0 +1,234 @@
+"""Discriminative Likelihood Estimation."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from steinppl.engines.automatic import Learner, Learnt
+from steinppl.engines.base import Dual, Engine, Estimate, Problem
+from steinppl.engines.pilot import Pilot, default_start, is_convex
+from steinppl.engines.priors import prior_penalty
+from steinppl.engines.review import doubt_gaussian, explain, judge, review, sample
+from steinppl.engines.selection import Selection, flatten
+from steinppl.errors import DataError, ModelError, warn
+from steinppl.guards.smoothness import check_smoothness
+from steinppl.guards.tails import doubt_tails
+from steinppl.numerics import dual
+from steinppl.numerics.descent import Descent, Point, Status
+from steinppl.numerics.dual import Conditions
+from steinppl.numerics.evaluate import log_kernels
+from steinppl.numerics.linalg import choose, inverse
+from steinppl.numerics.rows import BLOCK_NUMBERS, Rows
+from steinppl.runtime import Array
+from steinppl.stein import moments
+from steinppl.stein.fields import Combination, Gradient
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the search ended, for each replicate."""
+
+    selection: Selection
+    states: tuple[Any, ...]
+    conditions: Conditions
+    start: Point
+    result: Descent
+    precision: Array
+    status: Array
+    dual: Dual
+
+    def estimate(self) -> Estimate:
+        return Estimate(self.result.point, inverse(self.precision), self.dual)
+
+
+@dataclass(frozen=True)
+class DLE(Engine):
+    """Discriminative Likelihood Estimation, with the Gaussian posterior of Theorem 2.
+
+    Parameters
+    ----------
+    features
+        A JAX function of one row, a choice from `steinppl.features`, or a list of these. The
+        default is `features.auto()`.
+
+    Examples
+    --------
+    >>> fit = sp.fit(model, data, sp.DLE(features=jnp.tanh))
+    """
+
+    features: Any = None
+    _distributed: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.features, list):
+            object.__setattr__(self, "features", tuple(self.features))
+        flatten(self.features)
+
+    def _estimate(self, problem: Problem) -> Estimate:
+        solution = solve_checked(problem, self.features)
+        estimate = solution.estimate()
+        doubt_gaussian(problem, estimate.covariance)
+        if np.isinf(solution.dual.log_ratio[0]):
+            warn(
+                "The goodness-of-fit test rejects the model outright: no weighting of the rows "
+                "agrees with it. Check the model and its support against the data."
+            )
+        return estimate
+
+    def _batch_size(self, problem: Problem) -> int:
+        width = Selection.of(self.features, problem).features.width
+        return int(np.clip(BLOCK_NUMBERS // (problem.table.x.shape[1] * width), 1, 256))
+
+    def _estimate_many(self, problem: Problem) -> tuple[Estimate | None, Array]:
+        solution, model, table = solve(problem, self.features), problem.model, problem.table
+        theta = solution.result.point.theta
+        exact = Rows.of(table.exactly(), problem.structure.width)
+        succeeded = solution.status == Status.CONVERGED
+        succeeded &= np.isfinite(exact.collect(log_kernels, model, theta)).all(1)
+        # These checks are of the model more than of the data, so one replicate stands for all.
+        first = int(succeeded.argmax())
+        states = jax.tree.map(lambda array: array[first : first + 1], solution.states)
+        x, z, weights = sample(problem, first)
+        trusted = theta if succeeded.any() else solution.start.theta
+        check_smoothness(model, trusted[first], x, z, solution.selection.suspects(states))
+        if succeeded.any() and (doubt := doubt_tails(model, theta[first], x, z, weights)):
+            warn(doubt)
+        return solution.estimate(), succeeded
+
+
+def solve_checked(problem: Problem, features: Any) -> Solution:
+    """Solve for one data set, and raise unless the answer can be trusted."""
+    solution = solve(problem, features)
+    review(
+        problem,
+        solution.result.point.theta[0],
+        explain(problem, solution.status[0], solution.result, solution.precision),
+        start=solution.start.theta[0],
+        suspects=solution.selection.suspects(solution.states),
+    )
+    return solution
+
+
+def solve(problem: Problem, features: Any) -> Solution:
+    selection, free = Selection.of(features, problem), problem.model.parameters.free
+    rows = selection.rows()
+    require_rows(problem, 1 if problem.structure.outputs.priors else free, "parameters")
+    if (
+        problem.structure.affine
+        and is_convex(problem)
+        and not selection.uses(Gradient, Combination)
+    ):
+        return _solve_given(selection, rows, default_start(problem), None)
+    pilot = Pilot.standardised(problem, rows)
+    first = pilot.search(1e-14)
+    if not selection.uses(Combination):
+        return _solve_given(selection, rows, first.point, None)
+    learnt, conditions, result = Learner(problem, pilot).refine(first)
+    if selection.automatic:
+        return _finish_automatic(selection, learnt, conditions, first.point, result)
+    return _solve_given(selection, rows, result.point, learnt)
+
+
+def require_rows(problem: Problem, needed: int, what: str) -> None:
+    if (count := problem.table.count.max()) <= needed:
+        raise DataError(
+            f"There are too few rows: {count:g}, for {needed} {what}. This engine needs more rows "
+            f"than {what}. Give more data, or add priors and use sp.NUTS()."
+        )
+
+
+def _solve_given(selection: Selection, rows: Rows, start: Point, learnt: Learnt | None) -> Solution:
+    problem, features = selection.problem, selection.features
+    parameters, penalty = problem.model.parameters, prior_penalty(problem)
+    states = selection.states(start, learnt)
+    blocks = moments.prepare(features, states, rows)
+    conditions = Conditions(blocks, problem.model, features.size, problem.structure.affine)
+    conditions, sums = conditions.whitened(start)
+    point = start
+    if conditions.affine:
+        # The start is arbitrary, and so is the spread there. It is known after one solution.
+        point = dual.match_moments(conditions, parameters, point, sums, 1e-6).point
+        sums = conditions.sums(point)
+    rank = dual.rank(sums.spread)
+    if np.isfinite(sums.spread).all():
+        _require_features(selection, int(rank.max()), penalty is not None)
+    matched = dual.match_moments(conditions, parameters, point, sums, 1e-3)
+    matched_point = choose(matched.status == Status.CONVERGED, matched.point, point)
+    result = dual.minimise(conditions, parameters, matched_point, penalty)
+    for other in _fallbacks(problem, point, matched, result):
+        failed = result.status != Status.CONVERGED
+        again = dual.minimise(conditions, parameters, other, penalty, failed)
+        result = choose(failed & (again.status == Status.CONVERGED), again, result)
+    stuck = (result.status == Status.INFEASIBLE) & (matched.status == Status.EDGE)
+    result = result._replace(
+        status=np.where(stuck, Status.EDGE, result.status),
+        pressed=choose(stuck, matched.pressed, result.pressed),
+    )
+    inner, theta = result.local.extra, result.point.theta
+    precision = inner.precision + (penalty(result.point).curvature if penalty else 0)
+    found = Dual(
+        selection.flat_labels,
+        conditions.original(inner.delta),
+        inner.sums.value,
+        np.maximum(rank - dual.rank(inner.precision), 0),
+        inner.gap,
+        result.iterations,
+        conditions.ratios(theta, inner.delta) if problem.per_row else None,
+    )
+    status = judge(result, precision)
+    return Solution(selection, states, conditions, start, result, precision, status, found)
+
+
+def _fallbacks(problem: Problem, point: Point, matched: Descent, result: Descent) -> list[Point]:
+    """Other starts for the dual, if the first one failed."""
+    if (result.status == Status.CONVERGED).all():
+        return []
+    given = [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
+    return [choose(matched.status == Status.CONVERGED, point, matched.point), *given]
+
+
+def _require_features(selection: Selection, rank: int, priors: bool) -> None:
+    free = selection.problem.model.parameters.free
+    if selection.features.size >= selection.problem.table.count.max():
+        require_rows(selection.problem, rank, "independent features")
+    if rank < free and not priors and not selection.uses(Gradient, Combination):
+        raise ModelError(
+            f"There are fewer independent features ({rank}, at these data) than parameters "
+            f"({free}). Add features, or leave them out to get the default ones."
+        )
+
+
+def _finish_automatic(
+    selection: Selection, learnt: Learnt, conditions: Conditions, start: Point, result: Descent
+) -> Solution:
+    """The efficient features alone give the estimate, and the test features alone the test."""
+    problem = selection.problem
+    model, penalty = problem.model, prior_penalty(problem)
+    sums = result.local.extra
+    if penalty:
+        earlier = result.iterations
+        result = dual.minimise(conditions, model.parameters, result.point, penalty)
+        result = result._replace(iterations=earlier + result.iterations)
+        precision = result.local.extra.precision + penalty(result.point).curvature
+    else:
+        # With as many features as parameters δ = 0, and the certificate is that Σψ = 0.
+        sums = conditions.sums(result.point) if conditions.affine else sums
+        precision = sums.cross.mT @ inverse(sums.spread) @ sums.cross
+        vanishing = dual.decrement(sums) < 1e-6
+        result.status[(result.status == Status.CONVERGED) & ~vanishing] = Status.STALLED
+    tests = learnt.rows.map(moments.freeze, model, (result.point.theta, learnt.diagnostic()))
+    inner, delta, rank, ratio = dual.at_fixed(tests, problem.per_row)
+    certified = inner.certified
+    found = Dual(
+        selection.flat_labels,
+        choose(certified, np.pad(delta, [(0, 0), (model.parameters.free, 0)]), np.nan),
+        np.where(certified, inner.sums.value, np.inf),
+        rank,
+        np.where(certified, inner.gap, np.nan),
+        result.iterations,
+        choose(certified, ratio, np.nan),
+    )
+    status = judge(result, precision)
+    return Solution(selection, (None,), conditions, start, result, precision, status, found)

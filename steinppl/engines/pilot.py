@@ -1,0 +1,136 @@
+"""A first estimate by score matching, from starting values that the user need not give."""
+
+import functools
+
+import jax
+import numpy as np
+
+from steinppl.engines.base import Problem
+from steinppl.language.parameters import Parameters
+from steinppl.numerics.descent import Descent, Local, Point, Status, advance, descend
+from steinppl.numerics.linalg import choose
+from steinppl.numerics.rows import Rows
+from steinppl.runtime import Array, compiled
+from steinppl.stein.matching import Matched, Matching, match
+from steinppl.stein.placement import mean_and_sd
+
+_CANDIDATES, _SEARCHES = 20, 3
+
+
+@functools.partial(compiled, static_argnums=0)
+def _from_free(parameters: Parameters, free: Array) -> Array:
+    return jax.vmap(parameters.from_free)(free)
+
+
+def _start(problem: Problem, free: Array, given: bool = False) -> Point:
+    parameters, init = problem.model.parameters, problem.traced.init
+    theta = free if parameters.unconstrained else np.asarray(_from_free(parameters, free))
+    return advance(parameters, np.where(given & np.isfinite(init), init, theta))
+
+
+def default_start(problem: Problem, given: bool = False) -> Point:
+    """Zero on the unconstrained scale, with the user's `init` values if `given`."""
+    free = np.zeros((len(problem.table.count), problem.model.parameters.free))
+    return _start(problem, free, given)
+
+
+def is_convex(problem: Problem) -> bool:
+    """Whether the score-matching loss has one minimum, so that any start will do."""
+    structure = problem.structure
+    flat = not any(
+        member.kind in ("direction", "curved") for member in structure.parameters.members
+    )
+    return flat and (structure.exponential or structure.affine)
+
+
+def candidates(problem: Problem) -> list[Point]:
+    """Starts that treat each parameter as a location, a scale, a rate or a pure number."""
+    kinds, generator = problem.model.parameters.kinds, np.random.default_rng(0)
+    located, scaled = np.isin(kinds, ["real", "angle"]), kinds == "half-line"
+    column = np.arange(len(kinds)) % problem.table.x.shape[-1]
+    views = [problem.placement[:2], mean_and_sd(problem.table, problem.table.x)]
+    starts = [default_start(problem)]
+    for index in range(1, _CANDIDATES if scaled.any() else _CANDIDATES // 2):
+        centre, scale = (array[:, column] for array in views[index // 4 % 2])
+        scale = np.where(np.isfinite(scale), scale, 1.0)
+        noise = generator.normal(size=len(kinds)) * (index > 3) * 0.7
+        power = generator.choice([0, 0, 1, 1, -1, 2, -2], len(kinds))
+        power = power if index > 3 else (1, -2, 1)[index - 1]
+        location = noise * np.minimum(1 / scale, 1) if index % 4 == 3 else centre + scale * noise
+        other = np.where(scaled, power * np.log(scale), 1.5 * noise)
+        starts.append(_start(problem, np.where(located, location, other)))
+    return starts
+
+
+class Pilot:
+    """Score matching with each coordinate in units of `size`."""
+
+    def __init__(self, problem: Problem, rows: Rows, size: Array, blurred: bool) -> None:
+        self.problem, self.rows, self.size = problem, rows, size
+        self.matching = Matching(problem.model, blurred)
+
+    @classmethod
+    def standardised(cls, problem: Problem, rows: Rows) -> "Pilot":
+        """The form that is free of the data's units, and valid whatever kinks the model has."""
+        size = problem.model.space(problem.table.z[:, 0]).step_size(problem.placement)
+        return cls(problem, rows, size, problem.structure.rough)
+
+    def sums(self, point: Point) -> Matched:
+        return self.rows.total(match, self.matching, (point, self.size))
+
+    def _objective(self, point: Point, last: Descent | None, step: Array) -> Local:
+        sums = self.sums(point)
+        return Local(sums.loss, sums.gradient, sums.curvature, sums.noise, sums)
+
+    def _descend(self, start: Point, tolerance: float, limit: int, wanted: Array = None) -> Descent:
+        parameters = self.problem.model.parameters
+        return descend(
+            self._objective, parameters, start, tolerance=tolerance, limit=limit, wanted=wanted
+        )
+
+    def _merit(self, sums: Matched) -> Array:
+        # The loss can be made as low as one likes by a spike at a few rows, but not reliably so.
+        noise = np.sqrt(np.abs(sums.square - sums.loss**2 / self.rows.count))
+        sound = np.isfinite(sums.loss + noise + sums.level[:, 0] + sums.noise.sum((1, 2)))
+        return np.where(sound, sums.loss + 2 * noise, np.inf)
+
+    def search(self, tolerance: float) -> Descent:
+        """The best minimum found. Its `local.extra` is the `Matched` sums there."""
+        problem = self.problem
+        given = [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
+        if is_convex(problem):
+            best = self._descend(default_start(problem), tolerance, 200)
+            for start in given:
+                failed = best.status != Status.CONVERGED
+                again = self._descend(start, tolerance, 200, failed)
+                best = choose(failed & (again.status == Status.CONVERGED), again, best)
+            return best
+        starts = candidates(problem)
+        order = np.argsort([self._merit(self.sums(start)) for start in starts], 0, kind="stable")
+        theta, tangent = map(np.array, zip(*starts, strict=True))
+        replicates = np.arange(order.shape[1])
+        ranked = [Point(theta[pick, replicates], tangent[pick, replicates]) for pick in order[:8]]
+        best = None
+        for index, start in enumerate(given + ranked):
+            wanted = np.ones(len(replicates), bool)
+            if best is not None and index >= len(given) + _SEARCHES:
+                wanted = best.status != Status.CONVERGED
+            if wanted.any():
+                found = self._descend(start, 1e-4, 60, wanted)
+                best = (
+                    found
+                    if best is None
+                    else choose(wanted & self._beats(found, best), found, best)
+                )
+        assert best is not None
+        return self._descend(best.point, tolerance, 200)
+
+    def _beats(self, new: Descent, old: Descent) -> Array:
+        """Converging counts first. A tie, as between relabellings, goes to the earlier start."""
+        merits = self._merit(new.local.extra), self._merit(old.local.extra)
+        done = [
+            (r.status == Status.CONVERGED) & (m < np.inf)
+            for r, m in zip((new, old), merits, strict=True)
+        ]
+        lower = merits[0] + 1e-3 * np.abs(merits[0]) < merits[1]
+        return np.where(done[0] == done[1], lower, done[0])

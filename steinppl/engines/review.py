@@ -1,0 +1,126 @@
+"""Turn the state that a search ended in into an error, a warning or silence."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from steinppl.engines.base import Problem
+from steinppl.errors import DataError, FitError, ModelError, warn
+from steinppl.guards.density import check_density
+from steinppl.guards.smoothness import Suspect, check_smoothness
+from steinppl.guards.tails import doubt_tails
+from steinppl.numerics.descent import Descent, Status
+from steinppl.numerics.evaluate import evaluate
+from steinppl.numerics.linalg import diagonal, null_entries
+from steinppl.runtime import Array
+
+_SAMPLE = 2048
+"""The most rows that the smoothness and tail checks look at."""
+
+
+def judge(result: Descent, precision: Array) -> Array:
+    """Each replicate's status, counting a singular precision matrix as a failure."""
+    singular = (result.status == Status.CONVERGED) & null_entries(precision).any(1)
+    return np.where(singular, Status.UNDETERMINED, result.status)
+
+
+def explain(problem: Problem, status: int, result: Descent, precision: Array) -> str | None:
+    """Why the search on one data set failed, or None if it did not."""
+    parameters = problem.model.parameters
+    if status == Status.UNDETERMINED:
+        return (
+            f"The data cannot determine {parameters.names(null_entries(precision)[0])}. A "
+            "parameter may enter only the normaliser, covariates may be collinear or separate "
+            "the outcomes, or the features may miss it. Remove it, or give it a prior."
+        )
+    if status == Status.EDGE:
+        return (
+            f"The fit did not converge: the estimate of {parameters.names(result.pressed[0])} "
+            "runs to the edge of its support. Widen the support, give the parameter a prior "
+            "that vanishes there, or use sp.NUTS()."
+        )
+    if status == Status.INFEASIBLE:
+        return (
+            "There is no feasible dual solution: no weighting of the rows gives all the Stein "
+            "features a mean of zero. Use fewer features or more rows, or check the model and "
+            "its support against the data."
+        )
+    if status == Status.UNDEFINED:
+        return (
+            "The derivatives of the log density, or the features, are not finite at any starting "
+            "value. Check them at the data, declare each parameter's support, or give `init`."
+        )
+    if status == Status.STALLED:
+        values = parameters.split(result.point.theta[0])
+        shown = ", ".join(
+            f"{member.name} = {np.array2string(value.squeeze(), precision=4, threshold=6)}"
+            for member, value in zip(parameters.members, values, strict=True)
+        )
+        return (
+            f"The fit did not converge; it stopped at {shown}. The estimate may be infinite, as "
+            "when a covariate separates the outcomes. Check the model, give `init` values, or "
+            "add priors and use sp.NUTS()."
+        )
+    return None
+
+
+def sample(problem: Problem, replicate: int = 0) -> tuple[Array, Array, Array]:
+    """The observed values, covariates and weights of some rows from across the data."""
+    table = problem.table
+    rows = np.flatnonzero(table.weights[replicate])
+    rows = rows[:: max(-(-len(rows) // _SAMPLE), 1)]
+    return table.x[replicate, rows], table.z[replicate, rows], table.weights[replicate, rows]
+
+
+def check_rows(problem: Problem, theta: Array) -> None:
+    """Refuse rows where the density is not finite."""
+    x, z = problem.table.exact[0], problem.table.z[0]
+    if not np.isfinite(evaluate(problem.model, theta, x, z)).all():
+        check_density(problem.model, theta, x, z)
+
+
+def review(
+    problem: Problem,
+    theta: Array,
+    failure: str | None = None,
+    *,
+    start: Array = None,
+    suspects: Sequence[Suspect] = (),
+    strict: bool = False,
+) -> None:
+    """Check the assumptions of a Stein method at `theta`, then raise `failure` if there is one.
+
+    A broken assumption is often what made a search fail, and makes the better message. It is then
+    looked for at `start`, since the search may have ended anywhere.
+    """
+    x, z, weights = sample(problem)
+    trusted = theta if failure is None or start is None else start
+    error = doubt = None
+    try:
+        check_rows(problem, trusted)
+        if len(x):
+            check_smoothness(problem.model, trusted, x, z, suspects, strict)
+            doubt = doubt_tails(problem.model, theta, x, z, weights)
+    except (DataError, ModelError) as found:
+        error = found
+    problem.table.team.agree(error)
+    if failure is not None:
+        raise FitError(failure + (f" At the last parameters tried: {doubt}" if doubt else ""))
+    if doubt:
+        warn(doubt)
+
+
+def doubt_gaussian(problem: Problem, covariance: Array) -> None:
+    """Warn where a Gaussian on the unconstrained scale cannot describe the uncertainty."""
+    parameters = problem.model.parameters
+    wide = (diagonal(covariance)[0] > 4) & ~np.isin(parameters.kinds, ["real", "convex", "curved"])
+    if wide.any():
+        warn(
+            f"The estimate of {parameters.names(wide)} is so uncertain, for its support, that the "
+            "Gaussian posterior is a poor guide. Use sp.profile_intervals or sp.NUTS()."
+        )
+    if unseen := problem.structure.hyperparameters:
+        warn(
+            f"The parameter {unseen[0]!r} does not enter the density of the data, so only priors "
+            "set it, and their joint mode can mislead. Use sp.NUTS() or sp.BayesianDLE()."
+        )

@@ -1,0 +1,184 @@
+"""From an engine's estimate to labelled groups."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from steinppl.data.sources import Source
+from steinppl.engines.base import Dual, Estimate, Problem
+from steinppl.language.description import Description, Variable, unpack
+from steinppl.numerics.linalg import diagonal, square_root
+from steinppl.results.container import FORMAT_VERSION, Result, bundle
+from steinppl.results.labels import Labels, make_dataset
+from steinppl.runtime import Array, compiled, require_memory
+from steinppl.supports.circle import wrap
+
+WEIGHTS = "frequency_weights"
+"""The name that weights have in `constant_data`."""
+
+_DIMS = {
+    **dict.fromkeys(["estimate", "std_error"], ("parameter",)),
+    "covariance": ("parameter", "parameter_2"),
+    "delta": ("feature",),
+    **dict.fromkeys(["ratio", "mu"], ("obs",)),
+}
+
+
+@compiled
+def _report(model: Description, theta: Array, steps: Array) -> Array:
+    """The reported values after each step from `theta`."""
+    return jax.vmap(lambda step: model.report(model.parameters.shift(theta, step)))(steps)
+
+
+@compiled
+def _report_with_slopes(model: Description, theta: Array, tangent: Array) -> tuple[Array, Array]:
+    def one(theta: Array, tangent: Array) -> tuple[Array, Array]:
+        return model.report(theta), jnp.matmul(jax.jacfwd(model.report)(theta), tangent)
+
+    return jax.vmap(one)(theta, tangent)
+
+
+@compiled
+def _report_each(model: Description, theta: Array) -> Array:
+    return jax.vmap(model.report)(theta)
+
+
+def circular(problem: Problem, labels: Labels) -> Array:
+    """Which reported entries are angles, in the order of the report."""
+    angles = {m.name for m in problem.model.parameters.members if m.kind == "angle"}
+    return np.repeat([v.name in angles for v in labels.reported], [v.size for v in labels.reported])
+
+
+def fit_values(
+    problem: Problem, labels: Labels, estimate: Estimate, draws: Array = None
+) -> dict[str, Array]:
+    """The variables of the `fit` group, by replicate. For MCMC, `draws` give the moments."""
+    if draws is not None:
+        flat = draws.reshape(-1, draws.shape[-1])
+        centre = flat.mean(0)[None]
+        covariance = np.cov(flat, rowvar=False).reshape(1, flat.shape[1], -1)
+    else:
+        centre, slopes = estimate.point
+        if problem.structure.deterministics:
+            centre, slopes = map(np.asarray, _report_with_slopes(problem.model, *estimate.point))
+        covariance = slopes @ estimate.covariance @ slopes.mT
+    places = labels.entries[1]
+    covariance = covariance[:, places[:, None], places]
+    converged = estimate.samples is None or estimate.samples.converged
+    values = {
+        "estimate": np.where(circular(problem, labels), wrap(centre), centre)[:, places],
+        "std_error": np.sqrt(np.maximum(diagonal(covariance), 0.0)),
+        "covariance": (covariance + covariance.mT) / 2,
+        "n_obs": whole_if_possible(problem.table.count),
+        "converged": np.full(len(centre), converged),
+    }
+    return values | (dual_values(estimate.dual) if estimate.dual else {})
+
+
+def dual_values(dual: Dual) -> dict[str, Array]:
+    log_ratio = np.maximum(dual.log_ratio, 0.0)
+    values = {
+        "log_ratio": log_ratio,
+        "gof_statistic": 2 * log_ratio,
+        "gof_df": dual.df,
+        "gof_pvalue": np.where(dual.df > 0, special.chdtrc(dual.df, 2 * log_ratio), np.nan),
+        "criterion": log_ratio - dual.df,
+        "duality_gap": dual.gap,
+        "iterations": dual.iterations,
+        "delta": dual.delta,
+    }
+    return values if dual.ratio is None else values | {"ratio": dual.ratio, "mu": -1 / dual.ratio}
+
+
+def whole_if_possible(values: Array) -> Array:
+    whole = (values == np.round(values)).all() and np.abs(values).max() < 2**62
+    return values.astype(np.int64) if whole else values
+
+
+def labelled(
+    values: Mapping[str, Array], labels: Labels, features: Any, many: bool = False
+) -> xr.Dataset:
+    """Variables of the `fit` group as a dataset, for the one replicate or for `many`."""
+    coords: dict[str, Any] = {}
+    if "estimate" in values:
+        coords |= dict.fromkeys(["parameter", "parameter_2"], labels.entries[0])
+    if "delta" in values:
+        coords["feature"] = np.array(features)
+    if "ratio" in values:
+        coords |= labels.row_coords(values["ratio"].shape[1], [*values, *coords])
+    if not many:
+        return make_dataset({k: (_DIMS.get(k, ()), v[0]) for k, v in values.items()}, coords)
+    count = len(values["converged"])
+    coords["replicate"] = range(count) if labels.replicates is None else labels.replicates
+    return make_dataset(
+        {k: (("replicate", *_DIMS.get(k, ())), v) for k, v in values.items()}, coords
+    )
+
+
+def fit_attrs(problem: Problem, engine: Any, estimate: Estimate | None) -> dict[str, Any]:
+    found = estimate.attrs if estimate else {}
+    name = type(engine).__name__
+    return {"engine": name, "format_version": FORMAT_VERSION, "model": problem.traced.name, **found}
+
+
+def _draws(problem: Problem, labels: Labels, estimate: Estimate) -> Array:
+    """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
+    model, theta = problem.model, estimate.point.theta[0]
+    count, size = problem.chains * problem.draws, len(labels.entries[1])
+    require_memory(4.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
+    if estimate.samples is not None:
+        values = estimate.samples.theta.reshape(count, -1)
+        values = np.array(_report_each(model, values)) if size > len(theta) else values
+        theta = values.mean(0)
+    else:
+        noise = np.random.default_rng(problem.seed).standard_normal((count, model.parameters.free))
+        steps = noise @ square_root(estimate.covariance)[0].T
+        plain = model.parameters.unconstrained and size == len(theta)
+        values = theta + steps if plain else np.array(_report(model, theta, steps))
+    angles = np.flatnonzero(circular(problem, labels))
+    values[:, angles] += wrap(theta[angles]) - theta[angles]
+    return values.reshape(problem.chains, problem.draws, -1)
+
+
+def _data(source: Source, variables: tuple[Variable, ...]) -> dict[str, Array]:
+    def stored(variable: Variable) -> Array:
+        values = source.arrays[variable.name][0]
+        return whole_if_possible(values) if variable.kind and variable.kind.discrete else values
+
+    return {variable.name: stored(variable) for variable in variables}
+
+
+def build_result(
+    problem: Problem, source: Source, labels: Labels, engine: Any, estimate: Estimate
+) -> Result:
+    draws, structure = _draws(problem, labels, estimate), problem.structure
+    names = [variable.name for variable in labels.reported]
+    posterior = dict(zip(names, unpack(labels.reported, draws), strict=True))
+    samples = {"chain": range(problem.chains), "draw": range(problem.draws)}
+    weights = problem.table.weights[0]
+    rows = labels.row_coords(len(weights))
+    constant = _data(source, structure.covariates)
+    if (weights != 1).any():
+        constant[WEIGHTS] = weights
+    values = fit_values(problem, labels, estimate, None if estimate.samples is None else draws)
+    fit = labelled(values, labels, estimate.dual and estimate.dual.labels)
+    fit.attrs = fit_attrs(problem, engine, estimate)
+    if (angles := circular(problem, labels)).any():
+        fit["circular"] = "parameter", angles[labels.entries[1]]
+    groups = {
+        "posterior": labels.dataset({name: posterior[name] for name in labels.order}, samples),
+        "observed_data": labels.dataset(_data(source, structure.observed), rows),
+        "fit": fit,
+    }
+    groups["posterior"].attrs = {"inference_library": "steinppl"}
+    if constant:
+        groups["constant_data"] = labels.dataset(constant, rows)
+    if estimate.samples is not None:
+        stats = {name: (("chain", "draw"), v) for name, v in estimate.samples.stats.items()}
+        groups["sample_stats"] = make_dataset(stats, samples)
+    return bundle(groups)

@@ -1,0 +1,55 @@
+"""One way to make and read results under both ArviZ 0.x and ArviZ 1.x."""
+
+import functools
+import importlib.metadata
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import xarray as xr
+
+from steinppl.errors import DataError
+
+Result: TypeAlias = Any
+"""`arviz.InferenceData` under ArviZ 0.x, and `xarray.DataTree` under ArviZ 1.x."""
+
+FORMAT_VERSION = 1
+
+
+@functools.cache
+def _inference_data() -> Any:
+    """ArviZ 0.x's container, or None. ArviZ is slow to import, and 1.x has no need of it."""
+    if not importlib.metadata.version("arviz").startswith("0."):
+        return None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz.InferenceData
+
+
+def bundle(groups: Mapping[str, xr.Dataset]) -> Result:
+    if container := _inference_data():
+        return container(**groups)
+    return xr.DataTree(children={name: xr.DataTree(group) for name, group in groups.items()})
+
+
+def is_result(value: Any) -> bool:
+    return isinstance(value, xr.DataTree) or type(value).__name__ == "InferenceData"
+
+
+def groups(result: Result) -> dict[str, xr.Dataset]:
+    if isinstance(result, xr.DataTree):
+        return {name: child.to_dataset() for name, child in result.children.items()}
+    if not is_result(result):
+        raise DataError(f"Expected the result of sp.fit, but got a {type(result).__name__}.")
+    return {name: result[name] for name in result.groups()}
+
+
+def group(result: Result, name: str) -> xr.Dataset:
+    found = groups(result)
+    if name not in found:
+        raise DataError(f"The result has no group {name!r}. Give the whole result of sp.fit.")
+    if int(found[name].attrs.get("format_version", 0)) > FORMAT_VERSION:
+        raise DataError("The result was saved by a later steinppl. Upgrade steinppl to read it.")
+    return found[name]

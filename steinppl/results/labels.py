@@ -1,0 +1,101 @@
+"""The names of dimensions, and the labels along them."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from steinppl.data.sources import Source, plain_labels
+from steinppl.errors import DataError, ModelError
+from steinppl.language.description import Variable
+from steinppl.language.tracing import Traced
+from steinppl.runtime import Array
+
+_RESERVED = ("chain", "draw", "obs")
+
+
+class Labels:
+    """Labels come from `coords`, else from the data, else they count from zero."""
+
+    def __init__(
+        self, traced: Traced, source: Source | None, coords: Mapping[str, Any] | None = None
+    ) -> None:
+        structure = traced.structure
+        given = dict(source.labels) if source else {}
+        given |= {dim: plain_labels(labels) for dim, labels in (coords or {}).items()}
+        named = {**(source.dims if source else {}), **traced.dims}
+        members = [Variable(m.name, m.shape) for m in structure.parameters.members]
+        self.reported = [*members, *structure.deterministics]
+        """What `Description.report` returns, in its order."""
+        self.order = traced.order
+        self.dims: dict[str, tuple[str, ...]] = {}
+        self.coords: dict[str, Array] = {}
+        variables = [*structure.observed, *structure.covariates, *self.reported]
+        for variable in variables:
+            dims = named.get(variable.name) or self._default_dims(variable)
+            unique = [
+                f"{d}_{dims[:i].count(d) + 1}" if d in dims[:i] else d for i, d in enumerate(dims)
+            ]
+            self.dims[variable.name] = tuple(map(stored_name, unique))
+            for dim, stored, size in zip(
+                dims, self.dims[variable.name], variable.shape, strict=True
+            ):
+                labels = self.coords.setdefault(stored, given.get(dim, np.arange(size)))
+                if labels.shape != (size,):
+                    raise DataError(
+                        f"The dimension {dim!r} has {labels.size} labels, but has length {size} "
+                        f"in {variable.name!r}. Correct `coords`, or name the dimensions apart."
+                    )
+        for name in [*self.dims, *self.coords]:
+            if name in _RESERVED or (name in self.dims and name in self.coords):
+                raise ModelError(f"The name {name!r} is also that of a dimension. Choose another.")
+        self.rows = dict(source.row_labels) if source else {}
+        self.rows |= {"obs": given["obs"]} if "obs" in given else {}
+        self.replicates = given.get("replicate")
+
+    @staticmethod
+    def _default_dims(variable: Variable) -> tuple[str, ...]:
+        return tuple(f"{variable.name}_dim_{axis}" for axis in range(len(variable.shape)))
+
+    @functools.cached_property
+    def entries(self) -> tuple[Array, Array]:
+        """Each reported number's label, in the order declared, and its place in the report."""
+        found, start = {}, 0
+        for variable in self.reported:
+            axes = [self.coords[dim] for dim in self.dims[variable.name]]
+            indices = [", ".join(map(str, index)) for index in itertools.product(*axes)]
+            names = [f"{variable.name}[{index}]" if axes else variable.name for index in indices]
+            found[variable.name] = zip(names, itertools.count(start))
+            start += variable.size
+        labels, places = zip(*(pair for name in self.order for pair in found[name]), strict=True)
+        if len(set(labels)) < len(labels):
+            repeated = next(label for label in labels if labels.count(label) > 1)
+            raise DataError(f"Two parameters would be labelled {repeated!r}. Make labels unique.")
+        return np.array(labels), np.array(places)
+
+    def row_coords(self, count: int, avoid: Any = ()) -> dict[str, Any]:
+        if any(labels.shape != (count,) for labels in self.rows.values()):
+            raise DataError(f"The labels of 'obs' must be one for each of the {count} rows.")
+        taken = {*self.dims, *self.coords, *avoid, "chain", "draw"}
+        extra = {stored_name(k): ("obs", v) for k, v in self.rows.items() if k not in taken}
+        return extra | {"obs": self.rows.get("obs", range(count))}
+
+    def dataset(self, values: Mapping[str, Array], leading: Mapping[str, Any]) -> xr.Dataset:
+        """Named arrays, whose first dimensions are the indexed ones among `leading`."""
+        first = tuple(dim for dim in _RESERVED if dim in leading)
+        variables = {stored_name(k): (first + self.dims.get(k, ()), v) for k, v in values.items()}
+        own = {dim: self.coords[dim] for name in values for dim in self.dims.get(name, ())}
+        return make_dataset(variables, {**leading, **own})
+
+
+def stored_name(name: str) -> str:
+    """netCDF reads a slash as a path."""
+    return name.replace("/", ".")
+
+
+def make_dataset(variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
+    coords = {k: np.arange(len(v)) if isinstance(v, range) else v for k, v in coords.items()}
+    return xr.Dataset(variables, coords)
