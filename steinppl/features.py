@@ -20,7 +20,7 @@ class _Choice:
 def auto() -> _Choice:
     """Features learnt from the data, which bring the estimate close to maximum likelihood.
 
-    This is the default. It gives one feature for each parameter, and up to four more that only
+    This is the default. It gives one feature for each parameter, and up to three more that only
     test the fit.
 
     Examples

@@ -100,4 +100,5 @@ class Learnt:
         return Sums(None, total, spread, None, basis @ self.survey.slope, None, None, None)
 
     def diagnostic(self) -> Array:
-        return regression.diagnostic(self.survey, self.efficient, self.rows.count)
+        tame = np.array(self.learner.dictionary.tame)
+        return regression.diagnostic(self.survey, self.efficient, tame, self.rows.count)

@@ -46,6 +46,8 @@ class Frame(NamedTuple):
 class Dictionary(Fields):
     plan: Plan
     size: int
+    tame: tuple[bool, ...]
+    """Which fields are fit to test with: a heavy-tailed one would reject too often."""
 
     def width(self, structure: Structure) -> int:
         moves = 3 if structure.covariates else 1
@@ -65,9 +67,12 @@ class Dictionary(Fields):
             "r": _squash(push / (unit @ frame.steepness)),
             "e": _squash((function(x)[0] - frame.energy[0]) / frame.energy[1]),
         }
+        atoms["w"] = 1 - atoms["r"] ** 2
+        atoms["v"] = atoms["r"] * jnp.sqrt(atoms["w"] + 1e-12)
         covariates = (z - frame.covariates[0]) / frame.covariates[1]
         bases = {
             "own": lambda: (unit @ sizes) ** 2 * (slope[1:] @ frame.directions),
+            "level": lambda: (unit @ sizes) * (function(x)[1:] @ frame.directions - frame.mean),
             "shared": lambda: (unit @ sizes)[None],
             "axis": lambda: unit,
             "pair": lambda: _others(unit, unbounded),
@@ -114,13 +119,15 @@ def dictionary(structure: Structure, count: float) -> Dictionary:
 def _dictionary(structure: Structure, budget: int, degree: int) -> Dictionary:
     d, k = len(structure.discrete), sum(variable.size for variable in structure.covariates)
     sizes = {"own": structure.parameters.free, "shared": int(d > 1), "axis": d}
+    sizes["level"] = sizes["own"] * (not k and d == 1)
     sizes |= dict.fromkeys(["pair", "bent pair"], d * (d - 1))
     sizes |= dict.fromkeys(["covariate", "bent covariate"], d * k)
     # With covariates the level of log p̄ means nothing, and the drift says how far out a row is.
     far = "r" if k else "e"
-    wishes = [("shared", name) for name in ("q", "q2", "q3", f"{far} r", f"{far}2")]
+    wishes = [("shared", name) for name in ("w q", "w q2", "w q3", f"{far} r w", f"{far}2 w")]
     wishes += [("axis", ""), ("axis", "s"), ("covariate", ""), ("own", "m"), ("own", far)]
-    wishes += [("axis", "q"), ("axis", "q2"), ("pair", ""), ("axis", "m")]
+    wishes += [("axis", "w"), ("axis", "w q"), ("axis", "w q2"), ("pair", ""), ("axis", "m")]
+    wishes += [("level", "v"), ("axis", "w q3"), ("axis", "w q4"), ("axis", "q"), ("axis", "q2")]
     if k:
         wishes += [("own", "m r"), ("own", "r2"), ("covariate", "m"), ("bent covariate", "")]
         wishes += [("axis", "r"), ("axis", "r2"), ("axis", "r3"), ("covariate", "s")]
@@ -136,5 +143,10 @@ def _dictionary(structure: Structure, budget: int, degree: int) -> Dictionary:
         if 0 < sizes[base] <= budget and not constant:
             plan.setdefault(base, []).append(name)
             budget -= sizes[base]
-    size = sum(sizes[base] * len(names) for base, names in plan.items())
-    return Dictionary(tuple((base, tuple(names)) for base, names in plan.items()), size)
+    tame = tuple(
+        "w" in name or binary(structure).all() or (base[-4:] in ("pair", "iate") and not name)
+        for base, names in plan.items()
+        for name in names
+        for _ in range(sizes[base])
+    )
+    return Dictionary(tuple((base, tuple(names)) for base, names in plan.items()), len(tame), tame)

@@ -18,7 +18,7 @@ from steinppl.runtime import Array
 from steinppl.stein.dictionary import Frame
 from steinppl.stein.moments import Factored, Features
 
-TESTS = 4
+TESTS = 3
 """The most degrees of freedom that the default goodness-of-fit test has."""
 _ROWS_PER_TEST = 20
 
@@ -93,14 +93,11 @@ def efficient(sums: Survey, count: Array) -> Array:
     for _ in range(4):
         explained = (reach**2 * (values + 2 * ridge) / (values + ridge) ** 2).sum(1, keepdims=True)
         residual = np.nan_to_num(np.maximum(1 - explained / total, 0.0))
-        ridge = 1e-11 + RIDGE * residual * size / count[:, None, None]
+        ridge = 1e-11 + residual * size / count[:, None, None]
     return -vectors @ (reach / (values + ridge))
 
 
-RIDGE = 1.0
-
-
-def diagnostic(sums: Survey, coefficients: Array, count: Array) -> Array:
+def diagnostic(sums: Survey, coefficients: Array, tame: Array, count: Array) -> Array:
     """The coefficients of the test features: dictionary × `TESTS`, with zeros for unused ones.
 
     They are the leading principal components of the dictionary, once each field has been made
@@ -112,7 +109,7 @@ def diagnostic(sums: Survey, coefficients: Array, count: Array) -> Array:
     slope = slope / (np.linalg.norm(coefficients.mT @ slope, axis=1, keepdims=True) + 1e-300)
     insensitive = np.eye(size) - coefficients @ np.linalg.pinv(slope.mT @ coefficients) @ slope.mT
     scale = np.where(diagonal(covariance) > 0, diagonal(covariance), np.inf) ** -0.5
-    basis = insensitive * scale[:, None]
+    basis = insensitive * (scale * tame)[:, None]
     values, vectors = np.linalg.eigh(basis.mT @ covariance @ basis)
     values, vectors = values[:, ::-1][:, :TESTS], vectors[..., ::-1][..., :TESTS]
     used = (values > 1e-4) & (np.arange(1, values.shape[1] + 1) * _ROWS_PER_TEST <= count[:, None])
