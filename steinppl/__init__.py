@@ -1,11 +1,26 @@
-"""Fit models whose normalising constant nobody can compute."""
+"""Fit models whose normalising constant nobody can compute.
+
+The names in `__all__`, and those of `steinppl.features`, are the whole public interface.
+"""
 
 from numpyro.distributions import constraints
 
 from steinppl import features
 from steinppl.api.fitting import fit, fit_many
+from steinppl.api.plots import plot_density, plot_ratio
+from steinppl.api.predictive import log_likelihood, posterior_predictive
+from steinppl.api.profile import profile_intervals
+from steinppl.api.ratio import density_ratio, log_density
+from steinppl.api.selection import select_model
+from steinppl.api.simulation import simulate
 from steinppl.data.team import sharded
+from steinppl.engines.bayesian import BayesianDLE
 from steinppl.engines.dle import DLE
+from steinppl.engines.ksd import KSD
+from steinppl.engines.mle import MLE
+from steinppl.engines.nce import NCE
+from steinppl.engines.nuts import NUTS
+from steinppl.engines.score_matching import ScoreMatching
 from steinppl.errors import DataError, FitError, FitWarning, ModelError
 from steinppl.language.model import model
 from steinppl.language.statements import (
@@ -16,3 +31,46 @@ from steinppl.language.statements import (
     observed,
     param,
 )
+from steinppl.results.plots import plot_comparison, plot_profile
+from steinppl.results.tables import compare_fits, summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DLE",
+    "KSD",
+    "MLE",
+    "NCE",
+    "NUTS",
+    "BayesianDLE",
+    "DataError",
+    "FitError",
+    "FitWarning",
+    "ModelError",
+    "ScoreMatching",
+    "compare_fits",
+    "constraints",
+    "covariate",
+    "density_ratio",
+    "deterministic",
+    "factor",
+    "features",
+    "fit",
+    "fit_many",
+    "log_density",
+    "log_likelihood",
+    "log_normalizer",
+    "model",
+    "observed",
+    "param",
+    "plot_comparison",
+    "plot_density",
+    "plot_profile",
+    "plot_ratio",
+    "posterior_predictive",
+    "profile_intervals",
+    "select_model",
+    "sharded",
+    "simulate",
+    "summary",
+]

@@ -162,7 +162,12 @@ def uniform_directions(rng, count):
 ANGLES = np.linspace(-np.pi, np.pi, 48, endpoint=False)
 HEIGHTS, HEIGHT_WEIGHTS = np.polynomial.legendre.leggauss(24)
 SPHERE = np.array(
-    [[r * np.cos(a), r * np.sin(a), h] for h in HEIGHTS for r in [(1 - h * h) ** 0.5] for a in ANGLES]
+    [
+        [r * np.cos(a), r * np.sin(a), h]
+        for h in HEIGHTS
+        for r in [(1 - h * h) ** 0.5]
+        for a in ANGLES
+    ]
 )
 PRECISION = np.eye(5) * 1.5 - 0.5 * (np.eye(5, k=1) + np.eye(5, k=-1))
 BETA = np.array([0.3, 1.0, -0.6])

@@ -14,7 +14,8 @@ from steinppl.engines.base import Engine, Problem
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.model import Model
 from steinppl.language.tracing import Traced, trace
-from steinppl.results.container import group, is_result
+from steinppl.results.build import WEIGHTS
+from steinppl.results.container import Result, group, is_result
 from steinppl.results.labels import Labels
 from steinppl.runtime import Array
 
@@ -43,6 +44,13 @@ def load(
         )
     table = tabulate(traced.description, x, z, frequencies, team)
     return Problem(traced, table, **settings), source, labels
+
+
+def reopen(model: Model, result: Result, **settings: Any) -> tuple[Problem, Source, Labels]:
+    """`load` on the data that a result holds."""
+    constant = group(result, "constant_data", optional=True)
+    data = group(result, "observed_data").assign(constant.data_vars)
+    return load(model, data, WEIGHTS if WEIGHTS in constant else None, **settings)
 
 
 def check_engine(engine: Any, problem: Problem | None = None) -> Engine:

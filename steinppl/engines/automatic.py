@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from steinppl.engines.base import Problem
-from steinppl.engines.pilot import Pilot
-from steinppl.numerics.descent import Descent, Point, Status
+from steinppl.engines.pilot import Pilot, is_convex
+from steinppl.numerics.descent import Descent, Point, Status, advance
 from steinppl.numerics.dual import Conditions, Sums, decrement, match_moments
-from steinppl.numerics.linalg import apply, choose, whitener
+from steinppl.numerics.linalg import apply, choose, inverse, whitener
 from steinppl.numerics.rows import Rows
 from steinppl.runtime import Array
 from steinppl.stein import moments, regression
@@ -59,22 +59,50 @@ class Learner:
         return Learnt(self, frame, rows, survey, regression.efficient(survey, rows.count))
 
     def refine(self, first: Descent) -> tuple["Learnt", Conditions, Descent]:
+        """Go from the pilot's result to the estimate, by a slower and surer way if that fails."""
+        lost = first.status != Status.CONVERGED
+        if is_convex(self.problem) or not lost.all():
+            found = self._alternate(first.point, first.local.extra)
+            lost |= found[2].status != Status.CONVERGED
+            if is_convex(self.problem) or not lost.any():
+                return found
+        point = self._climb(choose(lost, self.pilot.ranked[0], first.point), lost)
+        return self._alternate(point, self.pilot.sums(point))
+
+    def _alternate(self, point: Point, sums: Matched) -> tuple["Learnt", Conditions, Descent]:
         """Learn and solve in turn, until the estimate is near where the features were learnt."""
-        model, count = self.problem.model, self.problem.table.count
-        point, sums, iterations = first.point, first.local.extra, 0
-        moving = np.ones(len(count), bool)
+        parameters, count = self.problem.model.parameters, self.problem.table.count
+        moving, iterations = np.ones(len(count), bool), 0
+        settled = _SETTLED * count * max(1, parameters.free / 4)
         for remaining in reversed(range(_ROUNDS)):
             learnt = self.learn(point, sums)
             conditions, before = learnt.conditions(), learnt.sums()
-            result = match_moments(conditions, model.parameters, point, before, 1e-16)
-            iterations = iterations + moving * result.iterations
-            moving &= decrement(before) > _SETTLED * count * max(1, model.parameters.free / 4)
-            moving &= np.isin(result.status, [Status.CONVERGED, Status.EDGE])
+            result = match_moments(conditions, parameters, point, before, 1e-16)
+            iterations, distance = iterations + moving * result.iterations, decrement(before)
+            moving &= (distance > settled) & np.isin(result.status, [Status.CONVERGED, Status.EDGE])
             if not (remaining and moving.any()):
                 break
             point = choose(moving, result.point, point)
             sums = self.pilot.sums(point)
+        wandering = (result.status == Status.CONVERGED) & (distance > settled + parameters.free)
+        result.status[wandering] = Status.STALLED
         return learnt, conditions, result._replace(iterations=iterations)
+
+    def _climb(self, point: Point, moving: Array) -> Point:
+        """Short steps up the likelihood, whose gradient the efficient features estimate."""
+        parameters = self.problem.model.parameters
+        for _ in range(40):
+            sums = self.pilot.sums(point)
+            learnt = self.learn(point, sums)
+            here, root = learnt.sums(), whitener(sums.curvature / self.pilot.rows.count[:, None, None])
+            moving = moving & (decrement(here) > 0.1)
+            if not moving.any():
+                break
+            step = -apply(root @ inverse(here.spread), here.gradient)
+            longest = np.abs(step * (parameters.kinds != "real")).max(1, keepdims=True)
+            step = np.where(moving[:, None], 0.7 * step / np.maximum(1.5 * longest, 1), 0.0)
+            point = advance(parameters, point.theta, step)
+        return point
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What an engine is given, and what it returns."""
 
+import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -43,6 +44,15 @@ class Problem:
     def placement(self) -> Placement:
         return place_observed(self.model, self.table)
 
+    def without_rows(self) -> "Problem":
+        return dataclasses.replace(self, per_row=False)
+
+    def subset(self, rows: Array) -> "Problem":
+        """Some rows of one data set, each counted once."""
+        table, ones = self.table, np.ones((1, len(rows)))
+        arrays = table.x[:, rows], table.exact[:, rows], table.z[:, rows]
+        return dataclasses.replace(self, table=Table(*arrays, ones, ones.sum(1), table.team))
+
 
 class Dual(NamedTuple):
     """The dual solution, by replicate."""
@@ -62,6 +72,7 @@ class Samples(NamedTuple):
     theta: Array
     stats: Mapping[str, Array]
     converged: bool
+    rhat: float
 
 
 @dataclass(frozen=True)

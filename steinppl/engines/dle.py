@@ -10,9 +10,9 @@ from steinppl.engines.automatic import Learner, Learnt
 from steinppl.engines.base import Dual, Engine, Estimate, Problem
 from steinppl.engines.pilot import Pilot, default_start, is_convex
 from steinppl.engines.priors import prior_penalty
-from steinppl.engines.review import doubt_gaussian, explain, judge, review, sample
-from steinppl.engines.selection import Selection, flatten
-from steinppl.errors import DataError, ModelError, warn
+from steinppl.engines.review import doubt_gaussian, explain, judge, require_rows, review, sample
+from steinppl.engines.selection import Selection, frozen
+from steinppl.errors import ModelError, warn
 from steinppl.guards.smoothness import check_smoothness
 from steinppl.guards.tails import doubt_tails
 from steinppl.numerics import dual
@@ -24,6 +24,10 @@ from steinppl.numerics.rows import BLOCK_NUMBERS, Rows
 from steinppl.runtime import Array
 from steinppl.stein import moments
 from steinppl.stein.fields import Combination, Gradient
+
+
+class TooFewFeatures(ModelError):
+    """The features cannot determine the parameters."""
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,7 @@ class DLE(Engine):
     _distributed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.features, list):
-            object.__setattr__(self, "features", tuple(self.features))
-        flatten(self.features)
+        object.__setattr__(self, "features", frozen(self.features))
 
     def _estimate(self, problem: Problem) -> Estimate:
         solution = solve_checked(problem, self.features)
@@ -121,22 +123,16 @@ def solve(problem: Problem, features: Any) -> Solution:
         and not selection.uses(Gradient, Combination)
     ):
         return _solve_given(selection, rows, default_start(problem), None)
-    pilot = Pilot.standardised(problem, rows)
+    # The sufficient features are taken at the score-matching estimate, so that they reproduce it.
+    plain = selection.uses(Gradient) and not selection.uses(Combination)
+    pilot = Pilot.plain(problem) if plain else Pilot.standardised(problem, rows)
     first = pilot.search(1e-14)
     if not selection.uses(Combination):
-        return _solve_given(selection, rows, first.point, None)
+        return _solve_given(selection, rows, pilot.start(first), None)
     learnt, conditions, result = Learner(problem, pilot).refine(first)
     if selection.automatic:
-        return _finish_automatic(selection, learnt, conditions, first.point, result)
+        return _finish_automatic(selection, learnt, conditions, pilot.start(first), result)
     return _solve_given(selection, rows, result.point, learnt)
-
-
-def require_rows(problem: Problem, needed: int, what: str) -> None:
-    if (count := problem.table.count.max()) <= needed:
-        raise DataError(
-            f"There are too few rows: {count:g}, for {needed} {what}. This engine needs more rows "
-            f"than {what}. Give more data, or add priors and use sp.NUTS()."
-        )
 
 
 def _solve_given(selection: Selection, rows: Rows, start: Point, learnt: Learnt | None) -> Solution:
@@ -194,7 +190,7 @@ def _require_features(selection: Selection, rank: int, priors: bool) -> None:
     if selection.features.size >= selection.problem.table.count.max():
         require_rows(selection.problem, rank, "independent features")
     if rank < free and not priors and not selection.uses(Gradient, Combination):
-        raise ModelError(
+        raise TooFewFeatures(
             f"There are fewer independent features ({rank}, at these data) than parameters "
             f"({free}). Add features, or leave them out to get the default ones."
         )

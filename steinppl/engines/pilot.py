@@ -12,6 +12,7 @@ from steinppl.numerics.linalg import choose
 from steinppl.numerics.rows import Rows
 from steinppl.runtime import Array, compiled
 from steinppl.stein.matching import Matched, Matching, match
+from steinppl.stein.operator import directions
 from steinppl.stein.placement import mean_and_sd
 
 _CANDIDATES, _SEARCHES = 20, 3
@@ -65,12 +66,19 @@ def candidates(problem: Problem) -> list[Point]:
 class Pilot:
     """Score matching with each coordinate in units of `size`."""
 
-    def __init__(self, problem: Problem, rows: Rows, size: Array, blurred: bool) -> None:
-        self.problem, self.rows, self.size = problem, rows, size
+    def __init__(self, problem: Problem, rows: Rows | None, size: Array, blurred: bool) -> None:
+        structure = problem.structure
+        width = directions(structure) * max(structure.width, structure.parameters.size)
+        self.problem, self.rows, self.size = problem, rows or Rows.of(problem.table, width), size
         self.matching = Matching(problem.model, blurred)
 
     @classmethod
-    def standardised(cls, problem: Problem, rows: Rows) -> "Pilot":
+    def plain(cls, problem: Problem) -> "Pilot":
+        """The textbook form, in the data's own units."""
+        return cls(problem, None, np.ones_like(problem.table.x[:, 0]), blurred=False)
+
+    @classmethod
+    def standardised(cls, problem: Problem, rows: Rows | None = None) -> "Pilot":
         """The form that is free of the data's units, and valid whatever kinks the model has."""
         size = problem.model.space(problem.table.z[:, 0]).step_size(problem.placement)
         return cls(problem, rows, size, problem.structure.rough)
@@ -94,6 +102,20 @@ class Pilot:
         sound = np.isfinite(sums.loss + noise + sums.level[:, 0] + sums.noise.sum((1, 2)))
         return np.where(sound, sums.loss + 2 * noise, np.inf)
 
+    @functools.cached_property
+    def ranked(self) -> list[Point]:
+        """The most promising starts, best first."""
+        starts = candidates(self.problem)
+        order = np.argsort([self._merit(self.sums(start)) for start in starts], 0, kind="stable")
+        theta, tangent = map(np.array, zip(*starts, strict=True))
+        each = np.arange(order.shape[1])
+        return [Point(theta[pick, each], tangent[pick, each]) for pick in order[:6]]
+
+    def start(self, found: Descent) -> Point:
+        """Where a search ended, or, if it ran away, somewhere that it could have begun."""
+        lost = (found.status != Status.CONVERGED) & (not is_convex(self.problem))
+        return choose(lost, self.ranked[0], found.point) if lost.any() else found.point
+
     def search(self, tolerance: float) -> Descent:
         """The best minimum found. Its `local.extra` is the `Matched` sums there."""
         problem = self.problem
@@ -105,14 +127,9 @@ class Pilot:
                 again = self._descend(start, tolerance, 200, failed)
                 best = choose(failed & (again.status == Status.CONVERGED), again, best)
             return best
-        starts = candidates(problem)
-        order = np.argsort([self._merit(self.sums(start)) for start in starts], 0, kind="stable")
-        theta, tangent = map(np.array, zip(*starts, strict=True))
-        replicates = np.arange(order.shape[1])
-        ranked = [Point(theta[pick, replicates], tangent[pick, replicates]) for pick in order[:8]]
         best = None
-        for index, start in enumerate(given + ranked):
-            wanted = np.ones(len(replicates), bool)
+        for index, start in enumerate(given + self.ranked):
+            wanted = np.ones(len(self.size), bool)
             if best is not None and index >= len(given) + _SEARCHES:
                 wanted = best.status != Status.CONVERGED
             if wanted.any():
@@ -123,7 +140,7 @@ class Pilot:
                     else choose(wanted & self._beats(found, best), found, best)
                 )
         assert best is not None
-        return self._descend(best.point, tolerance, 200)
+        return self._descend(best.point, tolerance, 200, best.status == Status.CONVERGED)
 
     def _beats(self, new: Descent, old: Descent) -> Array:
         """Converging counts first. A tie, as between relabellings, goes to the earlier start."""

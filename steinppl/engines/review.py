@@ -18,35 +18,47 @@ _SAMPLE = 2048
 """The most rows that the smoothness and tail checks look at."""
 
 
+class Infeasible(FitError):
+    """The dual has no solution."""
+
+
+def require_rows(problem: Problem, needed: int, what: str) -> None:
+    if (count := problem.table.count.max()) <= needed:
+        raise DataError(
+            f"There are too few rows: {count:g}, for {needed} {what}. This engine needs more rows "
+            f"than {what}. Give more data, or add priors and use sp.NUTS()."
+        )
+
+
 def judge(result: Descent, precision: Array) -> Array:
     """Each replicate's status, counting a singular precision matrix as a failure."""
     singular = (result.status == Status.CONVERGED) & null_entries(precision).any(1)
     return np.where(singular, Status.UNDETERMINED, result.status)
 
 
-def explain(problem: Problem, status: int, result: Descent, precision: Array) -> str | None:
-    """Why the search on one data set failed, or None if it did not."""
+def explain(problem: Problem, status: int, result: Descent, precision: Array) -> FitError | None:
+    """The error for a search on one data set, or None if it did not fail."""
     parameters = problem.model.parameters
     if status == Status.UNDETERMINED:
-        return (
+        return FitError(
             f"The data cannot determine {parameters.names(null_entries(precision)[0])}. A "
             "parameter may enter only the normaliser, covariates may be collinear or separate "
             "the outcomes, or the features may miss it. Remove it, or give it a prior."
         )
     if status == Status.EDGE:
-        return (
+        return FitError(
             f"The fit did not converge: the estimate of {parameters.names(result.pressed[0])} "
             "runs to the edge of its support. Widen the support, give the parameter a prior "
             "that vanishes there, or use sp.NUTS()."
         )
     if status == Status.INFEASIBLE:
-        return (
+        return Infeasible(
             "There is no feasible dual solution: no weighting of the rows gives all the Stein "
             "features a mean of zero. Use fewer features or more rows, or check the model and "
             "its support against the data."
         )
     if status == Status.UNDEFINED:
-        return (
+        return FitError(
             "The derivatives of the log density, or the features, are not finite at any starting "
             "value. Check them at the data, declare each parameter's support, or give `init`."
         )
@@ -56,7 +68,7 @@ def explain(problem: Problem, status: int, result: Descent, precision: Array) ->
             f"{member.name} = {np.array2string(value.squeeze(), precision=4, threshold=6)}"
             for member, value in zip(parameters.members, values, strict=True)
         )
-        return (
+        return FitError(
             f"The fit did not converge; it stopped at {shown}. The estimate may be infinite, as "
             "when a covariate separates the outcomes. Check the model, give `init` values, or "
             "add priors and use sp.NUTS()."
@@ -82,7 +94,7 @@ def check_rows(problem: Problem, theta: Array) -> None:
 def review(
     problem: Problem,
     theta: Array,
-    failure: str | None = None,
+    failure: FitError | None = None,
     *,
     start: Array = None,
     suspects: Sequence[Suspect] = (),
@@ -105,7 +117,9 @@ def review(
         error = found
     problem.table.team.agree(error)
     if failure is not None:
-        raise FitError(failure + (f" At the last parameters tried: {doubt}" if doubt else ""))
+        raise (
+            type(failure)(f"{failure} At the last parameters tried: {doubt}") if doubt else failure
+        )
     if doubt:
         warn(doubt)
 

@@ -37,6 +37,12 @@ def flatten(features: Any) -> tuple[Any, ...]:
     return (features,)
 
 
+def frozen(features: Any) -> Any:
+    """A `features` argument, checked, with any list made a tuple so that it cannot change."""
+    items = flatten(features)
+    return items if isinstance(features, list | tuple) else features
+
+
 @dataclass(frozen=True)
 class Selection:
     """Features resolved against a model. Their states are found later, from a pilot estimate."""

@@ -9,16 +9,21 @@ from steinppl.numerics.evaluate import evaluate, factors
 from steinppl.runtime import Array
 
 
-def check_density(model: Description, theta: Array, x: Array, z: Array) -> None:
-    """Raise an error that names the first factor that is not finite at the rows `x`."""
+def check_density(
+    model: Description, theta: Array, x: Array, z: Array, infinite: bool = True
+) -> None:
+    """Raise an error that names the first factor that is not finite at the rows `x`.
+
+    A fit needs only the kernel, all finite. Unless `infinite`, every factor is checked, for NaN.
+    """
     structure = model.structure
     values = evaluate(model, theta, x, z, factors)
     clearance = model.space(z).clearance(x)
     boundary = np.zeros(len(x), bool) if clearance is None else (clearance == 0).any(-1)
     names = zip(structure.factor_names, structure.outputs.factors, values, strict=True)
     for name, output, value in names:
-        bad = ~np.isfinite(value)
-        if output not in structure.outputs.kernel or not bad.any():
+        bad = ~np.isfinite(value) if infinite else np.isnan(value)
+        if (infinite and output not in structure.outputs.kernel) or not bad.any():
             continue
         kind = "NaN" if np.isnan(value).any() else "infinite"
         found = f"The factor {name!r} is {kind} in {describe_rows(bad)}"

@@ -21,6 +21,10 @@ from steinppl.stein.matching import density_and_gradient
 _CHORDS, _POINTS, _ZOOMS = 16, 40, 7
 
 
+class MovingKink(ModelError):
+    """The density has a kink at a place that depends on a parameter."""
+
+
 class Suspect(NamedTuple):
     """Features that must be smooth, with their state and their labels."""
 
@@ -92,7 +96,7 @@ def check_smoothness(
             "The log density has a jump within the data, which breaks Stein's identity. Make it "
             "continuous (and periodic in any angle), or use sp.NUTS()."
         )
-    raise ModelError(
+    raise MovingKink(
         f"The log density has a kink whose place depends on {names[column - 1]!r}, so standard "
         "errors from derivatives would be wrong. Smooth the kink, as in sqrt(u**2 + c) for "
         "abs(u), or use sp.NUTS()."

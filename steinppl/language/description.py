@@ -72,6 +72,17 @@ class Structure:
         return np.repeat(flags, [v.size for v in self.observed])
 
     @functools.cached_property
+    def binary(self) -> Array:
+        """Which coordinates of a flat row take only two values."""
+        gaps = [
+            np.subtract(v.upper, v.lower)
+            if isinstance(v.lower, tuple) and isinstance(v.upper, tuple)
+            else np.zeros(v.size)
+            for v in self.observed
+        ]
+        return self.discrete & (np.concatenate(gaps) == 1)
+
+    @functools.cached_property
     def inputs(self) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
         """The graph's input variables: constants, parameters, observed, covariates."""
         variables = list(self.graph.jaxpr.invars)

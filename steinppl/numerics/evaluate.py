@@ -21,17 +21,21 @@ def factors(model: Description, theta: Array, block: Block) -> Array:
     return over_rows(lambda x, z: model.factors(theta, x, z), block.x, block.z)
 
 
-def rows_at(x: Array, z: Array, width: int) -> Rows:
+def rows_at(x: Array, z: Array, width: int, replicates: int = 1) -> Rows:
     """Unweighted rows, from values with any leading axes and covariates that broadcast to them."""
-    count = int(np.prod(x.shape[:-1]))
-    z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(1, count, z.shape[-1])
-    x = x.reshape(1, count, x.shape[-1])
-    return Rows.of(Table(x, x, z, np.ones((1, count)), np.array([count]), Team()), width)
+    count = x[..., 0].size // replicates
+    z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(replicates, count, z.shape[-1])
+    x, weights = x.reshape(replicates, count, x.shape[-1]), np.ones((replicates, count))
+    return Rows.of(Table(x, x, z, weights, np.full(replicates, count), Team()), width)
 
 
 def evaluate(
     model: Description, theta: Array, x: Array, z: Array, function: Kernel = log_kernels
 ) -> Any:
-    """A kernel's value at each row of `x`, with the leading axes of `x` last."""
-    values = rows_at(x, z, model.structure.width).collect(function, model, theta[None])[0]
-    return values.reshape(*values.shape[:-1], *x.shape[:-1])
+    """A kernel's value at each row of `x`, with the leading axes of `x` last.
+
+    If `theta` holds several parameter vectors, the first axis of `x` has rows for each.
+    """
+    thetas = np.atleast_2d(theta)
+    values = rows_at(x, z, model.structure.width, len(thetas)).collect(function, model, thetas)
+    return values.reshape(*values.shape[1:-1], *x.shape[:-1])

@@ -93,3 +93,14 @@ def square_root(matrix: Array) -> Array:
     except np.linalg.LinAlgError:
         values, vectors = spectrum(matrix)
         return diagonal(matrix)[..., None] * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def extremes(theta: Array) -> Array:
+    """The most central draw, and then the furthest ones in several directions."""
+    draws = theta.reshape(-1, theta.shape[-1])
+    centred = draws - draws.mean(0)
+    standard = centred @ whitener((centred.T @ centred)[None])[0]
+    radius, some = (standard**2).sum(1), standard[:, :: -(-standard.shape[1] // 4)]
+    return draws[
+        np.r_[radius.argmin(), np.unique([radius.argmax(), *some.argmin(0), *some.argmax(0)])]
+    ]

@@ -132,7 +132,7 @@ def _draws(problem: Problem, labels: Labels, estimate: Estimate) -> Array:
     count, size = problem.chains * problem.draws, len(labels.entries[1])
     require_memory(4.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
     if estimate.samples is not None:
-        values = estimate.samples.theta.reshape(count, -1)
+        values = np.array(estimate.samples.theta).reshape(count, -1)
         values = np.array(_report_each(model, values)) if size > len(theta) else values
         theta = values.mean(0)
     else:

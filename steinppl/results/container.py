@@ -46,8 +46,10 @@ def groups(result: Result) -> dict[str, xr.Dataset]:
     return {name: result[name] for name in result.groups()}
 
 
-def group(result: Result, name: str) -> xr.Dataset:
+def group(result: Result, name: str, optional: bool = False) -> xr.Dataset:
     found = groups(result)
+    if optional and name not in found:
+        return xr.Dataset()
     if name not in found:
         raise DataError(f"The result has no group {name!r}. Give the whole result of sp.fit.")
     if int(found[name].attrs.get("format_version", 0)) > FORMAT_VERSION:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,8 +66,7 @@ class Labels:
         found, start = {}, 0
         for variable in self.reported:
             axes = [self.coords[dim] for dim in self.dims[variable.name]]
-            indices = [", ".join(map(str, index)) for index in itertools.product(*axes)]
-            names = [f"{variable.name}[{index}]" if axes else variable.name for index in indices]
+            names = entry_labels(variable.name, axes)
             found[variable.name] = zip(names, itertools.count(start))
             start += variable.size
         labels, places = zip(*(pair for name in self.order for pair in found[name]), strict=True)
@@ -89,6 +88,12 @@ class Labels:
         variables = {stored_name(k): (first + self.dims.get(k, ()), v) for k, v in values.items()}
         own = {dim: self.coords[dim] for name in values for dim in self.dims.get(name, ())}
         return make_dataset(variables, {**leading, **own})
+
+
+def entry_labels(name: str, axes: Sequence[Array]) -> list[str]:
+    """A label for each entry of an array, as ArviZ's summary writes it."""
+    indices = itertools.product(*axes)
+    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
 
 
 def stored_name(name: str) -> str:

@@ -15,7 +15,7 @@ from steinppl.language.description import Description, Structure
 from steinppl.runtime import Array, record
 from steinppl.stein.fields import Fields
 from steinppl.stein.matching import BLUR, density_and_gradient
-from steinppl.stein.operator import Axis, binary
+from steinppl.stein.operator import Axis
 from steinppl.supports.base import Placement
 from steinppl.supports.circle import Circle
 
@@ -139,12 +139,12 @@ def _dictionary(structure: Structure, budget: int, degree: int) -> Dictionary:
     plan: dict[str, list[str]] = {"own": [""]}
     for base, name in dict.fromkeys(wishes):
         # Along the single edge of a two-valued coordinate, its own position is a constant.
-        constant = binary(structure).all() and any(term[0] in "qsm" for term in name.split())
+        constant = structure.binary.all() and any(term[0] in "qsm" for term in name.split())
         if 0 < sizes[base] <= budget and not constant:
             plan.setdefault(base, []).append(name)
             budget -= sizes[base]
     tame = tuple(
-        "w" in name or binary(structure).all() or (base[-4:] in ("pair", "iate") and not name)
+        "w" in name or structure.binary.all() or (base[-4:] in ("pair", "iate") and not name)
         for base, names in plan.items()
         for name in names
         for _ in range(sizes[base])

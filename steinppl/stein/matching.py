@@ -64,7 +64,7 @@ class Matching:
             return scale**2 * loss, scale**2 * gradient, scale * slope[1:], unit * push**2
 
         def discrete(unit: Array, sign: Array, valid: Array) -> tuple[Array, ...]:
-            change, scale = function(x + sign * unit) - function(x), unit @ size
+            change, scale = function(x + valid * sign * unit) - function(x), unit @ size
             valid &= change[0] != -jnp.inf
             change = jnp.where(valid, change, 0.0)
             chance = jax.nn.sigmoid(change[0])

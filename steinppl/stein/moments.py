@@ -16,6 +16,19 @@ from steinppl.stein.fields import Fields
 from steinppl.stein.operator import Axis, directions, drift, expand
 
 
+def _drifts(model: Description, theta: Array, x: Array, z: Array) -> Array:
+    return over_rows(lambda *row: drift(model, theta, *row), x, z)
+
+
+def drift_and_slopes(model: Description, point: Point, x: Array, z: Array) -> tuple[Array, Array]:
+    """The drift of a block's rows, and its derivative along each entry of a step."""
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda theta: _drifts(model, theta, x, z), (point.theta,), (direction,))
+
+    return jax.vmap(along, 1, (None, 0))(point.tangent)
+
+
 class Factored(NamedTuple):
     """ψ = values @ drift(θ) + remainder, which never holds rows × features × parameters."""
 
@@ -26,19 +39,10 @@ class Factored(NamedTuple):
     weights: Array
 
     def at(self, model: Description, theta: Array) -> Array:
-        return (self.values * self._drift(model, theta)).sum(1) + self.remainder
-
-    def _drift(self, model: Description, theta: Array) -> Array:
-        return over_rows(lambda x, z: drift(model, theta, x, z), self.x, self.z)
-
-    def _slopes(self, model: Description, point: Point) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda theta: self._drift(model, theta), (point.theta,), (direction,))
-
-        return jax.vmap(along, 1, (None, 0))(point.tangent)
+        return (self.values * _drifts(model, theta, self.x, self.z)).sum(1) + self.remainder
 
     def view(self, model: Description, point: Point) -> View:
-        current, slopes = self._slopes(model, point)
+        current, slopes = drift_and_slopes(model, point, self.x, self.z)
         return View(
             (self.values * current).sum(1) + self.remainder,
             lambda delta: (slopes * jnp.tensordot(delta, self.values, 1)).sum(1),
@@ -54,7 +58,8 @@ class Factored(NamedTuple):
         if not stays_linear(model.structure, len(self.values)):
             return self
         size = model.parameters.size
-        current, slopes = self._slopes(model, Point(jnp.zeros(size), jnp.eye(size)))
+        origin = Point(jnp.zeros(size), jnp.eye(size))
+        current, slopes = drift_and_slopes(model, origin, self.x, self.z)
         offset = (self.values * current).sum(1) + self.remainder
         return Linear(offset, (self.values * slopes[:, None]).sum(2), self.weights)
 

@@ -12,7 +12,7 @@ neighbour, with a = ±σ(change in log p̄) and no second term.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,24 +52,13 @@ class Edges(NamedTuple):
     """The lower end of each edge. Fields are read there, so both ends see the same value."""
 
 
-def binary(structure: Structure) -> Array:
-    """Which coordinates take only two values."""
-
-    def two(variable: Any) -> Array:
-        fixed = isinstance(variable.lower, tuple) and isinstance(variable.upper, tuple)
-        gap = np.subtract(variable.upper, variable.lower) if fixed else np.zeros(variable.size)
-        return gap == 1
-
-    return structure.discrete & np.concatenate([two(v) for v in structure.observed])
-
-
 def directions(structure: Structure) -> int:
     """The number of directions that a row can move in."""
-    return len(structure.discrete) + int((structure.discrete & ~binary(structure)).sum())
+    return len(structure.discrete) + int((structure.discrete & ~structure.binary).sum())
 
 
 def edges(structure: Structure, space: Space, x: Array) -> Edges:
-    two = binary(structure)
+    two = structure.binary
     single, double = np.flatnonzero(two), np.flatnonzero(structure.discrete & ~two)
     index = np.concatenate([single, double, double])
     unit = np.eye(len(two))[index]
@@ -99,7 +88,7 @@ def drift(model: Description, theta: Array, x: Array, z: Array) -> Array:
         parts.append(total[np.flatnonzero(~discrete)] if discrete.any() else total)
     if discrete.any():
         edge = edges(model.structure, space, x)
-        change = jax.vmap(density)(x + edge.sign[:, None] * edge.unit) - density(x)
+        change = jax.vmap(density)(x + (edge.valid * edge.sign)[:, None] * edge.unit) - density(x)
         parts.append(jnp.where(edge.valid, edge.sign * jax.nn.sigmoid(change), 0.0))
     return jnp.concatenate(parts)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from steinppl.numerics.descent import Point
-from steinppl.numerics.linalg import diagonal, outer, spectrum
+from steinppl.numerics.linalg import diagonal, inverse, outer, spectrum
 from steinppl.numerics.rows import Block, kernel, over_rows
 from steinppl.runtime import Array
 from steinppl.stein.dictionary import Frame
@@ -109,8 +109,12 @@ def diagnostic(sums: Survey, coefficients: Array, tame: Array, count: Array) -> 
     slope = slope / (np.linalg.norm(coefficients.mT @ slope, axis=1, keepdims=True) + 1e-300)
     insensitive = np.eye(size) - coefficients @ np.linalg.pinv(slope.mT @ coefficients) @ slope.mT
     scale = np.where(diagonal(covariance) > 0, diagonal(covariance), np.inf) ** -0.5
-    basis = insensitive * (scale * tame)[:, None]
-    values, vectors = np.linalg.eigh(basis.mT @ covariance @ basis)
+    scale = scale * tame
+    # Only variation that the efficient features lack counts, which leaves none in a saturated model.
+    shared = covariance @ coefficients
+    rest = covariance - shared @ inverse(coefficients.mT @ shared) @ shared.mT
+    values, vectors = np.linalg.eigh(rest * outer(scale, scale))
+    basis = insensitive * scale[:, None]
     values, vectors = values[:, ::-1][:, :TESTS], vectors[..., ::-1][..., :TESTS]
     used = (values > 1e-4) & (np.arange(1, values.shape[1] + 1) * _ROWS_PER_TEST <= count[:, None])
     # An eigenvector's sign is arbitrary, so fix it: δ is then the same from run to run.

@@ -1,0 +1,91 @@
+"""Intervals from the likelihood ratio."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from steinppl.api.fitting import DEFAULT_ENGINE
+from steinppl.api.inputs import check_engine, load
+from steinppl.engines.base import Engine
+from steinppl.engines.profiles import profiler
+from steinppl.errors import warn
+from steinppl.language.model import Model
+from steinppl.results.build import circular, fit_attrs, fit_values
+from steinppl.results.tables import check_prob
+from steinppl.runtime import in_float64, progress_bar
+from steinppl.supports.circle import wrap
+
+_POINTS = 25
+
+
+@in_float64
+def profile_intervals(
+    model: Model,
+    data: Any,
+    engine: Engine = DEFAULT_ENGINE,
+    *,
+    prob: float = 0.95,
+    weights: Any = None,
+    coords: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The values of each parameter where 2n(ℓ − ℓ̂), at the best of the others, is below χ²₁.
+
+    Unlike Gaussian intervals, these follow a skewed objective. Priors count as part of it.
+
+    Parameters
+    ----------
+    engine
+        `DLE` or `MLE`.
+    prob
+        The confidence level.
+    weights, coords, progress
+        As for `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `lower`, `upper`, `estimate` and `std_error` by `parameter`, and the profile itself as
+        `value` and `deviance` by `parameter` and `point`. An end that the profile never reaches
+        is NaN, with a warning.
+
+    Examples
+    --------
+    >>> sp.profile_intervals(model, data)[["lower", "upper"]].to_dataframe()
+    """
+    limit = special.chdtri(1, 1 - check_prob(prob))
+    problem, _, labels = load(model, data, weights, coords, per_row=False)
+    profile = profiler(problem, check_engine(engine, problem))
+    fitted, (names, places) = fit_values(problem, labels, profile.estimate), labels.entries
+    estimate, errors = fitted["estimate"][0], fitted["std_error"][0]
+    ends = np.tile(estimate, (2, 1))
+    values, deviance = np.tile(estimate[:, None], _POINTS), np.zeros((len(names), _POINTS))
+    with progress_bar(len(names), "Profiling", progress) as bar:
+        for row in np.flatnonzero(errors > 0):
+            sides = [profile.trace(places[row], errors[row], sign, limit) for sign in (-1, 1)]
+            centre = sides[0][0][0, 0]
+            turns = wrap(centre) - centre if circular(problem, labels)[places[row]] else 0.0
+            curve = np.unique(np.concatenate([points for points, _ in sides]), axis=0)
+            ends[:, row] = [end + turns for _, end in sides]
+            grid = np.linspace(curve[0, 0], curve[-1, 0], _POINTS)
+            # The signed root of the deviance is close to a line, so it interpolates well.
+            root = np.sign(curve[:, 0] - centre) * np.sqrt(np.maximum(curve[:, 1], 0))
+            values[row], deviance[row] = grid + turns, np.interp(grid, curve[:, 0], root) ** 2
+            bar.update()
+    if (unbounded := np.isnan(ends).any(0)).any():
+        warn(
+            f"The profile of {', '.join(map(repr, names[unbounded].tolist()))} does not reach the "
+            "threshold on one side, so that end is NaN: the interval runs to the edge of the "
+            "support, or as far as the profile could be followed."
+        )
+    columns = {"lower": ends[0], "upper": ends[1], "estimate": estimate, "std_error": errors}
+    curves = {"value": values, "deviance": deviance}
+    return xr.Dataset(
+        {name: ("parameter", column) for name, column in columns.items()}
+        | {name: (("parameter", "point"), curve) for name, curve in curves.items()},
+        {"parameter": names},
+        fit_attrs(problem, engine, profile.estimate) | {"prob": prob},
+    )

@@ -1,0 +1,139 @@
+"""The model at fixed parameters: its density, and how that differs from the data's."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from steinppl.api.inputs import load, parameter_values
+from steinppl.engines.automatic import Learner
+from steinppl.engines.base import Dual, Problem
+from steinppl.engines.pilot import Pilot
+from steinppl.engines.review import require_rows, review
+from steinppl.engines.selection import Selection
+from steinppl.errors import DataError, FitError
+from steinppl.guards.density import check_density
+from steinppl.language.model import Model
+from steinppl.numerics import dual
+from steinppl.numerics.descent import advance
+from steinppl.numerics.evaluate import evaluate, factors
+from steinppl.numerics.rows import Rows
+from steinppl.results.build import dual_values, labelled, whole_if_possible
+from steinppl.results.labels import Labels
+from steinppl.runtime import Array, in_float64
+from steinppl.stein import moments
+from steinppl.stein.fields import Combination
+
+
+@in_float64
+def log_density(model: Model, data: Any, params: Any) -> xr.DataArray:
+    """The unnormalised log density of each row, to rank inliers and outliers.
+
+    Rows with different covariates have different normalisers, so their values do not compare.
+
+    Parameters
+    ----------
+    params
+        A dict of values, or a fit, whose estimate is used.
+
+    Examples
+    --------
+    >>> outliers = sp.log_density(model, data, fit).argsort()[:5]
+    """
+    problem, _, labels = load(model, data)
+    theta, x, z = (
+        parameter_values(problem.traced, params),
+        problem.table.exact[0],
+        problem.table.z[0],
+    )
+    values = evaluate(problem.model, theta, x, z, factors).sum(0)
+    if np.isnan(values).any():
+        check_density(problem.model, theta, x, z, infinite=False)
+    return _by_row("log_density", values, labels)
+
+
+def _by_row(name: str, values: Array, labels: Labels) -> xr.DataArray:
+    return labels.dataset({"": values}, labels.row_coords(len(values)))[""].rename(name)
+
+
+@in_float64
+def density_ratio(
+    model: Model,
+    data: Any,
+    params: Any,
+    *,
+    features: Any = None,
+    weights: Any = None,
+    at: Any = None,
+) -> xr.Dataset:
+    """Stein density ratio estimation: the data's density over the model's, as 1 + δᵀ T f(x).
+
+    Parameters
+    ----------
+    params
+        A dict of values, or a fit, whose estimate is used.
+    features
+        As for `DLE`.
+    weights
+        As for `fit`.
+    at
+        More rows, in any form of data, to evaluate the ratio at.
+
+    Returns
+    -------
+    xarray.Dataset
+        `delta`; `ratio` and the dual weights `mu` for each row; `log_ratio` and `dual_value`,
+        which are the primal and dual optima; and `gof_statistic`, `gof_df` and `gof_pvalue`, which
+        test these very parameters, as if they had been fixed before the data were seen. With `at`,
+        `ratio_at` along `point`. Away from the data it can be negative.
+
+    Examples
+    --------
+    >>> sp.density_ratio(model, data, {"theta": 1.0}, features=jnp.tanh)["ratio"]
+    """
+    problem, _, labels = load(model, data, weights)
+    selection, table = Selection.of(features, problem), problem.table
+    point = advance(problem.model.parameters, parameter_values(problem.traced, params)[None])
+    rows, learnt = selection.rows(), None
+    if selection.uses(Combination):
+        pilot = Pilot.standardised(problem, rows)
+        learnt = Learner(problem, pilot).learn(point, pilot.sums(point))
+    states = selection.states(point, learnt)
+
+    def fixed(rows: Rows) -> Rows:
+        blocks = moments.prepare(selection.features, states, rows)
+        return blocks.map(moments.freeze, problem.model, (point.theta, None))
+
+    review(problem, point.theta[0], suspects=selection.suspects(states))
+    inner, delta, rank, ratio = dual.at_fixed(fixed(rows))
+    require_rows(problem, int(rank[0]), "independent features")
+    if not inner.certified[0]:
+        raise FitError(
+            "There is no feasible dual solution at these parameters: no weighting of the rows "
+            "gives all the Stein features a mean of zero, so the model is rejected outright. Try "
+            "parameters nearer the data, or fewer features."
+        )
+    found = Dual(selection.flat_labels, delta, inner.sums.value, rank, inner.gap, rank, ratio)
+    values = dual_values(found)
+    del values["criterion"], values["iterations"]
+    mu = np.where(table.weights > 0, values["mu"], -1.0)
+    values["dual_value"] = table.team.sum((table.weights * (-np.log(-mu) - 1 - mu)).sum(1))
+    values["n_obs"] = whole_if_possible(table.count)
+    result = labelled(values, labels, selection.flat_labels)
+    if at is not None:
+        other, _, names = load(model, at)
+        _check_alike(problem, other)
+        blocks = fixed(Rows.of(other.table, selection.features.width))
+        new = dual.Conditions(blocks, None, delta.shape[1], True).ratios(np.zeros((1, 0)), delta)
+        at_points = _by_row("ratio_at", new[0], names).reset_coords(drop=True)
+        result["ratio_at"] = at_points.rename(obs="point")
+    return result
+
+
+def _check_alike(problem: Problem, other: Problem) -> None:
+    shapes = [
+        [v.shape for v in (*p.structure.observed, *p.structure.covariates)]
+        for p in (problem, other)
+    ]
+    if shapes[0] != shapes[1]:
+        raise DataError(f"The rows of `at` have shapes {shapes[1]}, and the data's {shapes[0]}.")

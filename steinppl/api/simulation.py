@@ -1,0 +1,109 @@
+"""Draw data from a model."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from steinppl.api.inputs import parameter_values, whole_number
+from steinppl.data.sources import Source
+from steinppl.data.table import Screen, leading_shape
+from steinppl.errors import DataError
+from steinppl.language.description import Structure, unpack
+from steinppl.language.model import Model
+from steinppl.language.recorder import Role
+from steinppl.language.statements import Declaration
+from steinppl.language.tracing import trace
+from steinppl.numerics.simulation import draw_rows
+from steinppl.results.build import whole_if_possible
+from steinppl.results.container import group, is_result
+from steinppl.results.labels import Labels
+from steinppl.runtime import Array, in_float64, require_memory
+
+
+@in_float64
+def simulate(
+    model: Model, params: Any, n: int | None = None, *, data: Any = None, seed: int = 0
+) -> xr.Dataset:
+    """Draw independent rows from an unnormalised model.
+
+    Small supports are drawn from a fine grid or by enumeration, and others by thinned MCMC, which
+    warns if its chains have not mixed.
+
+    Parameters
+    ----------
+    model
+        A model. A vector's shape comes from its `shape`, from `data`, or from a fit.
+    params
+        A dict of values, or a fit, whose estimate is used.
+    n
+        The number of rows. With covariates, there is one for each of theirs.
+    data
+        The covariates. Those of a fit are used if none are given.
+    seed
+        The same seed gives the same rows.
+
+    Returns
+    -------
+    xarray.Dataset
+        The observed variables and covariates along `obs`, ready for `fit`.
+
+    Examples
+    --------
+    >>> rows = sp.simulate(model, {"theta": 1.5}, 1000)
+    """
+    fitted = Source(group(params, "observed_data")) if is_result(params) else None
+    if data is None and fitted is not None:
+        data = group(params, "constant_data", optional=True)
+    source = Source({} if data is None else data)
+    known = Source({} if data is None else data)
+
+    def shape_of(role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
+        if role == "covariate":
+            return source.shape_of(role, name, declaration)
+        if declaration.shape is not None:
+            return declaration.shape
+        for holder in (known, fitted):
+            if holder is not None and name in (holder.names or ()):
+                shape = holder.shape_of(role, name, declaration)
+                source.dims |= {k: v for k, v in holder.dims.items() if k == name}
+                source.labels |= holder.labels
+                return shape
+        scalars.append(name)
+        return ()
+
+    scalars: list[str] = []
+    try:
+        traced = trace(model, shape_of, source.whole)
+    except (IndexError, TypeError, ValueError) as error:
+        if not scalars or isinstance(error, DataError):
+            raise
+        error.add_note(
+            f"With no data, {scalars[0]!r} is taken to be a scalar: declare its `shape`."
+        )
+        raise
+    structure, theta = traced.structure, parameter_values(traced, params)
+    if structure.covariates:
+        shape = leading_shape(source)
+        if n not in (None, shape[1]):
+            raise DataError(f"`n` is {n}, but the covariates have {shape[1]} rows. Leave `n` out.")
+        z = Screen(source).stack(structure.covariates, shape)[0]
+    else:
+        rows = [a.shape[1] for holder in (known, fitted) if holder for a in holder.arrays.values()]
+        z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))
+    require_memory(
+        12.0 * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
+    )
+    generator = np.random.default_rng(whole_number("seed", seed, 0))
+    x = draw_rows(traced.description, theta[None], z, generator)[0]
+    values = name_draws(structure, x) | {
+        v.name: source.arrays[v.name][0] for v in structure.covariates
+    }
+    labels = Labels(traced, source)
+    return labels.dataset(values, labels.row_coords(len(z)))
+
+
+def name_draws(structure: Structure, x: Array) -> dict[str, Array]:
+    """Flat rows as the observed variables, with discrete ones as integers."""
+    pairs = zip(structure.observed, unpack(structure.observed, x), strict=True)
+    return {v.name: whole_if_possible(a) if v.kind and v.kind.discrete else a for v, a in pairs}

@@ -1,0 +1,96 @@
+"""Gaussian approximations to the true posterior: where samplers start, and what MLE returns."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from steinppl.engines.base import Problem
+from steinppl.engines.dle import solve
+from steinppl.engines.normalizers import Inaccurate, Method
+from steinppl.engines.pilot import default_start
+from steinppl.engines.review import check_rows, sample
+from steinppl.errors import DataError, ModelError
+from steinppl.guards.smoothness import check_smoothness
+from steinppl.language.parameters import Parameters
+from steinppl.numerics.descent import Descent, Local, Point, Status, descend
+from steinppl.numerics.dual import Penalty
+from steinppl.numerics.likelihood import Likelihood, expand
+from steinppl.numerics.linalg import inverse, null_entries, square_root
+from steinppl.runtime import Array, compiled
+
+_REACH = 3.5
+"""How many standard deviations out a normaliser is checked."""
+
+
+class Gaussian(NamedTuple):
+    """A point, and the covariance of a step from it if that is known."""
+
+    point: Point
+    covariance: Array = None
+
+
+@functools.partial(compiled, static_argnums=0)
+def _shift(parameters: Parameters, theta: Array, steps: Array) -> Array:
+    return jax.vmap(parameters.shift, (None, 0))(theta, steps)
+
+
+def probes(parameters: Parameters, around: Gaussian) -> Array:
+    """The centre, and then pairs of opposite points far out in the approximation."""
+    if around.covariance is None:
+        return around.point.theta
+    free = parameters.free
+    units = np.eye(free) if free <= 4 else np.random.default_rng(0).normal(size=(4, free))
+    units = units / np.linalg.norm(units, axis=1, keepdims=True) * np.sqrt(_REACH**2 + free - 1)
+    steps = np.r_[0 * units[:1], units, -units] @ square_root(around.covariance)[0].T
+    steps = np.where(parameters.kinds == "real", steps, np.clip(steps, -3, 3))
+    return np.asarray(_shift(parameters, around.point.theta[0], steps))
+
+
+def first_guess(problem: Problem) -> Gaussian:
+    """The DLE fit where there is one, and otherwise any point where the density is finite."""
+    guess = Gaussian(default_start(problem, given=True))
+    try:
+        solution = solve(problem.without_rows(), None)
+        if solution.status[0] == Status.CONVERGED:
+            guess = Gaussian(solution.result.point)
+            x, z, _ = sample(problem)
+            check_smoothness(problem.model, guess.point.theta[0], x, z)
+            guess = Gaussian(guess.point, inverse(solution.precision))
+    except (DataError, ModelError):
+        pass  # Too few rows or a jump stop DLE, and need not stop a likelihood.
+    check_rows(problem, guess.point.theta[0])
+    return guess
+
+
+def find_mode(
+    likelihood: Likelihood, start: Point, penalty: Penalty | None = None, limit: int = 200
+) -> Descent:
+    """Maximise the likelihood times the prior, less any `penalty`."""
+
+    def objective(point: Point, last: Descent | None, step: Array) -> Local:
+        terms = [np.asarray(term)[None] for term in expand(likelihood, point.theta[0])]
+        added = penalty(point)[:3] if penalty else (0.0, 0.0, 0.0)
+        return Local(*(term + more for term, more in zip(terms, added, strict=True)))
+
+    return descend(objective, likelihood.model.parameters, start, limit=limit)
+
+
+def settle(method: Method, guess: Gaussian) -> tuple[Likelihood, Descent, Gaussian]:
+    """Find the mode, rebuilding the normaliser around it until it is accurate there."""
+    parameters, fault = method.model.parameters, None
+    for _ in range(6):
+        likelihood = method.build(probes(parameters, guess))
+        # An inexact normaliser misleads far from its centre, so it is trusted for a few steps.
+        mode = find_mode(likelihood, guess.point, limit=200 if method.exact else 12)
+        curvature = mode.local.curvature
+        known = mode.status[0] == Status.CONVERGED and not null_entries(curvature).any()
+        blind, guess = (
+            guess.covariance is None,
+            Gaussian(mode.point, inverse(curvature) if known else None),
+        )
+        fault = method.fault(probes(parameters, guess), strict=False)
+        if fault is None and not (blind and known and method.exact):
+            return likelihood, mode, guess
+    raise Inaccurate(fault or "the search for the mode does not settle")

@@ -1,0 +1,74 @@
+"""NumPyro's NUTS on the true posterior."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.engines.laplace import Gaussian, first_guess, probes, settle
+from steinppl.engines.normalizers import Inaccurate, Method, check_method, methods
+from steinppl.engines.review import explain, judge
+from steinppl.engines.sampling import check_warmup, doubt_samples, sample_posterior
+from steinppl.numerics.descent import Status
+from steinppl.numerics.linalg import extremes
+
+
+@dataclass(frozen=True)
+class NUTS(Engine):
+    """The No-U-Turn Sampler on the prior times the normalised likelihood.
+
+    Parameters
+    ----------
+    normalizer
+        How to get log Z: "declared", "quadrature" (or "summation"), "importance", or "auto" for
+        the first of these that applies.
+    warmup
+        The iterations that each chain spends adapting.
+
+    Examples
+    --------
+    >>> fit = sp.fit(model, data, sp.NUTS())
+    >>> fit["fit"].attrs["normalizer"]
+    """
+
+    normalizer: str = "auto"
+    warmup: int = 500
+    _mcmc: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_method(self.normalizer)
+        check_warmup(self.warmup)
+
+    def _estimate(self, problem: Problem) -> Estimate:
+        guess = first_guess(problem)
+        *others, last = methods(problem, self.normalizer, 1e-3)
+        for method in others:
+            try:
+                return self._sample(problem, method, guess)
+            except Inaccurate:
+                continue
+        return self._sample(problem, last, guess)
+
+    def _sample(self, problem: Problem, method: Method, guess: Gaussian) -> Estimate:
+        if guess.covariance is None:
+            guess = _without_dle(problem, method, guess)
+        thetas = probes(problem.model.parameters, guess)
+        for _ in range(3):
+            likelihood = method.build(thetas)
+            if fault := method.fault(thetas, strict=False):
+                break
+            samples = sample_posterior(problem, likelihood, guess, self.warmup)
+            thetas = extremes(samples.theta)
+            if not (fault := method.fault(thetas, strict=True)):
+                doubt_samples(samples)
+                return Estimate(guess.point, samples=samples, attrs=method.attrs)
+        raise Inaccurate(fault)
+
+
+def _without_dle(problem: Problem, method: Method, guess: Gaussian) -> Gaussian:
+    _, mode, found = settle(method, guess)
+    status = judge(mode, mode.local.curvature)[0]
+    failure = explain(problem, status, mode, mode.local.curvature)
+    if failure and status == Status.UNDETERMINED and not problem.structure.rough:
+        raise failure
+    # A mode on the edge of a support is infinitely far from the posterior's bulk, for a sampler.
+    return guess if status == Status.EDGE else found

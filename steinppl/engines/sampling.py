@@ -1,0 +1,88 @@
+"""Run NUTS on a posterior, in coordinates that a Gaussian approximation makes round."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from steinppl.engines.base import Problem, Samples
+from steinppl.engines.laplace import Gaussian
+from steinppl.errors import FitError, ModelError, warn
+from steinppl.numerics.chains import run_chains, split_rhat
+from steinppl.numerics.linalg import square_root
+from steinppl.runtime import Array, compiled, record
+
+
+@record("likelihood", "centre", "root")
+@dataclass(frozen=True)
+class _Posterior:
+    """`likelihood` has a `model` and a method `log_likelihood(theta)`."""
+
+    likelihood: Any
+    centre: Array
+    root: Array
+
+    def place(self, position: Array) -> tuple[Array, Array]:
+        return self.likelihood.model.parameters.cover(self.centre, self.root @ position)
+
+    def potential(self, position: Array) -> Array:
+        theta, log_volume = self.place(position)
+        prior = self.likelihood.model.log_prior(theta) + log_volume
+        value = -self.likelihood.log_likelihood(theta) - prior
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+@compiled
+def _place(posterior: _Posterior, positions: Array) -> Array:
+    return jax.vmap(lambda position: posterior.place(position)[0])(positions)
+
+
+@compiled
+def _potentials(posterior: _Posterior, positions: Array) -> Array:
+    return jax.lax.map(posterior.potential, positions)
+
+
+def check_warmup(warmup: Any) -> None:
+    if not isinstance(warmup, int) or warmup < 1:
+        raise ModelError(f"`warmup` is {warmup!r}. Give a whole number of at least 1.")
+
+
+def sample_posterior(problem: Problem, likelihood: Any, guess: Gaussian, warmup: int) -> Samples:
+    free, known = problem.model.parameters.free, guess.covariance is not None
+    root = square_root(guess.covariance)[0] if known else np.eye(free)
+    posterior = _Posterior(likelihood, *jax.device_put((guess.point.theta[0], root)))
+    generator = np.random.default_rng(problem.seed)
+    starts = generator.normal(size=(problem.chains, free)) * (1.0 if known else 0.1)
+    for _ in range(12):
+        finite = np.isfinite(_potentials(posterior, starts))
+        if finite.all():
+            break
+        starts[~finite] /= 4
+    else:
+        raise FitError("The posterior density is zero where the chains start. Give `init` values.")
+    seeds = generator.integers(2**32, size=problem.chains)
+    dense = not known and free <= 50
+    stats = run_chains(posterior, starts, seeds, warmup, problem.draws, dense, problem.progress)
+    positions = stats.pop("position")
+    theta = np.asarray(_place(posterior, positions.reshape(-1, free)))
+    # Ranks keep R-hat meaningful under heavy tails.
+    ranks = positions.reshape(-1, free).argsort(0).argsort(0).reshape(positions.shape)
+    rhat = split_rhat(ranks[None].astype(float)).max()
+    converged = rhat < 1.05 + 10 / problem.draws and np.ptp(positions, axis=1).all()
+    theta = theta.reshape(problem.chains, problem.draws, -1)
+    return Samples(theta, stats, bool(converged), float(rhat))
+
+
+def doubt_samples(samples: Samples) -> None:
+    if not samples.converged:
+        warn(
+            f"The chains have not mixed (R-hat {samples.rhat:.2f}). The posterior may be improper "
+            "or have several modes. Add priors, or raise `warmup` and `draws`."
+        )
+    if count := int(samples.stats["diverging"].sum()):
+        warn(
+            f"{count} of the {samples.theta[..., 0].size} draws diverged, so part of the posterior "
+            "may be missed. Declare each parameter's support, or add priors."
+        )

@@ -1,0 +1,195 @@
+"""Product rules for integrating or summing over a support, placed where the mass is.
+
+Each free coordinate gets the trapezoid rule after a map that suits it: sinh on a line, which
+reaches far tails with few nodes, a Möbius map on a circle, and every k-th value on the integers.
+For smooth densities the error then falls exponentially with the number of nodes.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from steinppl.errors import FitError
+from steinppl.language.description import Description
+from steinppl.numerics.evaluate import evaluate
+from steinppl.numerics.linalg import choose
+from steinppl.runtime import Array
+from steinppl.supports.circle import wrap
+
+_NEGLIGIBLE = 1e-14
+"""A node whose share of the largest mass is below this is outside the window."""
+_LOG_LIMIT = 700.0
+
+
+class Window(NamedTuple):
+    """Where the mass is, for each row of covariates and each free coordinate."""
+
+    centre: Array
+    scale: Array
+    low: Array
+    high: Array
+
+
+class Nodes(NamedTuple):
+    """Covariate row × node: the observed values and the log weights."""
+
+    x: Array
+    log_weights: Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rules for the distinct covariate rows `z`."""
+
+    model: Description
+    z: Array
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return self.model.space(self.z[:1]).axes
+
+    def limits(self) -> tuple[Array, Array]:
+        space = self.model.space(self.z)
+        far = np.where(space.linear_axes, np.inf, _LOG_LIMIT)
+        low, high = (np.broadcast_to(e, (len(self.z), len(far))) for e in space.axis_limits())
+        return np.maximum(low, -far), np.minimum(high, far)
+
+    def around(self, centre: Array, scale: Array, reach: float = 30.0) -> Window:
+        """A first window, some scales either side of a guess."""
+        low, high = self.limits()
+        centre = np.clip(centre, low, high)
+        whole = np.array(self.kinds) == "integer"
+        scale = np.broadcast_to(np.where(whole, np.maximum(scale, 1), scale), centre.shape)
+        ends = np.clip([centre - reach * scale, centre + reach * scale], low, high)
+        return Window(centre, scale, *np.where(whole, np.round(ends), ends))
+
+    def sizes(self, window: Window, resolution: int) -> list[int]:
+        """Nodes along each axis. An integer axis needs no more than it has values."""
+        counts = (window.high - window.low + 1).max(0)
+        pairs = zip(self.kinds, counts, strict=True)
+        return [int(min(resolution, c)) if k == "integer" else resolution for k, c in pairs]
+
+    def axis(self, window: Window, index: int, size: int, place: Array) -> tuple[Array, Array]:
+        """A free coordinate at `place` (0 to `size`), and the log of a cell's width there."""
+        centre, scale, low, high = (field[:, index, None] for field in window)
+        kind = self.kinds[index]
+        if kind == "line":
+            first, last = np.arcsinh((low - centre) / scale), np.arcsinh((high - centre) / scale)
+            t = first + (last - first) * place / size
+            return centre + scale * np.sinh(t), np.log(scale * np.cosh(t) * (last - first) / size)
+        if kind == "angle":
+            half, width = np.pi * (place / size - 0.5), np.minimum(1.5 * scale, 1.0)
+            stretch = width / (np.cos(half) ** 2 + (width * np.sin(half)) ** 2)
+            return centre + 2 * np.arctan(width * np.tan(half)), np.log(2 * np.pi * stretch / size)
+        stride = np.ceil((high - low + 1) / size)
+        value = low + np.floor(stride * place)
+        return np.minimum(value, high), np.where(value > high, -np.inf, np.log(stride))
+
+    def at(self, window: Window, sizes: list[int], places: Array) -> tuple[Nodes, Array]:
+        """Nodes at `places` (… × axis), and their free coordinates."""
+        rules = [self.axis(window, i, size, places[..., i]) for i, size in enumerate(sizes)]
+        free = np.stack([values for values, _ in rules], -1)
+        x, log_volume = self.model.space(self.z[:, None]).embed(free)
+        return Nodes(x, sum(widths for _, widths in rules) + log_volume), free
+
+    def nodes(self, window: Window, sizes: list[int]) -> tuple[Nodes, Array]:
+        return self.at(window, sizes, np.indices(sizes).reshape(len(sizes), -1).T + 0.5)
+
+    def log_mass(self, theta: Array, nodes: Nodes) -> Array:
+        """The log of each node's mass. Where the density is undefined, there is none.
+
+        Several parameter vectors give the result a first axis.
+        """
+        x = np.broadcast_to(nodes.x, (*theta.shape[:-1], *nodes.x.shape[-3:]))
+        values = evaluate(self.model, theta, x, self.z[:, None]) + nodes.log_weights
+        clearance = self.model.space(self.z[:, None]).clearance(nodes.x)
+        rounded = False if clearance is None else (clearance == 0).any(-1)
+        return np.where(np.isnan(values) | (rounded & (values == np.inf)), -np.inf, values)
+
+    def adapt(self, thetas: Array, window: Window, resolution: int) -> Window:
+        """Move the window until it holds the mass at every one of `thetas`."""
+        done = np.zeros(len(self.z), bool)
+        for attempt in range(40):
+            sizes = self.sizes(window, resolution)
+            nodes, free = self.nodes(window, sizes)
+            mass = sum(normalise(self.log_mass(theta, nodes)) for theta in thetas) / len(thetas)
+            if not np.isfinite(mass).all():
+                break
+            mass, free = mass.reshape(-1, *sizes), free.reshape(-1, *sizes, len(sizes))
+            updates, limits = [], self.limits()
+            for index, kind in enumerate(self.kinds):
+                marginal = np.moveaxis(mass, 1 + index, 1).reshape(len(mass), sizes[index], -1)
+                values = np.moveaxis(free[..., index], 1 + index, 1).reshape(marginal.shape)[..., 0]
+                old = Window(*(field[:, index] for field in window))
+                ends = limits[0][:, index], limits[1][:, index]
+                updates.append(_follow(kind, old, values, marginal.sum(-1), *ends, attempt < 12))
+            fields = zip(*(update for update, _ in updates), strict=True)
+            window = choose(done, window, Window(*(np.stack(field, 1) for field in fields)))
+            done = done | np.all([settled for _, settled in updates], 0)
+            if done.all():
+                return window
+        raise Improper(
+            "The density cannot be normalised at these parameters: it does not decay, or is not "
+            "finite, over the declared support. Check the support and the parameters' constraints."
+        )
+
+
+class Improper(FitError):
+    """The density has no finite integral."""
+
+
+def normalise(log_mass: Array) -> Array:
+    mass = np.exp(log_mass - log_mass.max(-1, keepdims=True))
+    return mass / mass.sum(-1, keepdims=True)
+
+
+def _follow(
+    kind: str, old: Window, values: Array, mass: Array, least: Array, most: Array, fussy: bool
+) -> tuple[Window, Array]:
+    """One axis's window, moved towards the mass at its nodes, and where it has settled.
+
+    Unless `fussy`, it is enough that the window holds the mass.
+    """
+    rows, last = np.arange(len(mass)), mass.shape[1] - 1
+    if kind == "angle":
+        mean = (mass * np.exp(1j * values)).sum(1)
+        spread = np.sqrt(-2 * np.log(np.clip(np.abs(mean), 1e-3, 1 - 1e-15)))
+        scale = np.clip(spread, old.scale / 8, 1.0)
+        moved = np.abs(wrap(np.angle(mean) - old.centre)) * (scale < 0.5)
+        settled = (moved < scale) & (np.abs(np.log(scale / old.scale)) < 0.7)
+        return old._replace(centre=np.angle(mean), scale=scale), settled | (not fussy)
+    held = mass > _NEGLIGIBLE * mass.max(1, keepdims=True)
+    first, final = held.argmax(1), last - held[:, ::-1].argmax(1)
+    padded = np.c_[old.low, values, old.high]
+    shares = np.cumsum(mass, 1)
+    lower, centre, upper = ((shares >= level).argmax(1) for level in (0.16, 0.5, 0.84))
+    scale = (padded[rows, upper + 2] - padded[rows, lower]) / 2
+    centre = values[rows, centre]
+    # An end that still holds mass is pushed out, and any other is drawn in to the mass.
+    open_low = (first == 0) & (old.low > least)
+    open_high = (values[rows, final] >= values[:, -1]) & (old.high < most)
+    if kind == "integer":
+        gap = values[:, min(1, last)] - values[:, 0]
+        open_high = (values[rows, final] + gap > old.high) & (old.high < most)
+        push = 2 * (old.high - old.low + 1)
+    else:
+        push = 30 * (old.high - old.low)
+    low = np.maximum(np.where(open_low, old.low - push, padded[rows, first]), least)
+    high = np.minimum(np.where(open_high, old.high + push, padded[rows, final + 2]), most)
+    if kind == "integer":
+        snug = high - low + 1 > 0.5 * (old.high - old.low + 1)
+    else:
+        snug = (np.abs(np.log(scale / old.scale)) < 0.7) & (np.abs(centre - old.centre) < scale)
+    # Mass that is heaped at the end of a log scale has no finite total.
+    heaped = (kind == "line") & (np.maximum(mass[:, 0], mass[:, -1]) > 1e-3)
+    settled = ~open_low & ~open_high & ~heaped & (snug | (not fussy))
+    return Window(centre, np.maximum(scale, 1e-300), low, high), settled
+
+
+def cost(grid: Grid, resolution: int) -> float:
+    """The most nodes that a rule of this resolution has, over all covariate rows."""
+    low, high = grid.limits()
+    counts = np.where(np.array(grid.kinds) == "integer", (high - low + 1).max(0), np.inf)
+    return len(grid.z) * math.prod(np.minimum(counts, resolution).tolist())

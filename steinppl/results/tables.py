@@ -1,0 +1,162 @@
+"""Tables of one fit, and of several side by side."""
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from steinppl.errors import DataError
+from steinppl.results.container import Result, group
+from steinppl.results.labels import entry_labels
+from steinppl.runtime import Array
+from steinppl.supports.circle import wrap
+
+
+def check_prob(prob: float) -> float:
+    if not (isinstance(prob, Real) and 0 < prob < 1):
+        raise DataError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    return float(prob)
+
+
+def _draws(result: Result) -> pd.DataFrame:
+    """A column of draws for each label."""
+    columns = {}
+    for name, array in group(result, "posterior").data_vars.items():
+        array = array.transpose("chain", "draw", ...)
+        flat = array.values.reshape(array.shape[0] * array.shape[1], -1)
+        labels = entry_labels(str(name), [array[dim].values for dim in array.dims[2:]])
+        columns |= dict(zip(labels, flat.T, strict=True))
+    return pd.DataFrame(columns)
+
+
+def _angles(result: Result) -> list[str]:
+    fit = group(result, "fit", optional=True)
+    return list(fit["parameter"].values[fit["circular"].values]) if "circular" in fit else []
+
+
+def compare_fits(
+    fits: Mapping[str, Result], *, reference: str | None = None, prob: float = 0.95
+) -> xr.Dataset:
+    """Set the posteriors of several fits side by side.
+
+    Parameters
+    ----------
+    fits
+        Results by name. Any ArviZ data with a posterior will do, such as a plain NumPyro run.
+    reference
+        The name of the fit that the others are measured against. The first, by default.
+    prob
+        The probability of the equal-tailed intervals.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mean`, `sd`, `lower` and `upper` of the draws by `fit` and `parameter`, with `mean_shift`
+        (in the reference's sd) and `sd_ratio`. A parameter that a fit lacks is NaN there.
+
+    Examples
+    --------
+    >>> sp.compare_fits({"DLE": dle, "NUTS": nuts}, reference="NUTS").to_dataframe()
+    """
+    tail = (1 - check_prob(prob)) / 2
+    if not isinstance(fits, Mapping) or not fits:
+        raise DataError('Give the fits as a dict by name, such as {"DLE": dle, "NUTS": nuts}.')
+    reference = next(iter(fits)) if reference is None else reference
+    if reference not in fits:
+        raise DataError(f"The reference is {reference!r}, but the fits are {list(fits)}.")
+    draws = {name: _draws(fit) for name, fit in fits.items()}
+    for label in {label for fit in fits.values() for label in _angles(fit)}:
+        # Draws of an angle are brought to the same turn of the circle before they are compared.
+        frames = [frame for frame in (draws[reference], *draws.values()) if label in frame]
+        centre = np.angle(np.exp(1j * frames[0][label].to_numpy()).mean())
+        for frame in frames:
+            frame[label] = centre + wrap(frame[label].to_numpy() - centre)
+    labels = list(dict.fromkeys(label for frame in draws.values() for label in frame))
+
+    def table(statistic: str, *args: float) -> xr.DataArray:
+        rows = [getattr(frame, statistic)(*args).reindex(labels) for frame in draws.values()]
+        coords = {"fit": list(fits), "parameter": labels}
+        return xr.DataArray(np.array(rows), coords, ("fit", "parameter"))
+
+    mean, sd = table("mean"), table("std")
+    centre, unit = (array.sel(fit=reference, drop=True) for array in (mean, sd))
+    unit = unit.where(unit > 0)
+    variables = {
+        "mean": mean,
+        "sd": sd,
+        "lower": table("quantile", tail),
+        "upper": table("quantile", 1 - tail),
+        "mean_shift": (mean - centre) / unit,
+        "sd_ratio": sd / unit,
+    }
+    return xr.Dataset(variables, attrs={"reference": reference, "prob": prob})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """A table of estimates that prints in a terminal and displays in a notebook."""
+
+    _frame: pd.DataFrame
+    _title: str
+    _notes: tuple[str, ...]
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """The table, unrounded."""
+        return self._frame.copy()
+
+    def _rounded(self) -> pd.DataFrame:
+        def row(values: Array) -> list[str]:
+            # Two significant figures of the standard error, and the rest to match.
+            error = values[1] if values[1] > 0 else 0.01
+            places = max(1 - int(np.floor(np.log10(error))), 0)
+            figures = max(int(np.log10(np.abs(values).max() / error + 1)) + 1, 1)
+            return [f"{v:.{figures}e}" if places > 6 else f"{v:.{places}f}" for v in values]
+
+        rows = [row(values) for values in self._frame.to_numpy()]
+        return pd.DataFrame(rows, self._frame.index.rename(None), self._frame.columns)
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.unicode.east_asian_width", True):
+            return "\n".join([self._title, self._rounded().to_string(), *self._notes])
+
+    def _repr_html_(self) -> str:
+        title, *notes = (f"<p>{html.escape(text)}</p>" for text in (self._title, *self._notes))
+        return "".join([title, self._rounded().to_html(escape=True), *notes])
+
+
+def summary(result: Result, *, prob: float = 0.95) -> Summary:
+    """The table for a paper: estimates, standard errors, intervals, n and the test of fit.
+
+    Intervals are equal-tailed, from the posterior draws, so they respect each support.
+
+    Examples
+    --------
+    >>> print(sp.summary(fit))
+    >>> sp.summary(fit).to_dataframe().to_csv("estimates.csv")
+    """
+    fit = group(result, "fit")
+    labels = pd.Index(list(map(str, fit["parameter"].values)), name="parameter")
+    bounds = compare_fits({"": result}, prob=prob).isel(fit=0).sel(parameter=labels.to_numpy())
+    columns = {name: fit[name].values for name in ("estimate", "std_error")}
+    frame = pd.DataFrame(
+        columns | {name: bounds[name].values for name in ("lower", "upper")}, labels
+    )
+    notes = [f"Intervals hold {100 * prob:g}% of the posterior."]
+    if "gof_df" in fit and fit["gof_df"] > 0:
+        statistic, df, pvalue = (
+            fit[f"gof_{name}"].item() for name in ("statistic", "df", "pvalue")
+        )
+        shown = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+        notes.append(f"Goodness of fit: chi-squared = {statistic:.2f} on {df} df, {shown}.")
+    elif "gof_df" in fit:
+        notes.append("Goodness of fit: no test, as no features are left over.")
+    if "normalizer" in fit.attrs:
+        notes.append(f"Normaliser: {fit.attrs['normalizer']}.")
+    if not fit["converged"]:
+        notes.append("The chains have NOT converged.")
+    title = f"{fit.attrs['model']} by {fit.attrs['engine']}, n = {fit['n_obs'].item():,.10g}"
+    return Summary(frame, title, tuple(notes))
