@@ -46,7 +46,7 @@ class Team:
     def place(self, block: Any) -> Any:
         """Put arrays on this process's devices, split along their last axis."""
         if not self.devices:
-            return jax.device_put(block)
+            return block
         mesh = jax.sharding.Mesh(np.array(self.devices), ("rows",))
 
         def put(array: Array) -> Array:

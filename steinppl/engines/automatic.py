@@ -94,7 +94,10 @@ class Learner:
         for _ in range(40):
             sums = self.pilot.sums(point)
             learnt = self.learn(point, sums)
-            here, root = learnt.sums(), whitener(sums.curvature / self.pilot.rows.count[:, None, None])
+            here, root = (
+                learnt.sums(),
+                whitener(sums.curvature / self.pilot.rows.count[:, None, None]),
+            )
             moving = moving & (decrement(here) > 0.1)
             if not moving.any():
                 break

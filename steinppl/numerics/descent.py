@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from steinppl.language.parameters import Parameters
-from steinppl.numerics.linalg import apply, choose, dot, inverse, outer, spectrum
+from steinppl.numerics.linalg import apply, choose, dot, inverse, is_definite, outer
 from steinppl.runtime import Array, compiled
 
 _ROUNDING = 1e-7
@@ -140,7 +140,7 @@ def _direction(local: Local, secant: Array, reach: Array) -> tuple[Array, Array]
     """Newton's step, damped (after Coleman and Li) in entries that would leave their support."""
     curvature = local.curvature
     if secant is not None:
-        curvature = choose(spectrum(curvature + secant)[0][:, 0] > 0, curvature + secant, curvature)
+        curvature = choose(is_definite(curvature + secant), curvature + secant, curvature)
     direction = -apply(inverse(curvature), local.gradient)
     pressed = np.zeros(direction.shape, bool)
     for _ in range(3):

@@ -9,14 +9,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from steinppl.language.parameters import Parameters
 from steinppl.numerics.descent import Descent, Local, Point, Status, descend
-from steinppl.numerics.linalg import apply, choose, dot, inverse, spectrum, whitener
-from steinppl.numerics.rows import Rows, kernel
-from steinppl.runtime import Array
+from steinppl.numerics.linalg import apply, choose, dot, inverse, is_definite, spectrum, whitener
+from steinppl.numerics.rows import Rows, light_kernel
+from steinppl.runtime import Array, namespace
 
 Penalty = Callable[[Point], Local]
 
@@ -76,20 +75,21 @@ def continued_log(excess: Array, weights: Array, count: Array) -> tuple[Array, A
 
     Also returns its derivative, minus its second derivative, and where it is continued.
     """
-    floor = jnp.where(weights > 0, jnp.minimum(weights, 1.0), 1.0) / count - 1
-    safe = jnp.maximum(excess, floor)
+    xp = namespace(excess)
+    floor = xp.where(weights > 0, xp.minimum(weights, 1.0), 1.0) / count - 1
+    safe = xp.maximum(excess, floor)
     first = 1 / (1 + safe)
     over = (excess - safe) * first
-    return jnp.log1p(safe) + over - over**2 / 2, (1 - over) * first, first**2, excess < floor
+    return xp.log1p(safe) + over - over**2 / 2, (1 - over) * first, first**2, excess < floor
 
 
-@kernel
+@light_kernel
 def _sums(model: Any, own: tuple[Point, Array, Array], block: Any) -> Sums:
     point, delta, count = own
     view, weights, size = block.view(model, point), block.weights, len(delta)
     excess = (delta[:, None] * view.values).sum(0)
     log, first, second, continued = continued_log(excess, weights, count)
-    both = jnp.concatenate([view.values, view.contract(delta)])
+    both = namespace(excess).concatenate([view.values, view.contract(delta)])
     gradient, gram = both @ (weights * first), (both * (weights * second)) @ both.T
     return Sums(
         weights @ log,
@@ -103,12 +103,12 @@ def _sums(model: Any, own: tuple[Point, Array, Array], block: Any) -> Sums:
     )
 
 
-@kernel
+@light_kernel
 def _ratios(model: Any, own: tuple[Array, Array], block: Any) -> Array:
     return 1 + (own[1][:, None] * block.at(model, own[0])).sum(0)
 
 
-@kernel
+@light_kernel
 def _combine(_: None, basis: Array, block: Any) -> Any:
     return block.combine(basis)
 
@@ -140,7 +140,7 @@ class Conditions:
     def whitened(self, point: Point) -> tuple["Conditions", Sums]:
         """Recombine nearly dependent features row by row, before squaring loses their digits."""
         conditions, sums = self, self.sums(point)
-        if not _ill_conditioned(sums.spread):
+        if is_definite(sums.spread, 1e-7).all() or not np.isfinite(sums.spread).all():
             return conditions, sums
         for floor, cutoff in ((1e-8, -np.inf), (0.0, 1e-14)):
             values, vectors = np.linalg.eigh(sums.spread) if floor == 0 else spectrum(sums.spread)
@@ -151,11 +151,6 @@ class Conditions:
             conditions = dataclasses.replace(conditions, rows=rows, basis=basis)
             sums = conditions.sums(point)
         return conditions, sums
-
-
-def _ill_conditioned(spread: Array) -> bool:
-    sound = np.isfinite(spread).all()
-    return bool(sound and (spectrum(spread)[0][:, 0] < 1e-7).any())
 
 
 class Inner(NamedTuple):
@@ -277,7 +272,7 @@ def minimise(
         inner = maximise(conditions, point, delta, profile)
         local = found[0]
         exact = local.curvature - inner.sums.bend
-        convex = spectrum(exact - 0.2 * local.curvature)[0][:, 0] > 0
+        convex = is_definite(exact - 0.2 * local.curvature)
         value = np.where(inner.feasible, local.value, np.inf)
         return Local(value, local.gradient, choose(convex, exact, local.curvature), None, inner)
 

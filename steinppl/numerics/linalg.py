@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from steinppl.runtime import Array
 
@@ -15,7 +16,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def dot(left: Array, right: Array) -> Array:
-    return (left * right).sum(-1)
+    return np.vecdot(left, right)
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -50,16 +51,35 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
     return values, scale[..., None] * vectors
 
 
+def _inverse_factor(matrix: Array) -> Array:
+    """The inverse of the upper Cholesky factor, or None if there is none."""
+    if len(matrix) == 1:  # NumPy's wrappers cost several times what LAPACK does here.
+        factor, failed = lapack.dpotrf(matrix[0])
+        return None if failed else lapack.dtrtri(factor)[0][None]
+    try:
+        return np.linalg.inv(np.linalg.cholesky(matrix)).mT
+    except np.linalg.LinAlgError:
+        return None
+
+
+def is_definite(matrix: Array, margin: float = 0.0) -> Array:
+    """Whether each matrix, with its diagonal scaled to one, has no eigenvalue below `margin`."""
+    root = _inverse_factor(matrix)
+    if (
+        root is not None
+        and (root * root * diagonal(matrix)[..., None]).sum((1, 2)).max() * margin < 1
+    ):
+        return np.ones(len(matrix), bool)
+    return spectrum(matrix)[0][:, 0] > margin
+
+
 def whitener(matrix: Array) -> Array:
     """W with WᵀMW = 1, apart from zero columns where M is singular, and the sign of M's values."""
-    scale, standard = _standardise(matrix)
-    try:
-        root = np.linalg.inv(np.linalg.cholesky(standard))
-        if np.abs(root).max() < 1e4:
-            return scale[..., None] * root.mT
-    except np.linalg.LinAlgError:
-        pass
-    if len(matrix) > 1 and matrix.ndim == 3:
+    root = _inverse_factor(matrix)
+    # Cholesky's rounding does not depend on units, so only this test has to allow for them.
+    if root is not None and (root * root * diagonal(matrix)[..., None]).max() < 1e8:
+        return root
+    if len(matrix) > 1:
         # One singular replicate must not change which root the others get.
         hard = ~(spectrum(matrix)[0][:, 0] > 1e-7)
         if hard.any() and not hard.all():
@@ -80,6 +100,8 @@ def inverse(matrix: Array) -> Array:
 
 def null_entries(matrix: Array) -> Array:
     """Which entries take part in a direction where the matrix is not positive."""
+    if is_definite(matrix, SINGULAR).all():
+        return np.zeros(matrix.shape[:2], bool)
     values, vectors = spectrum(matrix)
     loading = vectors**2 * np.abs(diagonal(matrix))[..., None]
     flat = (loading * (values <= SINGULAR)[..., None, :]).sum(-1)

@@ -17,7 +17,7 @@ Kernel = Callable[[Any, Any, Any], Any]
 BLOCK_NUMBERS = 2**22
 """The most numbers in one block's largest array."""
 _CACHE_BYTES = 2**29
-_SMALLEST, _LARGEST = 640, 5120
+_SMALLEST, _LIGHT, _LARGEST = 640, 2560, 5120
 
 
 class Block(NamedTuple):
@@ -39,6 +39,30 @@ def kernel(function: Kernel) -> Kernel:
         return jax.tree.map(lambda array: array[None], single)
 
     return compiled(batched)
+
+
+def light_kernel(function: Kernel) -> Kernel:
+    """A kernel that NumPy can run too, if it needs no `shared` model.
+
+    It does so on one small block, where calling compiled code would cost more than the work.
+    """
+    heavy = kernel(function)
+
+    def choose(shared: Any, own: Any, block: Any) -> Any:
+        if shared is not None or not isinstance(block.weights, np.ndarray):
+            return heavy(shared, own, block)
+        single = function(None, _map(lambda array: array[0], own), _map(lambda a: a[0], block))
+        return _map(lambda array: array[None], single)
+
+    return choose
+
+
+def _map(function: Callable[[Array], Array], tree: Any) -> Any:
+    """`jax.tree.map` for nested tuples, at a fraction of its cost."""
+    if not isinstance(tree, tuple):
+        return None if tree is None else function(tree)
+    pieces = [_map(function, item) for item in tree]
+    return type(tree)(*pieces) if hasattr(tree, "_fields") else tuple(pieces)
 
 
 def over_rows(function: Callable[..., Any], *arrays: Array) -> Any:
@@ -103,9 +127,13 @@ class Rows:
 
     def map(self, function: Kernel, shared: Any = None, own: Any = None) -> "Rows":
         """New blocks, made from these by a kernel."""
+        small = (
+            self.blocks == len(self.count) == 1 and self.length <= _LIGHT and not self.team.devices
+        )
 
         def make(index: int) -> Any:
-            return function(shared, own, self.block(index))
+            block = function(shared, own, self.block(index))
+            return _map(np.asarray, block) if small else block
 
         return Rows([], make, self.blocks, self.length, self.count, self.team)._cached()
 
@@ -115,8 +143,8 @@ class Rows:
         for block in self:
             pending.append(function(shared, own, block))
             if len(pending) > 2:
-                yield jax.tree.map(np.asarray, pending.pop(0))
-        yield from jax.tree.map(np.asarray, pending)
+                yield _map(np.asarray, pending.pop(0))
+        yield from _map(np.asarray, tuple(pending))
 
     def total(self, function: Kernel, shared: Any = None, own: Any = None) -> Any:
         """The sum of a kernel's results over all blocks and processes, as NumPy arrays."""
