@@ -13,7 +13,7 @@ from steinppl.engines.base import Engine
 from steinppl.engines.profiles import profiler
 from steinppl.errors import warn
 from steinppl.language.model import Model
-from steinppl.results.build import circular, fit_attrs, fit_values
+from steinppl.results.build import fit_attrs, fit_values
 from steinppl.results.tables import check_prob
 from steinppl.runtime import in_float64, progress_bar
 from steinppl.supports.circle import wrap
@@ -67,7 +67,7 @@ def profile_intervals(
         for row in np.flatnonzero(errors > 0):
             sides = [profile.trace(places[row], errors[row], sign, limit) for sign in (-1, 1)]
             centre = sides[0][0][0, 0]
-            turns = wrap(centre) - centre if circular(problem, labels)[places[row]] else 0.0
+            turns = wrap(centre) - centre if labels.circular[places[row]] else 0.0
             curve = np.unique(np.concatenate([points for points, _ in sides]), axis=0)
             ends[:, row] = [end + turns for _, end in sides]
             grid = np.linspace(curve[0, 0], curve[-1, 0], _POINTS)

@@ -143,7 +143,7 @@ def _solve_given(selection: Selection, rows: Rows, start: Point, learnt: Learnt 
     conditions = Conditions(blocks, problem.model, features.size, problem.structure.affine)
     conditions, sums = conditions.whitened(start)
     point = start
-    if conditions.affine:
+    if conditions.affine and (dual.decrement(sums) > 0.02 * rows.count).any():
         # The start is arbitrary, and so is the spread there. It is known after one solution.
         point = dual.match_moments(conditions, parameters, point, sums, 1e-6).point
         sums = conditions.sums(point)
@@ -152,7 +152,7 @@ def _solve_given(selection: Selection, rows: Rows, start: Point, learnt: Learnt 
         _require_features(selection, int(rank.max()), penalty is not None)
     matched = dual.match_moments(conditions, parameters, point, sums, 1e-3)
     matched_point = choose(matched.status == Status.CONVERGED, matched.point, point)
-    result = dual.minimise(conditions, parameters, matched_point, penalty)
+    result = dual.minimise(conditions, parameters, matched_point, penalty, near=matched.local.extra)
     for other in _fallbacks(problem, point, matched, result):
         failed = result.status != Status.CONVERGED
         again = dual.minimise(conditions, parameters, other, penalty, failed)

@@ -196,7 +196,7 @@ def maximise(
         step = apply(spread, sums.gradient)
         decrement = dot(step, sums.gradient)
         rounding = (decrement < 1e-10) & (decrement > 0.1 * last)
-        reached = (decrement < np.maximum(enough(sums, spread), 1e-20)) | rounding
+        reached = (decrement < np.maximum(enough(sums, spread), 1e-18)) | rounding
         reached &= np.isfinite(sums.value + sums.spread.sum((1, 2)))
         feasible = feasible | (reached & ~done)
         separated = (sums.against == 0) & (sums.value > 1e-6)
@@ -248,13 +248,19 @@ def minimise(
     start: Point,
     penalty: Penalty | None = None,
     wanted: Array = None,
+    near: Sums | None = None,
 ) -> Descent:
-    """Minimise nℓ(θ) + penalty. The result's `local.extra` is the `Inner` solution."""
+    """Minimise nℓ(θ) + penalty. The result's `local.extra` is the `Inner` solution.
+
+    `near` holds sums at δ = 0 and about `start`, if known, from which δ gets its first step.
+    """
 
     def objective(point: Point, last: Descent | None, step: Array) -> Local:
         added = penalty(point) if penalty else Local(0.0, 0.0, 0.0)
         delta = np.zeros((len(step), conditions.size))
-        if last is not None:
+        if last is None and near is not None:
+            delta = apply(inverse(near.spread), near.gradient)
+        elif last is not None:
             old = last.local.extra
             change = apply(old.inverse, old.sums.gradient + apply(old.sums.cross, step))
             delta = choose(old.feasible, old.delta + change, delta)

@@ -1,5 +1,6 @@
 """From an engine's estimate to labelled groups."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,12 +49,6 @@ def _report_each(model: Description, theta: Array) -> Array:
     return jax.vmap(model.report)(theta)
 
 
-def circular(problem: Problem, labels: Labels) -> Array:
-    """Which reported entries are angles, in the order of the report."""
-    angles = {m.name for m in problem.model.parameters.members if m.kind == "angle"}
-    return np.repeat([v.name in angles for v in labels.reported], [v.size for v in labels.reported])
-
-
 def fit_values(
     problem: Problem, labels: Labels, estimate: Estimate, draws: Array = None
 ) -> dict[str, Array]:
@@ -71,7 +66,7 @@ def fit_values(
     covariance = covariance[:, places[:, None], places]
     converged = estimate.samples is None or estimate.samples.converged
     values = {
-        "estimate": np.where(circular(problem, labels), wrap(centre), centre)[:, places],
+        "estimate": np.where(labels.circular, wrap(centre), centre)[:, places],
         "std_error": np.sqrt(np.maximum(diagonal(covariance), 0.0)),
         "covariance": (covariance + covariance.mT) / 2,
         "n_obs": whole_if_possible(problem.table.count),
@@ -126,6 +121,13 @@ def fit_attrs(problem: Problem, engine: Any, estimate: Estimate | None) -> dict[
     return {"engine": name, "format_version": FORMAT_VERSION, "model": problem.traced.name, **found}
 
 
+def _noise(seed: int, shape: tuple[int, int]) -> Array:
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+_kept_noise = functools.lru_cache(maxsize=4)(_noise)
+
+
 def _draws(problem: Problem, labels: Labels, estimate: Estimate) -> Array:
     """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
     model, theta = problem.model, estimate.point.theta[0]
@@ -136,12 +138,13 @@ def _draws(problem: Problem, labels: Labels, estimate: Estimate) -> Array:
         values = np.array(_report_each(model, values)) if size > len(theta) else values
         theta = values.mean(0)
     else:
-        noise = np.random.default_rng(problem.seed).standard_normal((count, model.parameters.free))
-        steps = noise @ square_root(estimate.covariance)[0].T
+        shape = model.parameters.free, count
+        noise = (_kept_noise if shape[0] * count < 2**17 else _noise)(problem.seed, shape)
+        steps = (square_root(estimate.covariance)[0] @ noise).T
         plain = model.parameters.unconstrained and size == len(theta)
         values = theta + steps if plain else np.array(_report(model, theta, steps))
-    angles = np.flatnonzero(circular(problem, labels))
-    values[:, angles] += wrap(theta[angles]) - theta[angles]
+    for angle in np.flatnonzero(labels.circular):
+        values[:, angle] += wrap(theta[angle]) - theta[angle]
     return values.reshape(problem.chains, problem.draws, -1)
 
 
@@ -168,7 +171,7 @@ def build_result(
     values = fit_values(problem, labels, estimate, None if estimate.samples is None else draws)
     fit = labelled(values, labels, estimate.dual and estimate.dual.labels)
     fit.attrs = fit_attrs(problem, engine, estimate)
-    if (angles := circular(problem, labels)).any():
+    if (angles := labels.circular).any():
         fit["circular"] = "parameter", angles[labels.entries[1]]
     groups = {
         "posterior": labels.dataset({name: posterior[name] for name in labels.order}, samples),

@@ -34,6 +34,9 @@ class Labels:
         members = [Variable(m.name, m.shape) for m in structure.parameters.members]
         self.reported = [*members, *structure.deterministics]
         """What `Description.report` returns, in its order."""
+        angles = {m.name for m in structure.parameters.members if m.kind == "angle"}
+        self.circular = np.array([v.name in angles for v in self.reported for _ in range(v.size)])
+        """Which of those numbers are angles."""
         self.order = traced.order
         self.dims: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, Array] = {}
