@@ -9,10 +9,10 @@ from steinppl.api.inputs import reopen, whole_number
 from steinppl.api.simulation import name_draws
 from steinppl.engines.base import Problem
 from steinppl.engines.normalizers import Importance, Inaccurate, Stated, methods
-from steinppl.numerics.linalg import extremes
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.model import Model
 from steinppl.numerics.likelihood import pointwise
+from steinppl.numerics.linalg import extremes
 from steinppl.numerics.simulation import draw_rows
 from steinppl.results.build import WEIGHTS
 from steinppl.results.container import Result, bundle, group, groups

@@ -1,9 +1,7 @@
 """Gaussian approximations to the true posterior: where samplers start, and what MLE returns."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from steinppl.engines.base import Problem
@@ -14,11 +12,11 @@ from steinppl.engines.review import check_rows, sample
 from steinppl.errors import DataError, ModelError
 from steinppl.guards.smoothness import check_smoothness
 from steinppl.language.parameters import Parameters
-from steinppl.numerics.descent import Descent, Local, Point, Status, descend
+from steinppl.numerics.descent import Descent, Local, Point, Status, advance, descend
 from steinppl.numerics.dual import Penalty
 from steinppl.numerics.likelihood import Likelihood, expand
 from steinppl.numerics.linalg import inverse, null_entries, square_root
-from steinppl.runtime import Array, compiled
+from steinppl.runtime import Array
 
 _REACH = 3.5
 """How many standard deviations out a normaliser is checked."""
@@ -31,11 +29,6 @@ class Gaussian(NamedTuple):
     covariance: Array = None
 
 
-@functools.partial(compiled, static_argnums=0)
-def _shift(parameters: Parameters, theta: Array, steps: Array) -> Array:
-    return jax.vmap(parameters.shift, (None, 0))(theta, steps)
-
-
 def probes(parameters: Parameters, around: Gaussian) -> Array:
     """The centre, and then pairs of opposite points far out in the approximation."""
     if around.covariance is None:
@@ -44,8 +37,10 @@ def probes(parameters: Parameters, around: Gaussian) -> Array:
     units = np.eye(free) if free <= 4 else np.random.default_rng(0).normal(size=(4, free))
     units = units / np.linalg.norm(units, axis=1, keepdims=True) * np.sqrt(_REACH**2 + free - 1)
     steps = np.r_[0 * units[:1], units, -units] @ square_root(around.covariance)[0].T
-    steps = np.where(parameters.kinds == "real", steps, np.clip(steps, -3, 3))
-    return np.asarray(_shift(parameters, around.point.theta[0], steps))
+    # Straight steps keep to the ridge that an exponential family's likelihood has.
+    room = np.where(steps < 0, *parameters.reach) / (steps + 1e-300)
+    steps = steps * np.minimum(0.9 * np.abs(room).min(1, keepdims=True), 1)
+    return advance(parameters, np.repeat(around.point.theta, len(steps), 0), steps).theta
 
 
 def first_guess(problem: Problem) -> Gaussian:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from steinppl.engines.base import Engine, Estimate, Problem
 from steinppl.engines.laplace import Gaussian, first_guess, probes, settle
-from steinppl.engines.normalizers import Inaccurate, Method, check_method, methods
+from steinppl.engines.normalizers import Inaccurate, Method, Quadrature, check_method, methods
 from steinppl.engines.review import explain, judge
 from steinppl.engines.sampling import check_warmup, doubt_samples, sample_posterior
 from steinppl.numerics.descent import Status
@@ -54,7 +54,8 @@ class NUTS(Engine):
         thetas = probes(problem.model.parameters, guess)
         for _ in range(3):
             likelihood = method.build(thetas)
-            if fault := method.fault(thetas, strict=False):
+            # A rule may fail at these guesses and still be good where the draws turn out to be.
+            if not isinstance(method, Quadrature) and (fault := method.fault(thetas, strict=False)):
                 break
             samples = sample_posterior(problem, likelihood, guess, self.warmup)
             thetas = extremes(samples.theta)

@@ -16,6 +16,8 @@ from steinppl.stein.operator import directions
 from steinppl.stein.placement import mean_and_sd
 
 _CANDIDATES, _SEARCHES = 20, 3
+_MANY = 40
+"""With more parameters than this, a random start is unlikely to be any good, and is costly."""
 
 
 @functools.partial(compiled, static_argnums=0)
@@ -51,7 +53,8 @@ def candidates(problem: Problem) -> list[Point]:
     column = np.arange(len(kinds)) % problem.table.x.shape[-1]
     views = [problem.placement[:2], mean_and_sd(problem.table, problem.table.x)]
     starts = [default_start(problem)]
-    for index in range(1, _CANDIDATES if scaled.any() else _CANDIDATES // 2):
+    count = _CANDIDATES if scaled.any() else _CANDIDATES // 2
+    for index in range(1, 5 if len(kinds) > _MANY else count):
         centre, scale = (array[:, column] for array in views[index // 4 % 2])
         scale = np.where(np.isfinite(scale), scale, 1.0)
         noise = generator.normal(size=len(kinds)) * (index > 3) * 0.7
@@ -127,10 +130,10 @@ class Pilot:
                 again = self._descend(start, tolerance, 200, failed)
                 best = choose(failed & (again.status == Status.CONVERGED), again, best)
             return best
-        best = None
+        best, searches = None, 1 if problem.model.parameters.free > _MANY else _SEARCHES
         for index, start in enumerate(given + self.ranked):
             wanted = np.ones(len(self.size), bool)
-            if best is not None and index >= len(given) + _SEARCHES:
+            if best is not None and index >= len(given) + searches:
                 wanted = best.status != Status.CONVERGED
             if wanted.any():
                 found = self._descend(start, 1e-4, 60, wanted)

@@ -105,7 +105,7 @@ class Parameter:
         if self.kind != "direction":
             return self.from_free(self._to_free(value) + step)
         # Stereographic coordinates around the value, through a reflection that takes it to a pole.
-        vector, step = jnp.reshape(value, self.shape), step.reshape(self.free_shape)
+        vector, step = jnp.asarray(value).reshape(self.shape), step.reshape(self.free_shape)
         sign = jnp.where(vector[..., :1] >= 0, 1.0, -1.0)
         mirror = vector.at[..., :1].add(sign)
         quarter = (step**2).sum(-1, keepdims=True) / 4

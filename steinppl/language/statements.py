@@ -2,6 +2,7 @@
 
 import contextvars
 import operator
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,10 @@ from steinppl.runtime import Array
 
 Shape = int | Sequence[int]
 Dims = str | Sequence[str]
+
+# Once ArviZ 1.x has imported NumPyro lazily, `numpyro.distributions` can be loaded twice and lose
+# the submodule that `numpyro.factor` looks for.
+vars(numpyro.distributions).setdefault("distribution", sys.modules[Distribution.__module__])
 
 tracing: contextvars.ContextVar[bool] = contextvars.ContextVar("tracing", default=False)
 

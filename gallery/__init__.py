@@ -1,0 +1,1 @@
+"""Examples and experiments. Each script has `main`, which runs it, and `check`, which tests that."""
