@@ -89,7 +89,9 @@ def test_a_runaway_pilot_is_recovered_from(rng):
     x = rng.standard_t(2.5, (30, 200))
     fits = sp.fit_many(model, x)
     best = np.array([stats.t.fit(rows, floc=0)[::2] for rows in x])
-    assert (abs(fits["estimate"] - best) < 0.5 * fits["std_error"]).all()
+    # An efficiency of 0.85 leaves the estimate 15% of its variance from the MLE.
+    assert fits["converged"].all()
+    assert (((fits["estimate"] - best) / fits["std_error"]) ** 2).mean("replicate").max() < 0.15
 
 
 def test_a_parameter_of_the_normaliser_alone_is_named(rng):

@@ -65,7 +65,9 @@ def test_an_engine_says_where_it_does_not_apply(engine):
 def test_nuts_and_loo_agree_with_plain_numpyro():
     def normalised():
         flat = dist.ImproperUniform(POSITIVE, (), ())
-        numpyro.sample("x", dist.Gamma(*(numpyro.sample(n, flat) for n in ("shape", "rate"))), obs=X)
+        numpyro.sample(
+            "x", dist.Gamma(*(numpyro.sample(n, flat) for n in ("shape", "rate"))), obs=X
+        )
 
     kernel = numpyro.infer.NUTS(normalised, dense_mass=True)
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
@@ -123,7 +125,9 @@ def test_importance_sampling_finds_the_mle_and_the_likelihood(rng):
 
 def test_mle_matches_scipy_on_a_gamma():
     result, (shape, _, scale) = sp.fit(families.gamma, X, sp.MLE()), stats.gamma.fit(X, floc=0)
-    information = len(X) * np.array([[special.polygamma(1, shape), -scale], [-scale, shape * scale**2]])
+    information = len(X) * np.array(
+        [[special.polygamma(1, shape), -scale], [-scale, shape * scale**2]]
+    )
     assert_allclose(estimate(result), [shape, 1 / scale], rtol=1e-4)
     assert_allclose(result["fit"]["covariance"], np.linalg.inv(information), rtol=1e-4)
 

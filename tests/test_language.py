@@ -101,8 +101,14 @@ def row_deterministic():
         (lambda: sp.factor("f", sp.observed("x")), "no parameter"),
         (lambda: sp.factor("t", sp.observed("x") * sp.param("t")), "'t' is used twice"),
         (lambda: sp.factor("f", np.log(sp.observed("x")) * sp.param("t")), "Use jax.numpy"),
-        (lambda: sp.factor("f", sp.observed("x") * sp.param("t", support=POSITIVE, init=-1)), "init"),
-        (lambda: sp.factor("f", sp.observed("x") * sp.param("t", prior=dist.Poisson(1))), "discrete"),
+        (
+            lambda: sp.factor("f", sp.observed("x") * sp.param("t", support=POSITIVE, init=-1)),
+            "init",
+        ),
+        (
+            lambda: sp.factor("f", sp.observed("x") * sp.param("t", prior=dist.Poisson(1))),
+            "discrete",
+        ),
         (lambda degree: None, "bind its arguments"),
         (moving_support, "depends on the parameter 'top'"),
         (branching, r"if x > 0.*jnp\.where"),

@@ -27,7 +27,9 @@ def labelled_data():
 def saved_fits():
     """The fits that the files in `saved` hold."""
     options = {"weights": np.arange(40) % 2 + 1, "draws": 100, "chains": 2}
-    return {e: sp.fit(regression, labelled_data(), getattr(sp, e)(), **options) for e in ("DLE", "NUTS")}
+    return {
+        e: sp.fit(regression, labelled_data(), getattr(sp, e)(), **options) for e in ("DLE", "NUTS")
+    }
 
 
 @pytest.fixture(scope="module")

@@ -59,6 +59,15 @@ def test_no_change_is_hidden_by_a_cache(rng, monkeypatch):
             change()
 
 
+def test_numpy_arrays_are_shared_safely_with_float32_code(rng):
+    x, before, after = rng.normal(size=50), np.full(3, 0.1), np.full(3, 0.1)
+    users = jax.jit(lambda value: value + before)
+    users(1.0)
+    model = density(lambda x, theta: -(((x + before + after).mean() - theta) ** 2) / 2)
+    assert_allclose(estimate(sp.fit(model, x, sp.DLE(identity))), x.mean() + 0.2, atol=1e-12)
+    assert jax.jit(lambda value: value + after)(1.0).dtype == users(1.0).dtype == np.float32
+
+
 def test_many_fits_equal_single_ones_and_mark_failures(rng):
     x = rng.gamma(3, size=(5, 100))
     x[1], x[3, 7] = 2.0, np.nan

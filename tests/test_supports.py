@@ -96,7 +96,10 @@ def test_simulated_rows_follow_the_density_and_give_back_the_parameter(name):
     model, points, mass = tilted(name)
     rows = sp.simulate(model, {"theta": 0.7}, 4000)
     # Hotelling's test that some waves have the means that the rule gives them.
-    waves = [np.c_[np.sin(x), np.cos(x), np.sin(2 * x), np.cos(x.sum(1))] for x in (points, rows["x"].values)]
+    waves = [
+        np.c_[np.sin(x), np.cos(x), np.sin(2 * x), np.cos(x.sum(1))]
+        for x in (points, rows["x"].values)
+    ]
     spread = np.cov(waves[0].T, aweights=mass, ddof=0)
     gap, rank = waves[1].mean(0) - mass @ waves[0], np.linalg.matrix_rank(spread, 1e-9)
     assert stats.chi2.sf(4000 * gap @ np.linalg.pinv(spread, 1e-9) @ gap, rank) > 1e-4
@@ -111,11 +114,9 @@ def mixed():
 
 
 def test_supports_mix():
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    few, few_weights = np.polynomial.hermite_e.hermegauss(14)
-    points = lattice(range(4), nodes, few, few)[0]
-    mass = lattice([1] * 4, weights, few_weights, few_weights)[0].prod(1)
-    mass *= np.exp(0.7 * points[:, 0] * points[:, 1] - points[:, 0])
+    fine = np.arange(-8, 10, 0.4)
+    points = lattice(range(4), fine, fine[::2], fine)[0]
+    mass = np.exp(-(points[:, 1:] ** 2).sum(1) / 2 + (0.7 * points[:, 1] - 1) * points[:, 0])
     assert_stein_identity(mixed, {"count": points[:, 0], "x": points[:, 1:]}, mass / mass.sum())
 
 
@@ -169,7 +170,10 @@ def test_a_mean_direction_is_a_parameter_on_the_sphere(rng):
 @pytest.mark.parametrize("kappa", [0.1, 3, 10_000])
 def test_von_mises_holds_at_the_cut(kappa, rng):
     x = rng.vonmises(np.pi, kappa, 20_000 if kappa < 1 else 1000)
-    result, (best, direction, _) = sp.fit(families.von_mises, x % (2 * np.pi)), stats.vonmises.fit(x, fscale=1)
+    result, (best, direction, _) = (
+        sp.fit(families.von_mises, x % (2 * np.pi)),
+        stats.vonmises.fit(x, fscale=1),
+    )
     error = (len(x) * best * special.i1e(best) / special.i0e(best)) ** -0.5
     assert abs(np.sin((estimate(result)[0] - direction) / 2)) < 0.1 * error
     assert abs(estimate(result)[1] - best) < 0.1 * std_error(result)[1]

@@ -7,8 +7,8 @@ import numpy as np
 from steinppl.engines.base import Problem
 from steinppl.engines.dle import solve
 from steinppl.engines.normalizers import Inaccurate, Method
-from steinppl.engines.pilot import default_start
-from steinppl.engines.review import check_rows, sample
+from steinppl.engines.pilot import Pilot, default_start
+from steinppl.engines.review import check_rows, sample, undetermined
 from steinppl.errors import DataError, ModelError
 from steinppl.guards.smoothness import check_smoothness
 from steinppl.language.parameters import Parameters
@@ -53,10 +53,18 @@ def first_guess(problem: Problem) -> Gaussian:
             x, z, _ = sample(problem)
             check_smoothness(problem.model, guess.point.theta[0], x, z)
             guess = Gaussian(guess.point, inverse(solution.precision))
+        elif solution.status[0] == Status.UNDETERMINED and _inert(problem, guess.point):
+            raise undetermined(problem, solution.precision)
     except (DataError, ModelError):
         pass  # Too few rows or a jump stop DLE, and need not stop a likelihood.
     check_rows(problem, guess.point.theta[0])
     return guess
+
+
+def _inert(problem: Problem, point: Point) -> bool:
+    """Whether some step changes nothing but the normaliser, and no prior could make up for it."""
+    flat = not problem.structure.outputs.priors
+    return flat and null_entries(Pilot.standardised(problem).sums(point).curvature).any()
 
 
 def find_mode(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from steinppl.engines.base import Engine, Estimate, Problem
-from steinppl.engines.laplace import first_guess, probes, settle
+from steinppl.engines.laplace import Gaussian, first_guess, probes, settle
 from steinppl.engines.normalizers import Inaccurate, Method, check_method, methods
 from steinppl.engines.review import doubt_gaussian, explain, judge, sample
 from steinppl.errors import ModelError
@@ -62,10 +62,12 @@ def maximise_likelihood(problem: Problem, choice: str) -> tuple[Method, Likeliho
                 raise
     status = judge(mode, mode.local.curvature)[0]
     if status == Status.CONVERGED:
-        # On the way to an infinite estimate the gradient vanishes too, but nothing falls beyond.
-        far = probes(problem.model.parameters, found)[1:]
-        values = np.array([expand(likelihood, theta)[0] for theta in far])
-        status = Status.STALLED if (values < mode.local.value + 1e-3).any() else status
+        # The gradient also vanishes on the way to an infinite estimate, but no parabola is there.
+        near = probes(problem.model.parameters, Gaussian(mode.point, 1e-4 * found.covariance))[1:]
+        rises = np.array([expand(likelihood, theta)[0] for theta in near]) - mode.local.value
+        status = (
+            status if 0 < rises.max() < 2 * rises.min() and rises.max() < 0.1 else Status.STALLED
+        )
     if failure := explain(problem, status, mode, mode.local.curvature):
         raise failure
     return method, likelihood, mode

@@ -36,15 +36,20 @@ def judge(result: Descent, precision: Array) -> Array:
     return np.where(singular, Status.UNDETERMINED, result.status)
 
 
+def undetermined(problem: Problem, precision: Array) -> FitError:
+    parameters = problem.model.parameters
+    return FitError(
+        f"The data cannot determine {parameters.names(null_entries(precision)[0])}. A "
+        "parameter may enter only the normaliser, covariates may be collinear or separate "
+        "the outcomes, or the features may miss it. Remove it, or give it a prior."
+    )
+
+
 def explain(problem: Problem, status: int, result: Descent, precision: Array) -> FitError | None:
     """The error for a search on one data set, or None if it did not fail."""
     parameters = problem.model.parameters
     if status == Status.UNDETERMINED:
-        return FitError(
-            f"The data cannot determine {parameters.names(null_entries(precision)[0])}. A "
-            "parameter may enter only the normaliser, covariates may be collinear or separate "
-            "the outcomes, or the features may miss it. Remove it, or give it a prior."
-        )
+        return undetermined(problem, precision)
     if status == Status.EDGE:
         return FitError(
             f"The fit did not converge: the estimate of {parameters.names(result.pressed[0])} "

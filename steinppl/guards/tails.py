@@ -37,8 +37,8 @@ def doubt_tails(model: Description, theta: Array, x: Array, z: Array, weights: A
     """A reason to doubt the declared support, if the fitted density or the data give one."""
     space = model.space(z)
     kinds, linear = np.array(space.axes), space.linear_axes
-    open_ended = np.isinf([np.reshape(end, (-1, len(kinds)))[0] for end in space.axis_limits()])
-    axes = np.flatnonzero((kinds != "angle") & open_ended.any(0))
+    least, most = space.axis_limits()
+    axes = np.flatnonzero((kinds != "angle") & np.atleast_2d(most - least > 1).any(0))
     if not axes.size:
         return None
     axes = axes[:: -(-len(axes) // _MOST_AXES)]
@@ -54,7 +54,7 @@ def doubt_tails(model: Description, theta: Array, x: Array, z: Array, weights: A
     spread = points[4] - points[2]
     spread = np.where(spread > 0, spread, np.where(points[6] > points[0], points[6] - points[0], 1))
 
-    side, which = np.nonzero(open_ended[:, axes])
+    side, which = np.divmod(np.arange(2 * len(axes)), len(axes))
     rows, axis = ranked[6 * side, which], axes[which]
     steps = np.eye(len(kinds))[axis] * ((2 * side - 1) * spread[which])[:, None]
     reach = np.where(linear[axis], np.inf, _LOG_RANGE / spread[which])

@@ -6,12 +6,13 @@ over are arguments. Equal computations share compiled code; different ones canno
 """
 
 import functools
+import gc
 import hashlib
 import math
 import weakref
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +20,8 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from steinppl.runtime import Array
+
+T = TypeVar("T")
 
 _nested_keys: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
@@ -57,21 +60,39 @@ def evaluate(jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *typed)
 
 
+def in_double(tracer: Callable[[], T]) -> T:
+    """Run `tracer`, and once more with JAX's caches cleared if they hand it single precision.
+
+    JAX remembers the type of a NumPy array for as long as any float32 function of the user's that
+    closes over it stays compiled.
+    """
+    try:
+        return tracer()
+    except TypeError as error:
+        if "same dtypes" not in str(error):
+            raise
+    jax.clear_caches()
+    gc.collect()
+    return tracer()
+
+
 def intern(closed: Any) -> tuple[Graph, tuple[Array, ...]]:
     """Split the result of `jax.make_jaxpr` into a graph and the arrays that are its first inputs."""
     constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-    return _graph(_Keyed(_jaxpr_key(closed.jaxpr), closed)), jax.device_put(constants)
-
-
-@dataclass(frozen=True)
-class _Keyed:
-    key: Hashable
-    value: Any = field(compare=False)
+    # Only the key and the graph are kept. While `closed` lives, JAX takes the user's NumPy arrays
+    # in it to be float64 everywhere, which would break their own float32 code.
+    slot = _slot(_jaxpr_key(closed.jaxpr))
+    if not slot:
+        slot.append(_open(closed.jaxpr))
+    return slot[0], jax.device_put(constants)
 
 
 @functools.lru_cache(maxsize=256)
-def _graph(keyed: _Keyed) -> Graph:
-    jaxpr = keyed.value.jaxpr
+def _slot(key: Hashable) -> list[Graph]:
+    return []
+
+
+def _open(jaxpr: Any) -> Graph:
     shapes = [
         [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
         for variables in (jaxpr.constvars, jaxpr.invars)

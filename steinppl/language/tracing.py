@@ -15,7 +15,7 @@ import numpy as np
 from steinppl.errors import ModelError
 from steinppl.language.description import Bound, Description, Outputs, Structure, Variable
 from steinppl.language.fingerprint import Memo, fingerprint
-from steinppl.language.graph import Graph, intern
+from steinppl.language.graph import Graph, in_double, intern
 from steinppl.language.model import Model
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.recorder import Recorder, Role, ShapeOf, Site
@@ -70,7 +70,7 @@ def trace(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Trac
         and all(whole(v.name) for v in known.covariates if v.name in known.integers)
     ):
         return known
-    return _traced.put(key, _trace(model, shape_of, whole))
+    return _traced.put(key, in_double(lambda: _trace(model, shape_of, whole)))
 
 
 def _trace(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Traced:

@@ -102,11 +102,12 @@ def descend(
         local = state.local
         direction, pressed = _direction(local, secant, parameters.reach)
         gain, previous = -dot(local.gradient, direction), gain
+        lost = np.zeros(len(zero), bool)
         if pressed.any():
             # Pressing on towards an edge gains ever less, while the gradient stays large.
             free_gain = dot(local.gradient, apply(inverse(local.curvature), local.gradient))
-            stuck = pressed.any(1) & (gain < 1e-9 * free_gain) & (gain < previous)
-            status[active & stuck] = Status.EDGE
+            lost = pressed.any(1) & (gain < 1e-9 * free_gain)
+            status[active & lost & (gain < previous)] = Status.EDGE
         step = np.where(active[:, None], length[:, None] * direction, 0.0)
         point = advance(parameters, state.point.theta, step)
         trial = objective(point, state, step)
@@ -117,6 +118,7 @@ def descend(
         accepted = active & np.isfinite(reached) & (close | (better & (distance > _ROUNDING)))
         rejected = active & ~accepted
         status[rejected & (distance < _ROUNDING) & (length < 1)] = Status.CONVERGED
+        status[rejected & lost & (length < 1e-3)] = Status.EDGE
         active &= ~(rejected & (length < 1e-30))
         slow = accepted & (distance < 1) & (reached > 1e-4 * distance)
         if secant is not None or slow.any():

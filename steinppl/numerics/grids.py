@@ -179,6 +179,9 @@ def _follow(
     low = np.maximum(np.where(open_low, old.low - push, padded[rows, first]), least)
     high = np.minimum(np.where(open_high, old.high + push, padded[rows, final + 2]), most)
     if kind == "integer":
+        # A stride to spare, so that the end nodes stay empty whatever the next stride is.
+        spare = np.ceil((high - low) / (last + 1))
+        low, high = np.maximum(low - spare, least), np.minimum(high + spare, most)
         snug = high - low + 1 > 0.5 * (old.high - old.low + 1)
     else:
         snug = (np.abs(np.log(scale / old.scale)) < 0.7) & (np.abs(centre - old.centre) < scale)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from steinppl.errors import ModelError
 from steinppl.language.fingerprint import Memo, fingerprint
-from steinppl.language.graph import intern
+from steinppl.language.graph import in_double, intern
 from steinppl.language.tracing import Traced, explained
 from steinppl.runtime import Array
 from steinppl.stein.fields import Function
@@ -20,7 +20,8 @@ _functions: Memo[Function] = Memo()
 def trace_function(function: Callable[..., Any], name: str, traced: Traced) -> Function:
     structure, known = traced.structure, fingerprint(function)
     key = None if known is None else (known, structure)
-    return _functions.get(key) or _functions.put(key, _trace(function, name, traced))
+    found = _functions.get(key) or in_double(lambda: _trace(function, name, traced))
+    return _functions.put(key, found)
 
 
 def _trace(function: Callable[..., Any], name: str, traced: Traced) -> Function:

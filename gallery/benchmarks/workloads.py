@@ -1,0 +1,106 @@
+"""The jobs of the speed benchmark. Each gives a function that does the job and returns estimates."""
+
+import resource
+import sys
+import time
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+
+import steinppl as sp
+from gallery.benchmarks import families, peers
+from gallery.paper import models
+
+
+def fitting(model, x, engine):
+    return lambda: sp.fit(model, x, engine)["fit"]["estimate"].values
+
+
+def tanh_rows(*shape):
+    return models.draw_tanh(np.random.default_rng(0), *shape)
+
+
+def tanh(rows, method="explicit"):
+    x = tanh_rows(rows)
+    if method == "paper":
+        return lambda: peers.paper_method(x)
+    engines = {"explicit": sp.DLE(jnp.tanh), "default": sp.DLE(), "NUTS": sp.NUTS()}
+    return fitting(models.tanh, x, engines[method])
+
+
+def many(count):
+    x = tanh_rows(count, 500)
+    return lambda: sp.fit_many(models.tanh, x, sp.DLE(jnp.tanh))["estimate"].values[0]
+
+
+def gamma(method):
+    x = np.random.default_rng(0).gamma(5, size=500)
+    return (
+        fitting(families.gamma, x, sp.DLE())
+        if method == "default"
+        else lambda: peers.numpyro_gamma(x)
+    )
+
+
+def image():
+    rng = np.random.default_rng(0)
+    first, second = rng.normal(size=(784, 100)) / 28, rng.normal(size=(100, 20)) / 10
+
+    def network(x):
+        return jnp.tanh(jnp.tanh(x @ first) @ second)
+
+    @sp.model
+    def energy():
+        sp.factor("energy", sp.param("theta", shape=20) @ network(sp.observed("x")))
+
+    warnings.filterwarnings("ignore", "The fitted density does not decay")  # It is bounded.
+    return fitting(energy, rng.normal(size=(100, 784)), sp.DLE(network))
+
+
+@sp.model
+def graphical_model():
+    x = sp.observed("x")
+    offset = x - sp.param("mean", shape=x.shape)
+    precision = sp.param("precision", shape=x.shape * 2, support=sp.constraints.positive_definite)
+    sp.factor("energy", -offset @ precision @ offset / 2)
+
+
+def graphical(size):
+    noise = np.random.default_rng(0).normal(size=(5000, size + 1))
+    return fitting(graphical_model, noise[:, 1:] + noise[:, :-1] / 2, sp.DLE())
+
+
+def ising(size):
+    flips = np.random.default_rng(0).random((5000, size)) < 0.35
+    return fitting(families.ising, flips.cumsum(1) % 2, sp.DLE())
+
+
+@sp.model
+def tilts(count):
+    x = sp.observed("x")
+    sp.factor("energy", -x @ x / 2 + sp.param("theta", shape=count) @ jnp.tanh(x[:count]))
+
+
+def growth(dimensions, parameters):
+    x = np.random.default_rng(0).normal(size=(5000, dimensions))
+    return fitting(tilts(parameters), x, sp.DLE(jnp.tanh))
+
+
+def timed(job):
+    start = time.perf_counter()
+    answer = job()
+    return time.perf_counter() - start, answer
+
+
+def profile(workload, arguments, repeats):
+    """The first call, the median later one, peak memory and the answer. For a fresh process."""
+    import arviz  # noqa: F401  Imports are left out of every method's time.
+
+    job = workload(*arguments)
+    first, answer = timed(job)
+    later = np.median([timed(job)[0] for _ in range(repeats)]) if repeats else np.nan
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+    return {"first (s)": first, "repeated (s)": later, "peak (GB)": peak, "answer": answer}
