@@ -1,1 +1,1 @@
-"""Examples and experiments. Each script has `main`, which runs it, and `check`, which tests that."""
+"""Examples and experiments. In each script `main` runs it, and `check` tests its results."""

@@ -1,4 +1,4 @@
-"""The jobs of the speed benchmark. Each gives a function that does the job and returns estimates."""
+"""The jobs of the speed benchmark. Each gives a function that runs it and returns estimates."""
 
 import resource
 import sys

@@ -20,7 +20,7 @@ _DRAWS, _MOST_PANELS = 100_000, 12
 
 def _columns(result: Result, variables: Sequence[str] | None) -> dict[str, Array]:
     """The observed values to plot, by label."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, array in group(result, "observed_data").data_vars.items():
         labels = entry_labels(str(name), [array[dim].values for dim in array.dims[1:]])
         columns |= dict(zip(labels, array.values.reshape(len(array), -1).T, strict=True))

@@ -33,7 +33,7 @@ class Team:
         total = self.gather(np.concatenate([np.ravel(leaf) for leaf in leaves])).sum(0)
         pieces = np.split(total, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
         pairs = zip(pieces, leaves, strict=True)
-        return shape.unflatten([piece.reshape(np.shape(leaf)) for piece, leaf in pairs])
+        return jax.tree.unflatten(shape, [piece.reshape(np.shape(leaf)) for piece, leaf in pairs])
 
     def agree(self, error: Exception | None) -> None:
         """Raise on every process if any has an error, so that none is left waiting."""

@@ -62,7 +62,7 @@ class NUTS(Engine):
             if not (fault := method.fault(thetas, strict=True)):
                 doubt_samples(samples)
                 return Estimate(guess.point, samples=samples, attrs=method.attrs)
-        raise Inaccurate(fault)
+        raise Inaccurate(str(fault))
 
 
 def _without_dle(problem: Problem, method: Method, guess: Gaussian) -> Gaussian:

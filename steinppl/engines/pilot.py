@@ -1,6 +1,7 @@
 """A first estimate by score matching, from starting values that the user need not give."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -58,7 +59,7 @@ def candidates(problem: Problem) -> list[Point]:
         centre, scale = (array[:, column] for array in views[index // 4 % 2])
         scale = np.where(np.isfinite(scale), scale, 1.0)
         noise = generator.normal(size=len(kinds)) * (index > 3) * 0.7
-        power = generator.choice([0, 0, 1, 1, -1, 2, -2], len(kinds))
+        power: Array = generator.choice([0, 0, 1, 1, -1, 2, -2], len(kinds))
         power = power if index > 3 else (1, -2, 1)[index - 1]
         location = noise * np.minimum(1 / scale, 1) if index % 4 == 3 else centre + scale * noise
         other = np.where(scaled, power * np.log(scale), 1.5 * noise)
@@ -123,6 +124,7 @@ class Pilot:
         """The best minimum found. Its `local.extra` is the `Matched` sums there."""
         problem = self.problem
         given = [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
+        best: Any
         if is_convex(problem):
             best = self._descend(default_start(problem), tolerance, 200)
             for start in given:
@@ -142,7 +144,6 @@ class Pilot:
                     if best is None
                     else choose(wanted & self._beats(found, best), found, best)
                 )
-        assert best is not None
         return self._descend(best.point, tolerance, 200, best.status == Status.CONVERGED)
 
     def _beats(self, new: Descent, old: Descent) -> Array:

@@ -98,7 +98,9 @@ class Selection:
 
     def suspects(self, states: tuple[Any, ...]) -> list[Suspect]:
         triples = zip(self.features.fields, states, self.labels, strict=True)
-        return [Suspect(*triple) for triple in triples if isinstance(triple[0], Potential)]
+        return [
+            Suspect(f, state, labels) for f, state, labels in triples if isinstance(f, Potential)
+        ]
 
 
 def _resolve(item: Any, problem: Problem) -> tuple[Fields, list[str]]:

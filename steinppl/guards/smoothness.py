@@ -117,14 +117,14 @@ def _find_jump(
     shared: Any, own: Any, ends: tuple[Array, Array, Array], watched: Array
 ) -> tuple[int, int] | None:
     """The order of derivative, and the index, of a function that jumps."""
-    arrays = [np.repeat(array, _POINTS, 0).T[None] for array in ends]
+    start, end, z = [np.repeat(array, _POINTS, 0).T[None] for array in ends]
     # Opposite points of a sphere have no one chord. The odd limits keep off round numbers.
     usable = ~np.isclose(ends[0], -ends[1]).all(1) | shared[0].space(ends[2]).linear_axes.all()
     low, high = np.full(_CHORDS, 1e-3 * np.e), np.full(_CHORDS, 1 - 1e-3 * np.pi)
     chords, scale, previous = np.arange(_CHORDS), None, 0.0
     for zoom in range(_ZOOMS):
         grid = np.linspace(low, high, _POINTS, axis=1)
-        values = np.asarray(_along(shared, own, _Chords(*arrays, grid.reshape(1, -1))))[0]
+        values = np.asarray(_along(shared, own, _Chords(start, end, z, grid.reshape(1, -1))))[0]
         values = np.where(np.isfinite(values), values, np.nan).reshape(*watched.shape, *grid.shape)
         if scale is None:
             sizes = np.nan_to_num(np.abs(values)).max((0, 3), keepdims=True)

@@ -86,8 +86,8 @@ def doubt_tails(model: Description, theta: Array, x: Array, z: Array, weights: A
         )
     ending = (finite > 0) & (finite < len(_DISTANCES)) & (values[lines, last] > values[:, 0] - 12)
     for line in np.flatnonzero(ending & linear[axis] & (kinds[axis] == "line"))[:4]:
-        bracket = distances[line, last[line] : last[line] + 2]
-        if _ends_abruptly(probe, rows[line], steps[line], *bracket, values[line, 0]):
+        low, high = distances[line, last[line] : last[line] + 2]
+        if _ends_abruptly(probe, rows[line], steps[line], low, high, values[line, 0]):
             return (
                 f"The fitted density of {name(line)} ends at an edge without vanishing there, and "
                 "the declared support has no such edge. Declare it: constraints.positive, say."

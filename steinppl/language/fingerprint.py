@@ -74,7 +74,7 @@ def fingerprint(*values: Any) -> Hashable | None:
         return None
 
 
-def _key(value: Any, depth: int) -> Hashable:
+def _key(value: Any, depth: int) -> Any:
     kind, depth = type(value), depth + 1
     if depth > 16:
         raise _Unknown

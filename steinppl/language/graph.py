@@ -77,7 +77,7 @@ def in_double(tracer: Callable[[], T]) -> T:
 
 
 def intern(closed: Any) -> tuple[Graph, tuple[Array, ...]]:
-    """Split the result of `jax.make_jaxpr` into a graph and the arrays that are its first inputs."""
+    """Split the result of `jax.make_jaxpr` into a graph and the arrays that it takes first."""
     constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
     # Only the key and the graph are kept. While `closed` lives, JAX takes the user's NumPy arrays
     # in it to be float64 everywhere, which would break their own float32 code.

@@ -55,7 +55,8 @@ class Parameter:
     @classmethod
     def declare(cls, name: str, shape: tuple[int, ...], constraint: Any) -> "Parameter":
         base = elementwise(constraint)
-        kind = next((kind for types, kind in _KINDS if isinstance(base, types)), "curved")
+        matches = [kind for types, kind in _KINDS if isinstance(base, types)]
+        kind: Kind = matches[0] if matches else "curved"
         try:
             if len(shape) < constraint.event_dim:
                 raise ValueError(f"it needs {constraint.event_dim} dimension(s)")

@@ -1,7 +1,7 @@
 """The effect handler that runs a model once and notes what it declares."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Site:
     role: Role
     name: str
     value: Array
-    declaration: Declaration = Declaration()
+    declaration: Declaration = field(default_factory=Declaration)
     distribution: Any = None
     log_prior: Array = None
 

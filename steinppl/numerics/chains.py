@@ -65,11 +65,11 @@ def run_chains(
 ) -> dict[str, Array]:
     """The positions and ArviZ's sample statistics, as chain × draw."""
     chunks = -(-(warmup + draws) // _CHUNK)
-    stopped = []
+    stopped: list[bool] = []
 
     @in_float64
     def chain(state: Any) -> dict[str, Array]:
-        pieces = []
+        pieces: list[Any] = []
         while len(pieces) < chunks and not stopped:
             state, piece = _advance(target, state, warmup, dense)
             pieces.append(jax.tree.map(np.asarray, piece))

@@ -53,7 +53,7 @@ class Descent(NamedTuple):
 
 
 Objective = Callable[[Point, Descent | None, Array], Local]
-"""Takes a point, the last accepted state, and the step from there (zero for finished replicates)."""
+"""Takes a point, the last accepted state, and the step from there."""
 
 
 @functools.partial(compiled, static_argnums=0)

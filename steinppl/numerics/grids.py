@@ -114,7 +114,7 @@ class Grid:
         for attempt in range(40):
             sizes = self.sizes(window, resolution)
             nodes, free = self.nodes(window, sizes)
-            mass = sum(normalise(self.log_mass(theta, nodes)) for theta in thetas) / len(thetas)
+            mass = np.mean([normalise(self.log_mass(theta, nodes)) for theta in thetas], 0)
             if not np.isfinite(mass).all():
                 break
             mass, free = mass.reshape(-1, *sizes), free.reshape(-1, *sizes, len(sizes))

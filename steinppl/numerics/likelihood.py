@@ -23,7 +23,7 @@ class NodeSum:
 
     @classmethod
     def over(cls, model: Description, nodes: Nodes, z: Array) -> "NodeSum":
-        # A node without mass stands in as a copy of the heaviest, so that no NaN reaches a gradient.
+        # A node without mass is replaced by the heaviest, so that no NaN reaches a gradient.
         heaviest = np.take_along_axis(nodes.x, nodes.log_weights.argmax(1)[:, None, None], 1)
         x = np.where(np.isfinite(nodes.log_weights)[..., None], nodes.x, heaviest)
         return cls(model, _statistics(model, x, z), *jax.device_put((nodes.log_weights, z)))

@@ -176,11 +176,9 @@ def draw_by_chains(
         states, found = _continue(model, rows, states, positions.shape[1], thinning)
         x, energy = map(np.asarray, found)
         free = model.space(z[:, None]).locate(x)
-        watched = [
-            np.where(kinds == "angle", np.cos(free), free),
-            np.sin(free[..., kinds == "angle"]),
-        ]
-        watched = np.concatenate([*watched, energy[..., None]], -1)
+        angle = kinds == "angle"
+        parts = np.where(angle, np.cos(free), free), np.sin(free[..., angle]), energy[..., None]
+        watched = np.concatenate(parts, -1)
         return x.reshape(targets, each, _TRIAL, -1), watched.reshape(targets, each, _TRIAL, -1)
 
     more(-(-_WARMUP // _TRIAL) + 1)

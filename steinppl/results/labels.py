@@ -50,7 +50,7 @@ class Labels:
             for dim, stored, size in zip(
                 dims, self.dims[variable.name], variable.shape, strict=True
             ):
-                labels = self.coords.setdefault(stored, given.get(dim, np.arange(size)))
+                labels: Array = self.coords.setdefault(stored, given.get(dim, np.arange(size)))
                 if labels.shape != (size,):
                     raise DataError(
                         f"The dimension {dim!r} has {labels.size} labels, but has length {size} "

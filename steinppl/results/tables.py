@@ -24,7 +24,7 @@ def check_prob(prob: float) -> float:
 
 def _draws(result: Result) -> pd.DataFrame:
     """A column of draws for each label."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, array in group(result, "posterior").data_vars.items():
         array = array.transpose("chain", "draw", ...)
         flat = array.values.reshape(array.shape[0] * array.shape[1], -1)

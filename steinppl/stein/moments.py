@@ -96,7 +96,8 @@ class Features:
 
             return expand(self.model, field, x, z)
 
-        return Factored(*over_rows(row, block.x, block.z), *block)
+        values, remainder = over_rows(row, block.x, block.z)
+        return Factored(values, remainder, *block)
 
 
 @kernel

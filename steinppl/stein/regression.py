@@ -110,7 +110,7 @@ def diagnostic(sums: Survey, coefficients: Array, tame: Array, count: Array) -> 
     insensitive = np.eye(size) - coefficients @ np.linalg.pinv(slope.mT @ coefficients) @ slope.mT
     scale = np.where(diagonal(covariance) > 0, diagonal(covariance), np.inf) ** -0.5
     scale = scale * tame
-    # Only variation that the efficient features lack counts, which leaves none in a saturated model.
+    # Only variation that the efficient features lack counts, so a saturated model has none.
     shared = covariance @ coefficients
     rest = covariance - shared @ inverse(coefficients.mT @ shared) @ shared.mT
     values, vectors = np.linalg.eigh(rest * outer(scale, scale))

@@ -3,13 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from steinppl.runtime import Array, namespace
-
-AxisKind = Literal["line", "angle", "integer"]
 
 
 class Placement(NamedTuple):
@@ -102,8 +100,8 @@ class Support(ABC):
         return placement.scale
 
     @property
-    def axes(self) -> tuple[AxisKind, ...]:
-        """The free coordinates in which the support is integrated over and sampled."""
+    def axes(self) -> tuple[str, ...]:
+        """The coordinates to integrate and sample in: each a "line", "angle" or "integer"."""
         return ("line",) * self.size
 
     @property

@@ -4,7 +4,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from steinppl.runtime import Array, namespace
-from steinppl.supports.base import AxisKind, Placement, Support
+from steinppl.supports.base import Placement, Support
 
 TURN = 2 * np.pi
 
@@ -55,7 +55,7 @@ class Circle(Support):
         return namespace(placement.scale).minimum(placement.scale, 1.0)
 
     @property
-    def axes(self) -> tuple[AxisKind, ...]:
+    def axes(self) -> tuple[str, ...]:
         return ("angle",) * self.size
 
     def embed(self, free: Array) -> tuple[Array, Array]:

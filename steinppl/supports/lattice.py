@@ -6,7 +6,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from steinppl.runtime import Array, namespace
-from steinppl.supports.base import AxisKind, Placement, Support, describe_bounds, ordinary_bounds
+from steinppl.supports.base import Placement, Support, describe_bounds, ordinary_bounds
 
 
 class Lattice(Support):
@@ -51,5 +51,5 @@ class Lattice(Support):
         return (x - self.lower + 0.5) * room
 
     @property
-    def axes(self) -> tuple[AxisKind, ...]:
+    def axes(self) -> tuple[str, ...]:
         return ("integer",) * self.size

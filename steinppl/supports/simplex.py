@@ -4,7 +4,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from steinppl.runtime import Array, namespace
-from steinppl.supports.base import AxisKind, Placement, Support, flatten, log_sigmoid
+from steinppl.supports.base import Placement, Support, flatten, log_sigmoid
 
 
 class Simplex(Support):
@@ -51,7 +51,7 @@ class Simplex(Support):
         return 1 / (0.25 + namespace(x).exp(self.chart(x, placement.pad) - placement.centre))
 
     @property
-    def axes(self) -> tuple[AxisKind, ...]:
+    def axes(self) -> tuple[str, ...]:
         return ("line",) * (self.size - self.size // self.shape[-1])
 
     def embed(self, free: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from steinppl.runtime import Array, namespace
-from steinppl.supports.base import AxisKind, Placement, Support
+from steinppl.supports.base import Placement, Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Space:
         return _join(*(np.full(piece.shape, np.inf) if g is None else g for g, piece in gaps))
 
     @property
-    def axes(self) -> tuple[AxisKind, ...]:
+    def axes(self) -> tuple[str, ...]:
         return tuple(axis for support in self.supports for axis in support.axes)
 
     def embed(self, free: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from steinppl.runtime import Array, namespace
-from steinppl.supports.base import AxisKind, Placement, Support, flatten, log_sigmoid
+from steinppl.supports.base import Placement, Support, flatten, log_sigmoid
 
 
 class Sphere(Support):
@@ -49,8 +49,8 @@ class Sphere(Support):
         return flatten(scale.max(-1, keepdims=True) + 0 * scale)
 
     @property
-    def axes(self) -> tuple[AxisKind, ...]:
-        one: tuple[AxisKind, ...] = ("line",) * (self.shape[-1] - 2)
+    def axes(self) -> tuple[str, ...]:
+        one: tuple[str, ...] = ("line",) * (self.shape[-1] - 2)
         return (*one, "angle") * (self.size // self.shape[-1])
 
     def embed(self, free: Array) -> tuple[Array, Array]:
