@@ -94,7 +94,7 @@ def test_stein_identity(name):
 @pytest.mark.parametrize("name", SUPPORTS)
 def test_simulated_rows_follow_the_density_and_give_back_the_parameter(name):
     model, points, mass = tilted(name)
-    rows = sp.simulate(model, {"theta": 0.7}, 4000)
+    rows = sp.simulate(model, {"theta": 0.7}, 10_000)
     # Hotelling's test that some waves have the means that the rule gives them.
     waves = [
         np.c_[np.sin(x), np.cos(x), np.sin(2 * x), np.cos(x.sum(1))]
@@ -102,7 +102,7 @@ def test_simulated_rows_follow_the_density_and_give_back_the_parameter(name):
     ]
     spread = np.cov(waves[0].T, aweights=mass, ddof=0)
     gap, rank = waves[1].mean(0) - mass @ waves[0], np.linalg.matrix_rank(spread, 1e-9)
-    assert stats.chi2.sf(4000 * gap @ np.linalg.pinv(spread, 1e-9) @ gap, rank) > 1e-4
+    assert stats.chi2.sf(10_000 * gap @ np.linalg.pinv(spread, 1e-9) @ gap, rank) > 1e-4
     assert_within(sp.fit(model, rows, sp.DLE(lambda x: jnp.sin(x[0]))), 0.7, 4)
 
 

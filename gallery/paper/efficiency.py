@@ -56,7 +56,7 @@ def main(output, small=False):
         table = pd.DataFrame(records, columns=columns).set_index(columns[:3]).sort_index()
         for method in (*ENGINES, "MLE"):
             ratios = table.loc[case, method]["variance / bound"]
-            ax.loglog(sizes, ratios * bound / sizes, "o-", label=method)
+            ax.loglog(sizes, ratios * bound / np.array(sizes), "o-", label=method)
         ax.loglog(sizes, bound / np.array(sizes), "k:", label="Cramér–Rao bound")
         ax.set(title=case, xlabel="n", ylabel="variance of the estimate")
         ax.set_xticks(sizes, map(str, sizes))

@@ -15,7 +15,7 @@ from steinppl.numerics.linalg import square_root
 from steinppl.runtime import Array, compiled, record
 
 
-@record("likelihood", "centre", "root")
+@record("likelihood", "centre", "root", "knee")
 @dataclass(frozen=True)
 class _Posterior:
     """`likelihood` has a `model` and a method `log_likelihood(theta)`."""
@@ -23,9 +23,19 @@ class _Posterior:
     likelihood: Any
     centre: Array
     root: Array
+    knee: Array
+    """Where the centre lies on each half-line's softplus: high is linear, and low is the log."""
 
     def place(self, position: Array) -> tuple[Array, Array]:
-        return self.likelihood.model.parameters.cover(self.centre, self.root @ position)
+        # The log would bend the straight ridge of an exponential family's posterior, so a
+        # parameter that is well clear of its bound moves on its own scale.
+        parameters, step = self.likelihood.model.parameters, self.root @ position
+        level, slope = jax.nn.softplus(self.knee), jax.nn.sigmoid(self.knee)
+        bounded = parameters.kinds == "half-line"
+        moved = self.knee + jnp.where(bounded, step, 0.0) * level / slope
+        growth = jnp.log(jax.nn.softplus(moved) / level)
+        theta, log_volume = parameters.cover(self.centre, jnp.where(bounded, growth, step))
+        return theta, log_volume + (jax.nn.log_sigmoid(moved) - jnp.log(slope) - growth).sum()
 
     def potential(self, position: Array) -> Array:
         theta, log_volume = self.place(position)
@@ -52,7 +62,8 @@ def check_warmup(warmup: Any) -> None:
 def sample_posterior(problem: Problem, likelihood: Any, guess: Gaussian, warmup: int) -> Samples:
     free, known = problem.model.parameters.free, guess.covariance is not None
     root = square_root(guess.covariance)[0] if known else np.eye(free)
-    posterior = _Posterior(likelihood, *jax.device_put((guess.point.theta[0], root)))
+    knee = 3 / np.linalg.norm(root, axis=1) - 4 if known else np.full(free, -30.0)
+    posterior = _Posterior(likelihood, *jax.device_put((guess.point.theta[0], root, knee)))
     generator = np.random.default_rng(problem.seed)
     starts = generator.normal(size=(problem.chains, free)) * (1.0 if known else 0.1)
     for _ in range(12):

@@ -84,7 +84,9 @@ def _from_grid(
 
     def propose() -> tuple[Array, Array]:
         cells = np.searchsorted(shares, offsets[:, which].T + generator.random(shape), side="right")
-        corner = np.stack(np.unravel_index(cells % log_mass.shape[-1], sizes), -1)
+        # NumPy 2.4's unravel_index is wrong for a long column, so it is given a flat array.
+        indices = np.unravel_index(cells.ravel() % log_mass.shape[-1], sizes)
+        corner = np.stack(indices, -1).reshape(*shape, -1)
         nodes = rows.at(windows, sizes, corner + generator.random(corner.shape))[0]
         x, log_weights = (array.swapaxes(0, 1)[:, :, None] for array in nodes)
         if exact:

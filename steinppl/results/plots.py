@@ -27,6 +27,8 @@ def panels(count: int, height: float = 2.8, columns: int = 3) -> Array:
     axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
     for unused in axes[count:]:
         unused.remove()
+    for ax in axes[:count]:
+        ax.locator_params(axis="x", nbins=5)
     return axes[:count]
 
 
