@@ -1,15 +1,19 @@
 """Stein's identity needs a density that fades at every end of its declared support."""
 
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from steinppl.language.description import Description
+from steinppl.language.description import Description, Structure
 from steinppl.numerics.evaluate import evaluate
 from steinppl.runtime import Array
+from steinppl.supports.space import Space
 
 _MOST_AXES, _RAYS = 16, 8
 _DISTANCES = np.array([0.0, 1, 4, 16, 64, 256, 1024, 4096])
+_SHARES = np.linspace(0, 1, len(_DISTANCES))
 _LOG_RANGE = 24.0
 """How far a log or logit coordinate is followed, before rounding takes over."""
 
@@ -28,78 +32,95 @@ class _Probe:
         space = self.model.space(z)
         free = self.free[rows][:, None] + offsets
         x, log_volume = space.embed(free)
-        low, high = space.axis_limits()
         values = evaluate(self.model, self.theta, x, z) + log_volume
+        if not self.model.structure.discrete.any():
+            return values
+        low, high = space.axis_limits()
         return np.where(((free < low) | (free > high)).any(-1), -np.inf, values)
+
+
+class _Lines(NamedTuple):
+    """Lines out from the data: both ways along each axis, and then some diagonals."""
+
+    rows: Array
+    steps: Array
+    """One interquartile range, in free coordinates."""
+    axis: Array
+    """The axis that each line mostly follows."""
+    abrupt: Array
+    """The lines where the data stop while they are still dense."""
+
+
+def _choose_lines(free: Array, weights: Array, axes: Array, straight: Array) -> _Lines:
+    values, count = free.T[axes], len(axes)
+    order, total = values.argsort(1), weights.sum()
+    near = min(max(0.05, 5 / total), 0.25)
+    levels = total * np.array([0, near, 0.25, 0.5, 0.75, 1 - near, 1 - 1e-12])
+    ranked = np.array([rows[weights[rows].cumsum().searchsorted(levels)] for rows in order]).T
+    least, low, first, middle, third, high, most = free[ranked, axes]
+    spread = np.where(third > first, third - first, np.where(most > least, most - least, 1))
+    steps = np.zeros((2 * count + _RAYS, free.shape[1]))
+    steps[range(count), axes], steps[range(count, 2 * count), axes] = -spread, spread
+    # A density can fall along every axis and still grow along a diagonal.
+    rays = np.arange(_RAYS) * len(free) // _RAYS
+    steps[2 * count :, axes] = (values.T[rays] - middle) * straight * (straight.sum() > 1)
+    used, steps = steps.any(1), steps[steps.any(1)]
+    abrupt = np.array([low - least, most - high]) < 0.15 * spread * (total >= 30)
+    rows = np.concatenate([ranked[0], ranked[-1], rays])[used]
+    return _Lines(rows, steps, np.abs(steps).argmax(1), np.flatnonzero(abrupt))
+
+
+@functools.lru_cache(maxsize=256)
+def _survey_axes(structure: Structure) -> tuple[Array, Array, Array, list[str]]:
+    """The axes to follow; whether each axis is linear, and whole; and its variable's name."""
+    space = Space(tuple(v.kind(v.shape, v.lower, v.upper) for v in structure.observed if v.kind))
+    kinds = np.array(space.axes)
+    whole, followed = kinds == "integer", kinds != "angle"
+    followed[whole] = ~structure.binary[structure.discrete]
+    axes = np.flatnonzero(followed)
+    names = [
+        v.name for v, s in zip(structure.observed, space.supports, strict=True) for _ in s.axes
+    ]
+    return axes[:: max(-(-len(axes) // _MOST_AXES), 1)], space.linear_axes, whole, names
 
 
 def doubt_tails(model: Description, theta: Array, x: Array, z: Array, weights: Array) -> str | None:
     """A reason to doubt the declared support, if the fitted density or the data give one."""
-    space = model.space(z)
-    kinds, linear = np.array(space.axes), space.linear_axes
-    least, most = space.axis_limits()
-    axes = np.flatnonzero((kinds != "angle") & np.atleast_2d(most - least > 1).any(0))
+    axes, linear, whole, names = _survey_axes(model.structure)
     if not axes.size:
         return None
-    axes = axes[:: -(-len(axes) // _MOST_AXES)]
-    probe = _Probe(model, theta, space.locate(x), z)
-    order = np.argsort(probe.free[:, axes], 0)
-    shares = np.cumsum(weights[order], 0) / weights.sum()
-    near = min(max(0.05, 5 / weights.sum()), 0.25)
-    levels = np.array([0, near, 0.25, 0.5, 0.75, 1 - near])[:, None, None]
-    ranked = order[
-        np.vstack([(shares >= levels).argmax(1), -np.ones(len(axes), int)]), range(len(axes))
-    ]
-    points = probe.free[ranked, axes]
-    spread = points[4] - points[2]
-    spread = np.where(spread > 0, spread, np.where(points[6] > points[0], points[6] - points[0], 1))
-
-    side, which = np.divmod(np.arange(2 * len(axes)), len(axes))
-    rows, axis = ranked[6 * side, which], axes[which]
-    steps = np.eye(len(kinds))[axis] * ((2 * side - 1) * spread[which])[:, None]
-    reach = np.where(linear[axis], np.inf, _LOG_RANGE / spread[which])
-    if (plain := linear[axes] & (kinds[axes] == "line")).sum() > 1:
-        # A density can fall along every axis and still grow along a diagonal.
-        rays = np.linspace(0, len(x) - 1, _RAYS).astype(int)
-        outward = np.zeros((_RAYS, len(kinds)))
-        outward[:, axes] = (probe.free[rays][:, axes] - points[3]) * plain
-        rays, outward = rays[outward.any(1)], outward[outward.any(1)]
-        rows, steps = np.r_[rows, rays], np.r_[steps, outward]
-        axis, reach = np.r_[axis, np.abs(outward).argmax(1)], np.r_[reach, rays + np.inf]
-    distances = _DISTANCES * np.minimum(reach / _DISTANCES[-1], 1)[:, None] ** np.linspace(0, 1, 8)
+    probe, straight = _Probe(model, theta, model.space(z).locate(x), z), linear & ~whole
+    rows, steps, axis, abrupt = _choose_lines(probe.free, weights, axes, straight[axes])
+    # On a log scale the distances are drawn in, so that the last is still in range.
+    squeeze = np.minimum(_LOG_RANGE / _DISTANCES[-1] / np.abs(steps).max(1), 1)
+    distances = _DISTANCES * np.where(linear[axis], 1, squeeze)[:, None] ** _SHARES
     values = probe(rows, distances[..., None] * steps[:, None])
-
-    def name(line: int) -> str:
-        return repr(model.structure.observed[space.axis_owners()[axis[line]]].name)
-
     lines, finite = np.arange(len(rows)), np.isfinite(values).cumprod(1).sum(1)
-    last = np.maximum(finite - 1, 0)
-    mass = values + np.where(linear[axis, None], np.log(distances + 1), 0)
-    overflows = linear[axis] & (values == np.inf).any(1)
-    rising = (finite == len(_DISTANCES)) | (finite > 2) & (values[lines, last] > values[:, 0] + 50)
-    rising &= mass[lines, last] >= mass[lines, last - 1] - 1e-6
-    if (growing := np.flatnonzero(rising | overflows)).size:
+    last, complete = np.maximum(finite - 1, 0), finite == len(_DISTANCES)
+    change = values[lines, last] - values[:, 0]
+    mass = values + linear[axis, None] * np.log1p(distances)
+    rising = mass[lines, last] >= mass[lines, last - 1] - 1e-6
+    rising &= complete | (finite > 2) & (change > 50)
+    for line in np.flatnonzero(rising | linear[axis] & (values == np.inf).any(1)):
         return (
-            f"The fitted density does not decay in {name(growing[0])}, so it cannot be normalised "
-            "and the estimate is not to be trusted. Check the declared support, and constrain "
-            "the parameters that control the tail."
+            f"The fitted density does not decay in {names[axis[line]]!r}, so it cannot be "
+            "normalised and the estimate is not to be trusted. Check the declared support, and "
+            "constrain the parameters that control the tail."
         )
-    ending = (finite > 0) & (finite < len(_DISTANCES)) & (values[lines, last] > values[:, 0] - 12)
-    for line in np.flatnonzero(ending & linear[axis] & (kinds[axis] == "line"))[:4]:
+    for line in np.flatnonzero(straight[axis] & (finite > 0) & ~complete & (change > -12))[:4]:
         low, high = distances[line, last[line] : last[line] + 2]
         if _ends_abruptly(probe, rows[line], steps[line], low, high, values[line, 0]):
             return (
-                f"The fitted density of {name(line)} ends at an edge without vanishing there, and "
-                "the declared support has no such edge. Declare it: constraints.positive, say."
+                f"The fitted density of {names[axis[line]]!r} ends at an edge without vanishing "
+                "there, and the declared support has no such edge. Declare it: "
+                "constraints.positive, say."
             )
-    abrupt = np.abs(points[[0, 6]] - points[[1, 5]]) < 0.15 * spread
-    for line in np.flatnonzero(abrupt[side, which] & (weights.sum() >= 30))[:4]:
+    for line in abrupt[:8]:
         edge = probe.free[rows[line], axis[line]]
-        whole = kinds[axis[line]] == "integer"
-        if _expected_beyond(probe, weights, steps[line], edge, whole) > 10:
+        if _expected_beyond(probe, weights, steps[line], edge, whole[axis[line]]) > 10:
             return (
-                f"The data of {name(line)} end at an edge, and the fitted density goes on well "
-                "beyond it. If the data are bounded or truncated, declare that support: "
+                f"The data of {names[axis[line]]!r} end at an edge, and the fitted density goes on "
+                "well beyond it. If the data are bounded or truncated, declare that support: "
                 "constraints.greater_than or constraints.interval, say."
             )
     return None

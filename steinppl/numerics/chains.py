@@ -28,16 +28,20 @@ def kernels(target: Any, position: Array, key: Array, **settings: Any) -> tuple[
     return state, lambda state, given: step(state, model_args=(given,))
 
 
+def _settings(warmup: int, dense: bool) -> dict[str, Any]:
+    return {"num_warmup": warmup, "dense_mass": dense, "target_accept_prob": 0.9}
+
+
 @functools.partial(compiled, static_argnums=(3, 4))
 def _start(target: Target, position: Array, seed: Array, warmup: int, dense: bool) -> Any:
     key = jax.random.PRNGKey(seed)
-    state = kernels(target, position, key, num_warmup=warmup, dense_mass=dense)[0]
+    state = kernels(target, position, key, **_settings(warmup, dense))[0]
     return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, jax.numpy.result_type(leaf)), state)
 
 
 @functools.partial(compiled, static_argnums=(2, 3))
 def _advance(target: Target, state: Any, warmup: int, dense: bool) -> tuple[Any, Any]:
-    step = kernels(target, state.z, state.rng_key, num_warmup=warmup, dense_mass=dense)[1]
+    step = kernels(target, state.z, state.rng_key, **_settings(warmup, dense))[1]
 
     def iteration(state: Any, _: None) -> tuple[Any, Any]:
         state = step(state, target)

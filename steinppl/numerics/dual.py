@@ -223,8 +223,16 @@ def match_moments(
     root = whitener(sums.spread).mT
     if conditions.affine:
         # Σψ is then known everywhere from one pass, and the spread is left as it was.
-        back = inverse(point.tangent.mT @ point.tangent) @ point.tangent.mT
-        slope = sums.cross @ back
+        slope, back = sums.cross, point.tangent.mT
+        slope = slope if parameters.unconstrained else slope @ inverse(back @ back.mT) @ back
+    if conditions.affine and parameters.unconstrained and tolerance > 1e-9:
+        # With nothing in the way, one step of least squares is close enough.
+        jacobian = root @ slope
+        step = -apply(inverse(jacobian.mT @ jacobian) @ jacobian.mT, apply(root, sums.gradient))
+        here = sums._replace(gradient=sums.gradient + apply(slope, step))
+        status = np.where(np.isfinite(step).all(1), Status.CONVERGED, Status.UNDEFINED)
+        moved, local = point._replace(theta=point.theta + step), Local(None, None, None, None, here)
+        return Descent(moved, local, status, np.ones_like(status), np.zeros(step.shape, bool))
 
     def objective(at: Point, last: Descent | None, step: Array) -> Local:
         here = sums

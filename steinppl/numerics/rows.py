@@ -51,8 +51,12 @@ def light_kernel(function: Kernel) -> Kernel:
     def choose(shared: Any, own: Any, block: Any) -> Any:
         if shared is not None or not isinstance(block.weights, np.ndarray):
             return heavy(shared, own, block)
-        single = function(None, _map(lambda array: array[0], own), _map(lambda a: a[0], block))
-        return _map(lambda array: array[None], single)
+        single = function(None, _map(lambda array: array[0], own), block._make(a[0] for a in block))
+        return (
+            single[None]
+            if isinstance(single, np.ndarray)
+            else single._make(a[None] for a in single)
+        )
 
     return choose
 
@@ -61,7 +65,7 @@ def _map(function: Callable[[Array], Array], tree: Any) -> Any:
     """`jax.tree.map` for nested tuples, at a fraction of its cost."""
     if not isinstance(tree, tuple):
         return None if tree is None else function(tree)
-    pieces = [_map(function, item) for item in tree]
+    pieces = [function(a) if type(a) is np.ndarray else _map(function, a) for a in tree]
     return type(tree)(*pieces) if hasattr(tree, "_fields") else tuple(pieces)
 
 
@@ -148,6 +152,8 @@ class Rows:
 
     def total(self, function: Kernel, shared: Any = None, own: Any = None) -> Any:
         """The sum of a kernel's results over all blocks and processes, as NumPy arrays."""
+        if self.blocks == 1:
+            return self.team.sum(_map(np.asarray, function(shared, own, self.kept[0])))
         add = functools.partial(jax.tree.map, np.add)
         return self.team.sum(functools.reduce(add, self._results(function, shared, own)))
 

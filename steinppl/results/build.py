@@ -15,7 +15,8 @@ from steinppl.engines.base import Dual, Estimate, Problem
 from steinppl.language.description import Description, Variable, unpack
 from steinppl.numerics.linalg import diagonal, square_root
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
-from steinppl.results.labels import Labels, make_dataset
+from steinppl.results.datasets import make_dataset
+from steinppl.results.labels import Labels
 from steinppl.runtime import Array, compiled, require_memory
 from steinppl.supports.circle import wrap
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from steinppl.errors import DataError
+from steinppl.results.datasets import make_tree
 
 Result: TypeAlias = Any
 """`arviz.InferenceData` under ArviZ 0.x, and `xarray.DataTree` under ArviZ 1.x."""
@@ -31,31 +32,7 @@ def _inference_data() -> Any:
 def bundle(groups: Mapping[str, xr.Dataset]) -> Result:
     if container := _inference_data():
         return container(**groups)
-    return _linked(groups) if _can_link() else xr.DataTree.from_dict(groups)
-
-
-def _linked(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    """A tree made without aligning each group with the root, which is empty.
-
-    That check takes a third as long as a whole small fit, and xarray has no way to skip it.
-    """
-    root = xr.DataTree()
-    for name, dataset in groups.items():
-        child = root._children[name] = xr.DataTree(dataset, name=name)
-        child._parent = root
-    return root
-
-
-@functools.cache
-def _can_link() -> bool:
-    """Whether `_linked`, which relies on xarray's internals, gives what the public way does."""
-    groups = {"group": xr.Dataset({"value": ("dim", [1.0])}, {"dim": [0]})}
-    try:
-        ours, theirs = _linked(groups), xr.DataTree.from_dict(groups)
-        linked = ours["group"].parent is ours and ours["group"].path == "/group"
-        return linked and ours.identical(theirs)
-    except (AttributeError, KeyError, TypeError):
-        return False
+    return make_tree(groups)
 
 
 def is_result(value: Any) -> bool:

@@ -6,19 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from steinppl.data.sources import Source, plain_labels
 from steinppl.errors import DataError, ModelError
 from steinppl.language.description import Variable
-from steinppl.language.fingerprint import Memo
-from steinppl.language.graph import array_key
 from steinppl.language.tracing import Traced
+from steinppl.results.datasets import make_dataset
 from steinppl.runtime import Array
 
 _RESERVED = ("chain", "draw", "obs")
-_templates: Memo[xr.Dataset] = Memo()
 
 
 class Labels:
@@ -106,30 +103,3 @@ def entry_labels(name: str, axes: Sequence[Array]) -> list[str]:
 def stored_name(name: str) -> str:
     """netCDF reads a slash as a path."""
     return name.replace("/", ".")
-
-
-def make_dataset(
-    variables: Mapping[str, tuple[Any, Array]], coords: Mapping[str, Any]
-) -> xr.Dataset:
-    """A dataset from pairs of dimensions and values. A coordinate may be a `range`."""
-    # Building indexes takes longer than a small fit. They are immutable, so they are shared.
-    key = None
-    if all(
-        isinstance(v, range) or (isinstance(v, np.ndarray) and v.size < 4096)
-        for v in coords.values()
-    ):
-        layout = tuple((name, dims) for name, (dims, _) in variables.items())
-        key = (
-            layout,
-            tuple((k, v if isinstance(v, range) else array_key(v)) for k, v in coords.items()),
-        )
-    template = _templates.get(key)
-    if template is None:
-        blanks = {
-            k: (dims, np.broadcast_to(0.0, np.shape(v))) for k, (dims, v) in variables.items()
-        }
-        indexes = {
-            k: pd.RangeIndex(len(v)) if isinstance(v, range) else v for k, v in coords.items()
-        }
-        template = _templates.put(key, xr.Dataset(blanks, indexes))
-    return template.copy(data={name: np.asarray(v) for name, (_, v) in variables.items()})

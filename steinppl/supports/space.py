@@ -104,10 +104,6 @@ class Space:
         """Which free coordinates are the value itself, and not a log, a logit or an angle."""
         return np.concatenate([np.full(len(s.axes), s.linear) for s in self.supports])
 
-    def axis_owners(self) -> Array:
-        """The index of the variable that each free coordinate belongs to."""
-        return np.repeat(np.arange(len(self.supports)), [len(s.axes) for s in self.supports])
-
     def axis_limits(self) -> tuple[Array, Array]:
         """The least and greatest value of each free coordinate."""
 
@@ -123,6 +119,8 @@ class Space:
 
 
 def _join(*pieces: Array) -> Array:
+    if len(pieces) == 1:
+        return pieces[0]
     xp = namespace(*pieces)
     leading = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
     return xp.concatenate([xp.broadcast_to(p, (*leading, p.shape[-1])) for p in pieces], -1)
