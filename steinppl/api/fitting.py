@@ -15,6 +15,7 @@ from steinppl.data.team import Sharded, Team
 from steinppl.engines.base import Engine, Estimate, Problem
 from steinppl.engines.dle import DLE
 from steinppl.errors import DataError, FitWarning, ModelError, warn
+from steinppl.guards.indices import check_indices
 from steinppl.language.model import Model
 from steinppl.language.tracing import trace
 from steinppl.numerics.descent import Point
@@ -141,8 +142,11 @@ def fit_many(
     require_memory(len(x) * size**2, f"Holding {len(x):,} covariances", "Fit fewer at a time.")
     if screen.faults:
         replicate, fault = min(screen.faults.items())
-        warn(f"{len(screen.faults)} replicates have bad data. In replicate {replicate}: {fault}")
+        warn(
+            f"Bad data in {len(screen.faults)} of the replicates. In replicate {replicate}: {fault}"
+        )
     valid = np.setdiff1d(np.arange(len(x)), list(screen.faults))
+    check_indices(traced.description, *((x[valid], z[valid]) if screen.faults else (x, z)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         values, last = _fit_batches(problem, labels, engine, valid, progress)

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from steinppl.data.sources import Source
+from steinppl.data.sources import Source, check_order
 from steinppl.data.table import Screen, read_rows, tabulate
 from steinppl.data.team import Sharded, Team
 from steinppl.engines.base import Engine, Problem
 from steinppl.errors import DataError, ModelError, warn
+from steinppl.guards.indices import check_indices
 from steinppl.language.model import Model
 from steinppl.language.tracing import Traced, trace
 from steinppl.results.build import WEIGHTS
@@ -33,6 +35,7 @@ def load(
         source = Source(data)
         traced = trace(model, source.shape_of, source.whole)
         x, z, frequencies = read_rows(traced.description, Screen(source), weights)
+        check_indices(traced.description, x, z)
         labels = Labels(traced, source, coords)
     except Exception as error:
         team.agree(error)
@@ -72,10 +75,13 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return operator.index(value)
 
 
-def parameter_values(traced: Traced, params: Any) -> Array:
+def parameter_values(traced: Traced, params: Any, source: Source) -> Array:
     """A dict of values, or a fit's estimate, as the flat parameter vector."""
     from_fit = is_result(params)
     if from_fit:
+        for name in ("posterior", "observed_data", "constant_data"):
+            for dim, labels in group(params, name, optional=True).indexes.items():
+                check_order(f"{dim!r} in the data and in the fit", source.labels.get(dim), labels)
         params = estimates(params)
     if not isinstance(params, Mapping):
         raise ModelError(f"`params` is {params!r}. Give a dict of values, or a fit.")
@@ -89,6 +95,9 @@ def parameter_values(traced: Traced, params: Any) -> Array:
 
     def value(member: Any) -> Array:
         given = params[member.name]
+        if isinstance(given, pd.Series) and member.name in traced.dims:
+            labels = source.labels.get(traced.dims[member.name][0])
+            check_order(f"{member.name!r} and of the data's columns", labels, given.index)
         if from_fit and member.kind == "direction":  # The mean of unit vectors is shorter.
             return given / np.linalg.norm(given, axis=-1, keepdims=True)
         return given

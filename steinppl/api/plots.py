@@ -53,11 +53,11 @@ def plot_density(
     --------
     >>> sp.plot_density(model, fit)
     """
-    columns, problem = _columns(result, variables), reopen(model, result)[0]
+    columns, (problem, source, _) = _columns(result, variables), reopen(model, result)
     table, generator = problem.table, np.random.default_rng(seed)
     chances = table.weights[0] / table.count[0]
     z = np.tile(table.z[0, generator.choice(len(chances), 1000, p=chances)], (_DRAWS // 1000, 1))
-    theta = parameter_values(problem.traced, result)
+    theta = parameter_values(problem.traced, result, source)
     drawn = draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
     shown = [(index, label) for index, label in enumerate(columns) if columns[label] is not None]
     axes = panels(len(shown))

@@ -40,9 +40,9 @@ def log_density(model: Model, data: Any, params: Any) -> xr.DataArray:
     --------
     >>> outliers = sp.log_density(model, data, fit).argsort()[:5]
     """
-    problem, _, labels = load(model, data)
+    problem, source, labels = load(model, data)
     theta, x, z = (
-        parameter_values(problem.traced, params),
+        parameter_values(problem.traced, params, source),
         problem.table.exact[0],
         problem.table.z[0],
     )
@@ -91,9 +91,11 @@ def density_ratio(
     --------
     >>> sp.density_ratio(model, data, {"theta": 1.0}, features=jnp.tanh)["ratio"]
     """
-    problem, _, labels = load(model, data, weights)
+    problem, source, labels = load(model, data, weights)
     selection, table = Selection.of(features, problem), problem.table
-    point = advance(problem.model.parameters, parameter_values(problem.traced, params)[None])
+    point = advance(
+        problem.model.parameters, parameter_values(problem.traced, params, source)[None]
+    )
     rows, learnt = selection.rows(), None
     if selection.uses(Combination):
         pilot = Pilot.standardised(problem, rows)

@@ -7,8 +7,9 @@ import xarray as xr
 
 from steinppl.api.inputs import parameter_values, whole_number
 from steinppl.data.sources import Source
-from steinppl.data.table import Screen, leading_shape
-from steinppl.errors import DataError
+from steinppl.data.table import Screen
+from steinppl.errors import DataError, ModelError
+from steinppl.guards.indices import check_indices
 from steinppl.language.description import Structure, unpack
 from steinppl.language.model import Model
 from steinppl.language.recorder import Role
@@ -75,19 +76,18 @@ def simulate(
     scalars: list[str] = []
     try:
         traced = trace(model, shape_of, source.whole)
-    except (IndexError, TypeError, ValueError) as error:
-        if not scalars or isinstance(error, DataError):
+    except ModelError as error:
+        if not scalars:
             raise
-        error.add_note(
-            f"With no data, {scalars[0]!r} is taken to be a scalar: declare its `shape`."
-        )
-        raise
-    structure, theta = traced.structure, parameter_values(traced, params)
+        hint = f"With no data, {scalars[0]!r} is taken to be a scalar: declare any other `shape`."
+        raise ModelError(f"{error} {hint}") from error
+    structure, theta = traced.structure, parameter_values(traced, params, source)
     if structure.covariates:
-        shape = leading_shape(source)
+        shape = source.leading_shape()
         if n not in (None, shape[1]):
             raise DataError(f"`n` is {n}, but the covariates have {shape[1]} rows. Leave `n` out.")
         z = Screen(source).stack(structure.covariates, shape)[0]
+        check_indices(traced.description, np.zeros((len(z), len(structure.discrete))), z)
     else:
         rows = [a.shape[1] for holder in (known, fitted) if holder for a in holder.arrays.values()]
         z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))

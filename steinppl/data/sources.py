@@ -31,11 +31,14 @@ class Source:
         """The labels along those dimensions."""
         self.row_labels: dict[str, Array] = {}
         self._row_dim: Any = None
+        self._first_index: tuple[str, pd.Index] | None = None
 
     def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
         """The shape of one row's value."""
         if name not in self.arrays:
             self.arrays[name] = self._read(name, declaration)
+            self.leading_shape()
+            self.match_rows(name, self.data if self.names is None else self.data[name])
         shape = self.arrays[name].shape[2:]
         if declaration.shape not in (None, shape):
             raise DataError(
@@ -43,6 +46,27 @@ class Source:
                 f"data has shape {shape}. Put the rows first, or change the declaration."
             )
         return shape
+
+    def leading_shape(self) -> tuple[int, ...]:
+        """The numbers of replicates and rows, which all variables must share."""
+        shapes = {name: array.shape[:2] for name, array in self.arrays.items()}
+        if len(set(shapes.values())) > 1:
+            shown = slice(0 if self.replicated else 1, 2)
+            sizes = [f"{name!r} has {' × '.join(map(str, s[shown]))}" for name, s in shapes.items()]
+            raise DataError(
+                f"The variables have unequal lengths: {', '.join(sizes)} rows. Give each one entry "
+                f"for every row, as an array of {'replicate × ' * self.replicated}row × …."
+            )
+        return next(iter(shapes.values()))
+
+    def match_rows(self, name: str, values: Any) -> None:
+        """Rows are paired by position, so refuse labels that say that they pair otherwise."""
+        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+        if isinstance(values, xr.DataArray) and values.ndim:
+            index = values.indexes.get(self._row_dim if values.ndim > 1 else values.dims[0])
+        if index is not None:
+            first, known = self._first_index = self._first_index or (name, index)
+            check_order(f"the rows of {first!r} and of {name!r}", known, index)
 
     def whole(self, name: str) -> bool:
         return bool((self.arrays[name] == np.round(self.arrays[name])).all())
@@ -75,7 +99,7 @@ class Source:
         if hasattr(values, "columns") and not self.replicated:
             dims = dims or (f"{name}_dim_0",)
             if not isinstance(values.columns, pd.RangeIndex):
-                self.labels.setdefault(dims[0], plain_labels(values.columns))
+                self._label(dims[0], values.columns)
         if dims:
             self.dims[name] = dims
         array = as_numbers(name, values)
@@ -85,6 +109,10 @@ class Source:
         if not array.size:
             raise DataError(f"The variable {name!r} has no rows: its shape is {array.shape}.")
         return array if self.replicated else array[None]
+
+    def _label(self, dim: str, labels: Any) -> None:
+        known = self.labels.setdefault(dim, plain_labels(labels))
+        check_order(f"{dim!r} in two variables", known, labels)
 
     def _label_rows(self, index: pd.Index) -> None:
         default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
@@ -115,7 +143,7 @@ class Source:
         dims = declared or tuple(map(str, own))
         for dim, renamed in zip(own, dims, strict=False):
             if dim in array.coords:
-                self.labels.setdefault(renamed, plain_labels(array.indexes[dim]))
+                self._label(renamed, array.indexes[dim])
         if self.replicated and leading[0] in array.coords:
             self.labels["replicate"] = plain_labels(array.indexes[leading[0]])
         for key, coordinate in array.coords.items():
@@ -161,6 +189,18 @@ def _names(data: Any) -> list[Any] | None:
             f"The data are {data!r}. Give a dict of arrays, a data frame or an xarray.Dataset."
         )
     return None
+
+
+def check_order(what: str, first: Any, second: Any) -> None:
+    """Refuse two sets of labels that are the same, but in different orders."""
+    if first is None or first is second or len(first) != len(second):
+        return
+    one, other = pd.Index(first), pd.Index(second)
+    if not one.equals(other) and one.isin(other).all() and other.isin(one).all():
+        raise DataError(
+            f"The labels of {what} are the same, but in different orders. Values are matched by "
+            "position: put them in one order, or drop the labels."
+        )
 
 
 def plain_labels(labels: Any) -> Array:

@@ -71,22 +71,9 @@ class Screen:
         return np.concatenate([np.empty((*shape, 0)), *pieces], -1)
 
 
-def leading_shape(source: Source) -> tuple[int, ...]:
-    """The numbers of replicates and rows, which all variables must share."""
-    shapes = {name: array.shape[:2] for name, array in source.arrays.items()}
-    if len(set(shapes.values())) > 1:
-        shown = slice(0 if source.replicated else 1, 2)
-        sizes = [f"{name!r} has {' × '.join(map(str, s[shown]))}" for name, s in shapes.items()]
-        raise DataError(
-            f"The variables have unequal lengths: {', '.join(sizes)} rows. Give each one entry "
-            "for every row, with the rows first."
-        )
-    return next(iter(shapes.values()))
-
-
 def read_rows(model: Description, screen: Screen, weights: Any) -> tuple[Array, Array, Array]:
     """The observed values, covariates and weights, checked."""
-    structure, shape = model.structure, leading_shape(screen.source)
+    structure, shape = model.structure, screen.source.leading_shape()
     x, z = screen.stack(structure.observed, shape), screen.stack(structure.covariates, shape)
     space = model.space(z)
     for variable, (support, part) in zip(structure.observed, space, strict=True):
@@ -115,6 +102,7 @@ def _weights(screen: Screen, weights: Any, shape: tuple[int, ...]) -> Array:
     if weights is None:
         return np.ones(shape)
     given = screen.source.column(weights) if isinstance(weights, str) else weights
+    screen.source.match_rows("weights", given)
     values = as_numbers("weights", given)
     if values.shape != shape[1:]:
         raise DataError(

@@ -54,7 +54,7 @@ class BayesianDLE(Engine):
         guess = Gaussian(point, inverse(solution.precision))
         likelihood = EmpiricalLikelihood(problem.model, block, jax.device_put(basis))
         samples = sample_posterior(problem, likelihood, guess, self.warmup)
-        doubt_samples(samples)
+        doubt_samples(samples, 0.01)  # A step to where the dual is infeasible counts as one.
         return Estimate(point, samples=samples)
 
 

@@ -10,11 +10,19 @@ from steinppl.engines.automatic import Learner, Learnt
 from steinppl.engines.base import Dual, Engine, Estimate, Problem
 from steinppl.engines.pilot import Pilot, default_start, is_convex
 from steinppl.engines.priors import prior_penalty
-from steinppl.engines.review import doubt_gaussian, explain, judge, require_rows, review, sample
+from steinppl.engines.review import (
+    doubt_fit,
+    doubt_gaussian,
+    doubt_leverage,
+    explain,
+    judge,
+    require_rows,
+    review,
+    sample,
+)
 from steinppl.engines.selection import Selection, frozen
 from steinppl.errors import ModelError, warn
 from steinppl.guards.smoothness import check_smoothness
-from steinppl.guards.tails import doubt_tails
 from steinppl.numerics import dual
 from steinppl.numerics.descent import Descent, Point, Status
 from steinppl.numerics.dual import Conditions
@@ -42,6 +50,15 @@ class Solution:
     precision: Array
     status: Array
     dual: Dual
+
+    @property
+    def strained(self) -> bool:
+        """Whether priors hold the estimate where only a few rows can agree with it."""
+        inner = self.result.local.extra
+        if not (self.selection.problem.structure.outputs.priors and isinstance(inner, dual.Inner)):
+            return False
+        excess = 2 * inner.sums.value[0] - 2 * self.conditions.size
+        return bool(excess > max(0.15 * self.conditions.rows.count[0], 4))
 
     def estimate(self) -> Estimate:
         return Estimate(self.result.point, inverse(self.precision), self.dual)
@@ -95,7 +112,7 @@ class DLE(Engine):
         x, z, weights = sample(problem, first)
         trusted = theta if succeeded.any() else solution.start.theta
         check_smoothness(model, trusted[first], x, z, solution.selection.suspects(states))
-        if succeeded.any() and (doubt := doubt_tails(model, theta[first], x, z, weights)):
+        if succeeded.any() and (doubt := doubt_fit(problem, theta[first], (x, z, weights))):
             warn(doubt)
         return solution.estimate(), succeeded
 
@@ -110,6 +127,12 @@ def solve_checked(problem: Problem, features: Any) -> Solution:
         start=solution.start.theta[0],
         suspects=solution.selection.suspects(solution.states),
     )
+    doubt_leverage(problem)
+    if solution.strained:
+        warn(
+            "The model with its priors is far from what these rows allow. DLE cannot follow a "
+            "prior beyond the data, and its standard errors then collapse. Use sp.NUTS()."
+        )
     return solution
 
 

@@ -7,13 +7,15 @@ import numpy as np
 from steinppl.engines.base import Problem
 from steinppl.engines.dle import solve
 from steinppl.engines.normalizers import Inaccurate, Method
-from steinppl.engines.pilot import Pilot, default_start
+from steinppl.engines.pilot import candidates, default_start
 from steinppl.engines.review import check_rows, sample, undetermined
 from steinppl.errors import DataError, ModelError
+from steinppl.guards.modes import doubt_modes
 from steinppl.guards.smoothness import check_smoothness
 from steinppl.language.parameters import Parameters
 from steinppl.numerics.descent import Descent, Local, Point, Status, advance, descend
 from steinppl.numerics.dual import Penalty
+from steinppl.numerics.evaluate import density_and_slopes, rows_at
 from steinppl.numerics.likelihood import Likelihood, expand
 from steinppl.numerics.linalg import inverse, null_entries, square_root
 from steinppl.runtime import Array
@@ -50,10 +52,11 @@ def first_guess(problem: Problem) -> Gaussian:
         solution = solve(problem.without_rows(), None)
         if solution.status[0] == Status.CONVERGED:
             guess = Gaussian(solution.result.point)
-            x, z, _ = sample(problem)
-            check_smoothness(problem.model, guess.point.theta[0], x, z)
-            guess = Gaussian(guess.point, inverse(solution.precision))
-        elif solution.status[0] == Status.UNDETERMINED and _inert(problem, guess.point):
+            theta, rows = guess.point.theta[0], sample(problem)
+            check_smoothness(problem.model, theta, *rows[:2])
+            if not (solution.strained or doubt_modes(problem.model, theta, *rows)):
+                guess = Gaussian(guess.point, inverse(solution.precision))
+        elif solution.status[0] == Status.UNDETERMINED and _inert(problem):
             raise undetermined(problem, solution.precision)
     except (DataError, ModelError):
         pass  # Too few rows or a jump stop DLE, and need not stop a likelihood.
@@ -61,10 +64,19 @@ def first_guess(problem: Problem) -> Gaussian:
     return guess
 
 
-def _inert(problem: Problem, point: Point) -> bool:
+def _inert(problem: Problem) -> bool:
     """Whether some step changes nothing but the normaliser, and no prior could make up for it."""
-    flat = not problem.structure.outputs.priors
-    return flat and null_entries(Pilot.standardised(problem).sums(point).curvature).any()
+    if problem.structure.outputs.priors:
+        return False
+    (x, z, _), model = sample(problem), problem.model
+    space, width = model.space(z), max(problem.structure.width, model.parameters.size)
+    others = np.clip(np.roll(x, len(x) // 2, 0), space.limits(0), space.limits(1))
+    rows, gram = rows_at(np.stack([x, others]), z, width), 0.0
+    for point in candidates(problem):
+        slopes = rows.collect(density_and_slopes, model, point)[:, 1:]
+        change = np.nan_to_num(slopes[..., : len(x)] - slopes[..., len(x) :])
+        gram = gram + change @ change.mT
+    return bool(null_entries(gram).any())
 
 
 def find_mode(

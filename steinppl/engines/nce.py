@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from numbers import Real
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, optimize, special
 
@@ -13,11 +11,9 @@ from steinppl.engines.pilot import Pilot
 from steinppl.engines.review import check_rows, require_rows
 from steinppl.engines.sandwich import finish, require
 from steinppl.errors import ModelError
-from steinppl.language.description import Description
 from steinppl.numerics.descent import Descent, Local, Point, descend
-from steinppl.numerics.evaluate import rows_at
+from steinppl.numerics.evaluate import density_and_slopes, rows_at
 from steinppl.numerics.linalg import spectrum
-from steinppl.numerics.rows import Block, kernel, over_rows
 from steinppl.runtime import Array, require_memory
 from steinppl.supports.line import Line
 from steinppl.supports.simplex import Simplex
@@ -55,7 +51,7 @@ class NCE(Engine):
         rows = rows_at(x, table.z[0, :1], max(problem.structure.width, model.parameters.size))
 
         def objective(point: Point, last: Descent | None, step: Array) -> Local:
-            values = rows.collect(_density_and_slopes, model, point)[0]
+            values = rows.collect(density_and_slopes, model, point)[0]
             # Noise that falls where the model is undefined is told apart for certain.
             outside = ~real & ~np.isfinite(values[0])
             odds = np.where(outside, -np.inf, values[0] - log_noise)
@@ -83,13 +79,6 @@ class NCE(Engine):
         standard = np.r_[linalg.solve_triangular(root, (free - mean).T, lower=True).T, noise]
         x, log_volume = space.embed(np.r_[free, mean + noise @ root.T])
         return x, -(standard**2).sum(1) / 2 - log_volume, np.r_[weights, np.ones(count)]
-
-
-@kernel
-def _density_and_slopes(model: Description, point: Point, block: Block) -> Array:
-    density = jax.value_and_grad(model.log_kernel)
-    value, gradient = over_rows(lambda x, z: density(point.theta, x, z), block.x, block.z)
-    return jnp.concatenate([value[None], point.tangent.T @ gradient])
 
 
 def _classify(odds: Array, slopes: Array, real: Array, weights: Array) -> Local:

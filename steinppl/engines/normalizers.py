@@ -82,10 +82,13 @@ class Quadrature(Method):
         return grids.cost(self.grid, 32) <= self.limit
 
     @functools.cached_property
+    def free(self) -> Array:
+        return self.model.space(self.problem.table.z[0]).locate(self.problem.table.x[0])
+
+    @functools.cached_property
     def start(self) -> grids.Window:
         """A window on the data, which needs no parameters."""
-        table = self.problem.table
-        free = self.model.space(table.z[0]).locate(table.x[0])
+        free = self.free
         low, middle, high = np.quantile(free, [0.16, 0.5, 0.84], axis=0, method="nearest")
         centre = (
             free[np.unique(self.which, return_index=True)[1]] if len(self.z) > 1 else middle[None]
@@ -93,21 +96,26 @@ class Quadrature(Method):
         return self.grid.around(centre, np.where(high > low, (high - low) / 2, 1.0))
 
     def _adapt(self, thetas: Array, strict: bool) -> tuple[grids.Window, Array]:
-        coarse = 64 if grids.cost(self.grid, 64) <= 2**18 else 32
-        window = self.grid.adapt(thetas[:1], self.start, coarse)
+        cheap = [size for size in (64, 128, 2048) if grids.cost(self.grid, size) <= 2**16]
+        (low, high), rows = self.grid.scan(thetas[0]), self.free
+        # With no covariates every row must be inside, or the likelihood would have no maximum.
+        if len(self.z) == 1:
+            low, high = np.minimum(low, rows.min(0)), np.maximum(high, rows.max(0))
+        settings = max(cheap, default=32), (low, high)
+        window = self.grid.adapt(thetas[:1], self.start, *settings)
         try:
-            return self.grid.adapt(thetas, window, coarse), thetas
+            return self.grid.adapt(thetas, window, *settings), thetas
         except grids.Improper:
             if strict:
                 raise
         proper = []
         for theta in thetas:
             try:
-                self.grid.adapt(theta[None], window, coarse)
+                self.grid.adapt(theta[None], window, *settings)
                 proper.append(theta)
             except grids.Improper:
                 continue
-        return self.grid.adapt(np.array(proper), window, coarse), np.array(proper)
+        return self.grid.adapt(np.array(proper), window, *settings), np.array(proper)
 
     def _nodes(self, window: grids.Window, resolution: int) -> grids.Nodes:
         return self.grid.nodes(window, self.grid.sizes(window, resolution))[0]
@@ -116,7 +124,9 @@ class Quadrature(Method):
         return np.array([logsumexp(self.grid.log_mass(theta, nodes), 1) for theta in thetas])
 
     def _measure(self, nodes: grids.Nodes, window: grids.Window, thetas: Array) -> None:
-        finer = self._nodes(window, self.resolution * 3 // 2 + 1)
+        # Where it is cheap, the other rule is fine enough to see a mode that this one misses.
+        fine = 16384 // len(self.z) if len(self.grid.kinds) == 1 else 0
+        finer = self._nodes(window, max(self.resolution * 3 // 2, fine) + 1)
         difference = self._log_z(nodes, thetas) - self._log_z(finer, thetas)
         self.error = float(np.abs(difference @ self.counts).max())
 

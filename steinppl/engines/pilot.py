@@ -51,6 +51,8 @@ def candidates(problem: Problem) -> list[Point]:
     """Starts that treat each parameter as a location, a scale, a rate or a pure number."""
     kinds, generator = problem.model.parameters.kinds, np.random.default_rng(0)
     located, scaled = np.isin(kinds, ["real", "angle"]), kinds == "half-line"
+    ordered = kinds == "ordered"
+    leading = ordered & ~np.r_[False, ordered[:-1]]
     column = np.arange(len(kinds)) % problem.table.x.shape[-1]
     views = [problem.placement[:2], mean_and_sd(problem.table, problem.table.x)]
     starts = [default_start(problem)]
@@ -63,6 +65,8 @@ def candidates(problem: Problem) -> list[Point]:
         power = power if index > 3 else (1, -2, 1)[index - 1]
         location = noise * np.minimum(1 / scale, 1) if index % 4 == 3 else centre + scale * noise
         other = np.where(scaled, power * np.log(scale), 1.5 * noise)
+        # An ordered vector is its first entry, and then the logs of its gaps.
+        other = np.where(ordered, np.where(leading, centre - scale, np.log(scale) + noise), other)
         starts.append(_start(problem, np.where(located, location, other)))
     return starts
 

@@ -86,13 +86,14 @@ def sample_posterior(problem: Problem, likelihood: Any, guess: Gaussian, warmup:
     return Samples(theta, stats, bool(converged), float(rhat))
 
 
-def doubt_samples(samples: Samples) -> None:
+def doubt_samples(samples: Samples, tolerated: float = 0.0) -> None:
+    """Warn of poor mixing, and of more divergences than the share `tolerated`."""
     if not samples.converged:
         warn(
             f"The chains have not mixed (R-hat {samples.rhat:.2f}). The posterior may be improper "
             "or have several modes. Add priors, or raise `warmup` and `draws`."
         )
-    if count := int(samples.stats["diverging"].sum()):
+    if (count := int(samples.stats["diverging"].sum())) > tolerated * samples.theta[..., 0].size:
         warn(
             f"{count} of the {samples.theta[..., 0].size} draws diverged, so part of the posterior "
             "may be missed. Declare each parameter's support, or add priors."

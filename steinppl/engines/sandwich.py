@@ -4,7 +4,7 @@ import numpy as np
 
 from steinppl.engines.base import Estimate, Problem
 from steinppl.engines.priors import prior_penalty
-from steinppl.engines.review import doubt_gaussian, explain, judge, review
+from steinppl.engines.review import doubt_gaussian, doubt_leverage, explain, judge, review
 from steinppl.errors import ModelError
 from steinppl.numerics.descent import Descent, Local, Point, descend
 from steinppl.numerics.linalg import apply, dot, inverse
@@ -52,4 +52,5 @@ def finish(
         if failure := explain(problem, judge(mode, total)[0], mode, total):
             raise failure
     doubt_gaussian(problem, inverse(total))
+    doubt_leverage(problem)
     return Estimate(point, inverse(total))

@@ -94,6 +94,9 @@ def doubt_tails(model: Description, theta: Array, x: Array, z: Array, weights: A
     # On a log scale the distances are drawn in, so that the last is still in range.
     squeeze = np.minimum(_LOG_RANGE / _DISTANCES[-1] / np.abs(steps).max(1), 1)
     distances = _DISTANCES * np.where(linear[axis], 1, squeeze)[:, None] ** _SHARES
+    # Under a heavy tail the outermost row is itself many steps out, and the rest must be further.
+    out = np.abs(probe.free[rows, axis] - probe.free[len(x) // 2, axis]) / np.abs(steps).max(1)
+    distances = distances * np.where(linear[axis], 1 + out // 8, 1)[:, None]
     values = probe(rows, distances[..., None] * steps[:, None])
     lines, finite = np.arange(len(rows)), np.isfinite(values).cumprod(1).sum(1)
     last, complete = np.maximum(finite - 1, 0), finite == len(_DISTANCES)

@@ -1,5 +1,6 @@
 """Properties of a traced computation that can be proved by reading it."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -81,3 +82,16 @@ def _rough(eqn: Any) -> bool:
         return not np.issubdtype(eqn.params["new_dtype"], np.inexact)
     inner = (step for jaxpr in nested(eqn) for step in jaxpr.eqns)
     return eqn.primitive.name in _ROUGH or any(map(_rough, inner))
+
+
+def looks_up(jaxpr: Any, variables: Iterable[Any]) -> bool:
+    """Whether an array may be indexed by something that depends on `variables`."""
+    eqns, reached = downstream(jaxpr, variables)
+    for eqn in eqns:
+        flags = [isinstance(var, core.Var) and var in reached for var in eqn.invars]
+        if eqn.primitive.name in ("gather", "dynamic_slice") and any(flags[1:]):
+            return True
+        for inner in nested(eqn) if eqn.primitive.name in _CALLS else ():
+            if looks_up(inner, itertools.compress(inner.invars, flags)):
+                return True
+    return False

@@ -16,7 +16,7 @@ from steinppl.language.graph import array_key
 from steinppl.runtime import Array, namespace
 from steinppl.supports import elementwise
 
-Kind = Literal["real", "angle", "direction", "half-line", "interval", "convex", "curved"]
+Kind = Literal["real", "angle", "direction", "half-line", "interval", "ordered", "convex", "curved"]
 
 _KINDS: tuple[tuple[Any, Kind], ...] = (
     (type(constraints.real), "real"),
@@ -24,13 +24,13 @@ _KINDS: tuple[tuple[Any, Kind], ...] = (
     (type(constraints.sphere), "direction"),
     ((constraints.greater_than, constraints.less_than), "half-line"),
     ((constraints.interval, type(constraints.simplex)), "interval"),
+    (type(constraints.ordered_vector), "ordered"),
     (
         (
             type(constraints.positive_definite),
             type(constraints.positive_semidefinite),
             type(constraints.corr_matrix),
             type(constraints.lower_cholesky),
-            type(constraints.ordered_vector),
             type(constraints.positive_ordered_vector),
             constraints.zero_sum,
         ),

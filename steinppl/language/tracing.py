@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.errors import ModelError
+from steinppl.errors import DataError, ModelError
 from steinppl.language.description import Bound, Description, Outputs, Structure, Variable
 from steinppl.language.fingerprint import Memo, fingerprint
 from steinppl.language.graph import Graph, in_double, intern
@@ -85,7 +85,13 @@ def _trace(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Tra
         except (TypeError, IndexError, ValueError) as error:
             more = {site.name for site in run.sites("observed", "covariate") if _whole(site, whole)}
             if "integer" not in str(error) or not more or (more <= integers and run.complete):
-                raise
+                if isinstance(error, ModelError | DataError) or "same dtypes" in str(error):
+                    raise
+                rows = [f"{s.name} {s.value.shape}" for s in run.sites("observed", "covariate")]
+                raise ModelError(
+                    f"The model {model._name} fails{_place(error)}: {error}. It is given one row "
+                    f"at a time, with the shapes {', '.join(rows) or 'still unknown'}."
+                ) from error
             integers |= more
             closed = None
         declared = {

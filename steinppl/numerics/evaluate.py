@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from steinppl.data.table import Table
 from steinppl.data.team import Team
 from steinppl.language.description import Description
+from steinppl.numerics.descent import Point
 from steinppl.numerics.rows import Block, Kernel, Rows, kernel, over_rows
 from steinppl.runtime import Array
 
@@ -19,6 +22,14 @@ def log_kernels(model: Description, theta: Array, block: Block) -> Array:
 @kernel
 def factors(model: Description, theta: Array, block: Block) -> Array:
     return over_rows(lambda x, z: model.factors(theta, x, z), block.x, block.z)
+
+
+@kernel
+def density_and_slopes(model: Description, point: Point, block: Block) -> Array:
+    """log p̄, and then its slope along each entry of a step."""
+    density = jax.value_and_grad(model.log_kernel)
+    value, gradient = over_rows(lambda x, z: density(point.theta, x, z), block.x, block.z)
+    return jnp.concatenate([value[None], point.tangent.T @ gradient])
 
 
 def rows_at(x: Array, z: Array, width: int, replicates: int = 1) -> Rows:

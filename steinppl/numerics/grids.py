@@ -7,7 +7,7 @@ For smooth densities the error then falls exponentially with the number of nodes
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,7 +95,36 @@ class Grid:
         return Nodes(x, sum(widths for _, widths in rules) + log_volume), free
 
     def nodes(self, window: Window, sizes: list[int]) -> tuple[Nodes, Array]:
-        return self.at(window, sizes, np.indices(sizes).reshape(len(sizes), -1).T + 0.5)
+        # Integer nodes start on the window's end, so that a spike there, at zero say, is seen.
+        middles = 0.5 * (np.array(self.kinds) != "integer")
+        return self.at(window, sizes, np.indices(sizes).reshape(len(sizes), -1).T + middles)
+
+    def scan(self, theta: Array) -> tuple[Array, Array]:
+        """The range of the mass that one very wide grid finds, distant modes included.
+
+        It is empty where such a grid would cost too much.
+        """
+        (low, high), kinds = self.limits(), np.array(self.kinds)
+        size = min(int((2**21 / len(self.z)) ** (1 / len(kinds))), 8192 if len(kinds) == 1 else 512)
+        if size < 256 or cost(self, size) < len(self.z) * size ** len(kinds) or "angle" in kinds:
+            return np.full(low.shape, np.inf), np.full(low.shape, -np.inf)
+        far = np.where(self.model.space(self.z[:1]).linear_axes, 1e9, 60.0)
+        origin = np.clip(0.0, low, high)
+        ends = np.arcsinh([np.maximum(low - origin, -far), np.minimum(high - origin, far)])
+        t = np.linspace(ends[0], ends[1], size, axis=-1)
+        axes = origin[..., None] + np.sinh(t)
+        axes = np.where((kinds == "integer")[:, None], np.round(axes), axes)
+        index = np.indices([size] * len(kinds)).reshape(len(kinds), -1)
+        picks = np.arange(len(kinds))[:, None]
+        x, log_volume = self.model.space(self.z[:, None]).embed(
+            axes[:, picks, index].swapaxes(1, 2)
+        )
+        widths = np.log(np.cosh(t))[:, picks, index].sum(1)
+        held = (normalise(self.log_mass(theta, Nodes(x, widths + log_volume))) > 1e-9)[:, None]
+        first = np.where(held, np.maximum(index - 1, 0), size - 1).min(-1, keepdims=True)
+        last = np.where(held, np.minimum(index + 1, size - 1), 0).max(-1, keepdims=True)
+        least, most = (np.take_along_axis(axes, end, -1)[..., 0] for end in (first, last))
+        return least, most
 
     def log_mass(self, theta: Array, nodes: Nodes) -> Array:
         """The log of each node's mass. Where the density is undefined, there is none.
@@ -108,8 +137,15 @@ class Grid:
         rounded = False if clearance is None else (clearance == 0).any(-1)
         return np.where(np.isnan(values) | (rounded & (values == np.inf)), -np.inf, values)
 
-    def adapt(self, thetas: Array, window: Window, resolution: int) -> Window:
-        """Move the window until it holds the mass at every one of `thetas`."""
+    def adapt(self, thetas: Array, window: Window, resolution: int, keep: Any) -> Window:
+        """Move the window until it holds the mass at all of `thetas`, and the range `keep`."""
+
+        def widened(window: Window) -> Window:
+            return window._replace(
+                low=np.minimum(window.low, keep[0]), high=np.maximum(window.high, keep[1])
+            )
+
+        window = widened(window)
         done = np.zeros(len(self.z), bool)
         for attempt in range(40):
             sizes = self.sizes(window, resolution)
@@ -126,13 +162,14 @@ class Grid:
                 ends = limits[0][:, index], limits[1][:, index]
                 updates.append(_follow(kind, old, values, marginal.sum(-1), *ends, attempt < 12))
             fields = zip(*(update for update, _ in updates), strict=True)
-            window = choose(done, window, Window(*(np.stack(field, 1) for field in fields)))
+            window = choose(done, window, widened(Window(*(np.stack(f, 1) for f in fields))))
             done = done | np.all([settled for _, settled in updates], 0)
             if done.all():
                 return window
         raise Improper(
             "The density cannot be normalised at these parameters: it does not decay, or is not "
-            "finite, over the declared support. Check the support and the parameters' constraints."
+            "finite, over the declared support. Check the support and the parameters' constraints. "
+            "Counts with a power-law tail also give this error, since their sum is too slow."
         )
 
 

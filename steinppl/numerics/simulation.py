@@ -38,7 +38,8 @@ def draw_rows(
     unique, which = distinct(z)
     one = grids.Grid(model, unique[:1])
     work = {
-        size: len(thetas) * grids.cost(grids.Grid(model, unique), size) for size in (2048, 256, 64)
+        size: len(thetas) * grids.cost(grids.Grid(model, unique), size)
+        for size in (16384, 2048, 256, 64)
     }
     if grids.cost(one, 256) > _NODES or work[64] > 2**29:
         return _by_chains(model, thetas, unique, which, generator, near)
@@ -50,8 +51,9 @@ def draw_rows(
         grid = grids.Grid(model, unique[start : start + chunk])
         rows = np.flatnonzero((which >= start) & (which < start + chunk))
         window = grid.around(np.zeros((len(grid.z), len(grid.kinds))), 1.0)
+        keep = grid.scan(thetas[0])
         for some in (thetas[:1], extremes(thetas)):
-            window = grid.adapt(some, window, min(resolution, 256))
+            window = grid.adapt(some, window, resolution, keep)
         batch = max(int(_NODES // max(grids.cost(grid, resolution), len(rows))), 1)
         batch = -(-len(thetas) // -(-len(thetas) // batch))
         for first in range(0, len(thetas), batch):

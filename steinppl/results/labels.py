@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from steinppl.data.sources import Source, plain_labels
+from steinppl.data.sources import Source, check_order, plain_labels
 from steinppl.errors import DataError, ModelError
 from steinppl.language.description import Variable
 from steinppl.language.tracing import Traced
@@ -26,7 +26,10 @@ class Labels:
     ) -> None:
         structure = traced.structure
         given = dict(source.labels) if source else {}
-        given |= {dim: plain_labels(labels) for dim, labels in (coords or {}).items()}
+        for dim, named_labels in (coords or {}).items():
+            chosen = plain_labels(named_labels)
+            check_order(f"{dim!r} in the data and in `coords`", given.get(dim), chosen)
+            given[dim] = chosen
         named = {**(source.dims if source else {}), **traced.dims}
         members = [Variable(m.name, m.shape) for m in structure.parameters.members]
         self.reported = [*members, *structure.deterministics]
