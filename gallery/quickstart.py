@@ -29,6 +29,7 @@ def main(output=Path("output"), small=False):
     if az.__version__.startswith("0."):
         posteriors, names = list(fits.values()), list(fits)
         az.plot_density(posteriors, data_labels=names, hdi_prob=0.999, figsize=(9, 3.4))
+        plt.gcf().axes[0].legend(loc="upper left")
     else:
         plot = az.plot_dist(
             fits, visuals={"point_estimate_text": False}, figure_kwargs={"figsize": (9, 3.4)}

@@ -8,9 +8,11 @@ import steinppl as sp
 from gallery.benchmarks.cases import CASES
 from gallery.common import run, save
 
+REPLICATES = 1000
 
-def measure(case, replicates, rows):
-    data = case.data(replicates, rows, seed=rows)
+
+def measure(case, rows):
+    data = case.data(REPLICATES, rows, seed=rows)
     fits, best = sp.fit_many(case.model, data), case.mle(data) - case.truth
     kept = fits["converged"].values & np.isfinite(best).all(1)
     pick = slice(None) if case.pick is None else case.pick
@@ -40,14 +42,13 @@ def normal():
 
 
 def main(output, small=False):
-    replicates = 100 if small else 1000
     names = ["Gamma, shape 5", "Conway–Maxwell–Poisson"] if small else list(CASES)
     tables = {
-        rows: pd.DataFrame({name: measure(CASES[name], replicates, rows) for name in names}).T
+        rows: pd.DataFrame({name: measure(CASES[name], rows) for name in names}).T
         for rows in ((1000,) if small else (1000, 200))
     }
     power = {
-        name: (sp.fit_many(normal, CASES[name].data(replicates, 1000, 1))["gof_pvalue"] < 0.05)
+        name: (sp.fit_many(normal, CASES[name].data(REPLICATES, 1000, 1))["gof_pvalue"] < 0.05)
         for name in ("Student t₃", "Gamma, shape 5")
     }
     power = {name: rejected.mean().item() for name, rejected in power.items()}
@@ -62,21 +63,18 @@ def main(output, small=False):
         ax.set_xlabel(column)
     axes[0].invert_yaxis()
     axes[0].legend()
-    print(f"The Monte Carlo error of a rate near 5% or 95% is {(0.0475 / replicates) ** 0.5:.3f}.")
+    print(f"The Monte Carlo error of a rate near 5% or 95% is {(0.0475 / REPLICATES) ** 0.5:.3f}.")
     print("Gaussian fits rejected:", power)
     save(figure, output, "accuracy")
-    return tables, power, replicates
+    return tables, power
 
 
 def check(results):
-    tables, power, replicates = results
-    slack = np.sqrt(1000 / replicates)  # Monte Carlo error grows so in a smaller run.
+    tables, power = results
     table = tables[1000]
     assert table["efficiency"].min() >= 0.85 and table["efficiency"].median() >= 0.95
-    assert (abs(table[["least coverage", "most coverage"]] - 0.95) <= 0.02 * slack + 1e-9).all(
-        axis=None
-    )
-    assert (abs(table["test rejects"] - 0.055) <= 0.025 * slack + 1e-9).all()
+    assert (abs(table[["least coverage", "most coverage"]] - 0.95) <= 0.02 + 1e-9).all(axis=None)
+    assert (abs(table["test rejects"] - 0.055) <= 0.025 + 1e-9).all()
     assert all(t["converged"].min() >= 0.995 for t in tables.values())
     assert 200 not in tables or tables[200]["least coverage"].min() >= 0.91
     assert min(power.values()) >= 0.9
