@@ -24,6 +24,7 @@ def tanh_rows(*shape):
 def tanh(rows, method="explicit"):
     x = tanh_rows(rows)
     if method == "paper":
+        warnings.filterwarnings("ignore", "delta_grad == 0.0")  # SciPy's, on a linear constraint.
         return lambda: peers.paper_method(x)
     engines = {"explicit": sp.DLE(jnp.tanh), "default": sp.DLE(), "NUTS": sp.NUTS()}
     return fitting(models.tanh, x, engines[method])
