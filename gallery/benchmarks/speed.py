@@ -4,6 +4,7 @@ import contextlib
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -63,6 +64,11 @@ def against_gel(small):
     return ratios, gaps
 
 
+def from_cold(job):
+    jax.clear_caches()
+    return [jobs.timed(job)[0] for _ in range(4)]
+
+
 def plot_growth(output, small):
     steps = slice(2) if small else slice(None)
     curves = {
@@ -72,8 +78,8 @@ def plot_growth(output, small):
     }
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), sharey=True, layout="constrained")
     for ax, (name, (sizes, workload)) in zip(axes, curves.items(), strict=True):
-        times = np.array([[jobs.timed(job)[0] for _ in range(4)] for job in map(workload, sizes)])
-        ax.loglog(sizes, times[:, 0], "o--", label="first call at this size")
+        times = np.array([from_cold(workload(size)) for size in sizes])
+        ax.loglog(sizes, times[:, 0], "o--", label="first call, with compilation")
         ax.loglog(sizes, np.median(times[:, 1:], 1), "o-", label="repeated call")
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
         ax.set_xticks([], minor=True)
