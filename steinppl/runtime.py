@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from steinppl.compat import compiler_options
 from steinppl.errors import FitError
 
 Array: TypeAlias = Any
@@ -38,30 +39,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     @functools.cache
     def jitted() -> Callable[..., Any]:
         # Made on first use, since a backend must not start before `jax.distributed` does.
-        return jax.jit(function, compiler_options=_compiler_options(), **options)
+        return jax.jit(function, compiler_options=compiler_options(), **options)
 
     return functools.wraps(function)(lambda *args: jitted()(*args))
-
-
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """The settings, among those that help on a CPU, that this version of XLA has."""
-    helpful = {
-        # The library that XLA hands reductions to is several times slower on thin arrays.
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        # The older code generator takes about half as long, and its code is as fast here.
-        "xla_cpu_use_fusion_emitters": False,
-    }
-
-    def accepted(name: str) -> bool:
-        try:
-            jax.jit(lambda: (), compiler_options={name: helpful[name]}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    cpu = jax.default_backend() == "cpu"
-    return {name: value for name, value in helpful.items() if cpu and accepted(name)}
 
 
 def record(*arrays: str) -> Callable[[T], T]:

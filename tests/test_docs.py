@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.S | re.M)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    *("errors", "runtime", "features", "supports", "language", "data", "numerics", "stein"),
+    *("errors", "compat", "runtime", "features", "supports", "language", "data", "numerics", "stein"),
     *("guards", "engines", "results", "api", "__init__"),
 ]
 

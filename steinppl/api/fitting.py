@@ -17,7 +17,7 @@ from steinppl.engines.dle import DLE
 from steinppl.errors import DataError, FitWarning, ModelError, warn
 from steinppl.guards.indices import check_indices
 from steinppl.language.model import Model
-from steinppl.language.tracing import trace
+from steinppl.language.describing import trace
 from steinppl.numerics.descent import Point
 from steinppl.results.build import build_result, fit_attrs, fit_values, labelled, whole_if_possible
 from steinppl.results.container import Result

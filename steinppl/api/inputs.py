@@ -15,7 +15,7 @@ from steinppl.engines.base import Engine, Problem
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.guards.indices import check_indices
 from steinppl.language.model import Model
-from steinppl.language.tracing import Traced, trace
+from steinppl.language.describing import Traced, trace
 from steinppl.results.build import WEIGHTS
 from steinppl.results.container import Result, group, is_result
 from steinppl.results.labels import Labels

@@ -14,7 +14,7 @@ from steinppl.language.description import Structure, unpack
 from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
-from steinppl.language.tracing import trace
+from steinppl.language.describing import trace
 from steinppl.numerics.simulation import draw_rows
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result

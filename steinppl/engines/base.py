@@ -12,7 +12,7 @@ import numpy as np
 from steinppl.data.table import Table
 from steinppl.errors import DataError, FitError
 from steinppl.language.description import Description, Structure
-from steinppl.language.tracing import Traced
+from steinppl.language.describing import Traced
 from steinppl.numerics.descent import Point
 from steinppl.runtime import Array
 from steinppl.stein.placement import place_observed

@@ -48,6 +48,10 @@ class Outputs:
     priors: tuple[int, ...]
     deterministics: tuple[int, ...]
     normalizer: tuple[int, ...]
+    arguments: tuple[tuple[int, str], ...]
+    """Whether each argument of a NumPyro distribution is valid, and which argument that is."""
+    masked: bool
+    """Whether a factor of the kernel is under a mask."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,14 +188,17 @@ class Description:
     def _run(
         self, outputs: tuple[int, ...], theta: Array = None, x: Array = None, z: Array = None
     ) -> list[Array]:
+        return self.structure.graph.run(outputs, self.inputs(theta, x, z))
+
+    def inputs(self, theta: Array, x: Array, z: Array) -> list[Array]:
+        """The graph's inputs. Any of the three may be None, if the outputs wanted do not read it."""
         _, parameters, observed, covariates = self.structure.inputs
-        inputs = [
+        return [
             *self.constants,
             *([None] * len(parameters) if theta is None else self._parameter_values(theta)),
             *([None] * len(observed) if x is None else self.observed_values(x)),
             *([None] * len(covariates) if z is None else unpack(self.structure.covariates, z)),
         ]
-        return self.structure.graph.run(outputs, inputs)
 
     def factors(self, theta: Array, x: Array, z: Array) -> Array:
         return jnp.stack(self._run(self.structure.outputs.factors, theta, x, z))
@@ -214,6 +221,10 @@ class Description:
         covariates = unpack(self.structure.covariates, z)
         inputs = [*self.constants, *self._parameter_values(theta), *covariates, *statistics]
         return _total(graphs.evaluate(self.structure.hoisted[1], inputs))
+
+    def valid_arguments(self, theta: Array, x: Array, z: Array) -> Array:
+        outputs = tuple(output for output, _ in self.structure.outputs.arguments)
+        return jnp.stack(self._run(outputs, theta, x, z))
 
     def log_prior(self, theta: Array) -> Array:
         return _total(self._run(self.structure.outputs.priors, theta))

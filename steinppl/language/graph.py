@@ -6,13 +6,11 @@ over are arguments. Equal computations share compiled code; different ones canno
 """
 
 import functools
-import gc
 import hashlib
 import math
-import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,9 +19,6 @@ from jax.interpreters import partial_eval
 
 from steinppl.runtime import Array
 
-T = TypeVar("T")
-
-_nested_keys: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
 
 
@@ -60,27 +55,9 @@ def evaluate(jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *typed)
 
 
-def in_double(tracer: Callable[[], T]) -> T:
-    """Run `tracer`, and once more with JAX's caches cleared if they hand it single precision.
-
-    JAX remembers the type of a NumPy array for as long as any float32 function of the user's that
-    closes over it stays compiled.
-    """
-    try:
-        return tracer()
-    except TypeError as error:
-        if "same dtypes" not in str(error):
-            raise
-    jax.clear_caches()
-    gc.collect()
-    return tracer()
-
-
 def intern(closed: Any) -> tuple[Graph, tuple[Array, ...]]:
     """Split the result of `jax.make_jaxpr` into a graph and the arrays that it takes first."""
     constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-    # Only the key and the graph are kept. While `closed` lives, JAX takes the user's NumPy arrays
-    # in it to be float64 everywhere, which would break their own float32 code.
     slot = _slot(_jaxpr_key(closed.jaxpr))
     if not slot:
         slot.append(_open(closed.jaxpr))
@@ -103,7 +80,8 @@ def _open(jaxpr: Any) -> Graph:
 
 def array_key(value: Array) -> Hashable:
     """A hashable stand-in for the contents of an array."""
-    array = np.asarray(value)
+    random = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+    array = np.asarray(jax.random.key_data(value) if random else value)
     raw = array.tobytes()
     return array.dtype.str, array.shape, raw if len(raw) < 64 else hashlib.sha256(raw).digest()
 
@@ -140,13 +118,8 @@ def _setting_key(eqn: Any, name: str, rules: bool) -> Hashable:
 
 def _value_key(value: Any, rules: bool) -> Hashable:
     if isinstance(value, _JAXPRS):
-        if value in _nested_keys:
-            return _nested_keys[value]
         consts = tuple(map(array_key, getattr(value, "consts", ())))
-        key = _jaxpr_key(getattr(value, "jaxpr", value), rules), consts
-        if rules:
-            _nested_keys[value] = key
-        return key
+        return _jaxpr_key(getattr(value, "jaxpr", value), rules), consts
     if isinstance(value, tuple | list):
         return tuple(_value_key(item, rules) for item in value)
     try:

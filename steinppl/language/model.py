@@ -10,6 +10,7 @@ import jax
 from numpyro.distributions import constraints
 
 from steinppl.errors import ModelError
+from steinppl.language.isolation import isolated
 from steinppl.language.recorder import Recorder, Role, Site
 from steinppl.language.statements import Declaration, tracing
 from steinppl.runtime import in_float64
@@ -112,7 +113,8 @@ def _dry_runs(model: Model) -> tuple[list[list[Site]], str]:
 
             recorder = Recorder({}, guess)
             try:
-                jax.make_jaxpr(functools.partial(model._run, recorder))()
+                with isolated():
+                    jax.make_jaxpr(functools.partial(model._run, recorder))()
             except Exception as error:  # A wrong guess can fail in any way.
                 if len(recorder.sites) >= len(longest):
                     longest = recorder.sites
@@ -138,10 +140,7 @@ def _row(site: Site, *others: Site) -> tuple[str, str, str, str, str]:
     if declaration.support is not None:
         support = _support_name(declaration.support)
     if site.role == "parameter":
-        base = site.distribution
-        while type(base).__name__ in ("ExpandedDistribution", "Independent"):
-            base = base.base_dist
-        prior = "flat" if base is None else type(base).__name__
+        prior = "flat" if site.term is None else type(site.term.distribution).__name__
     return site.name, site.role, shape, support, prior
 
 

@@ -15,6 +15,7 @@ from steinppl.errors import ModelError
 from steinppl.language.graph import array_key
 from steinppl.runtime import Array, namespace
 from steinppl.supports import elementwise
+from steinppl.supports.base import ordinary_bounds
 
 Kind = Literal["real", "angle", "direction", "half-line", "interval", "ordered", "convex", "curved"]
 
@@ -54,7 +55,7 @@ class Parameter:
 
     @classmethod
     def declare(cls, name: str, shape: tuple[int, ...], constraint: Any) -> "Parameter":
-        base = elementwise(constraint)
+        base = _without_infinite_bounds(name, elementwise(constraint))
         matches = [kind for types, kind in _KINDS if isinstance(base, types)]
         kind: Kind = matches[0] if matches else "curved"
         try:
@@ -165,6 +166,25 @@ class Parameter:
                 f"{self.constraint!r}. Give a value that is."
             )
         return array.ravel()
+
+
+def _without_infinite_bounds(name: str, constraint: Any) -> Any:
+    """`interval(0, inf)` as `greater_than(0)`, and so on. NumPyro's bijection for it gives NaN."""
+    kinds = constraints.interval, constraints.greater_than, constraints.less_than
+    if not isinstance(constraint, kinds) or constraint is constraints.circular:
+        return constraint
+    lower, upper = ordinary_bounds(constraint)
+    if not all(np.isfinite(bound).all() for bound in (lower, upper) if bound is not None):
+        raise ModelError(
+            f"The bounds of {name!r} must be finite for all its entries or for none. Declare "
+            "unlike entries separately."
+        )
+    if lower is None:
+        return constraints.real if upper is None else constraints.less_than(upper)
+    if upper is not None and np.any(np.less_equal(upper, lower)):
+        raise ModelError(f"The support of {name!r} needs its lower bound below its upper one.")
+    infinite = upper is None and isinstance(constraint, constraints.interval)
+    return constraints.greater_than(lower) if infinite else constraint
 
 
 @dataclass(frozen=True)

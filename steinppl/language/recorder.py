@@ -1,55 +1,84 @@
 """The effect handler that runs a model once and notes what it declares."""
 
-from collections.abc import Callable, Mapping
+import math
+import threading
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
-from numpyro.distributions import constraints
+import numpy as np
+import numpyro
+from numpyro.distributions import Distribution, ImproperUniform, Unit, constraints
 from numpyro.primitives import Messenger
 
+from steinppl import compat
 from steinppl.errors import ModelError
-from steinppl.language.statements import Declaration
+from steinppl.language.statements import Declaration, stored_name
 from steinppl.runtime import Array
 
 Role = Literal["observed", "covariate", "parameter", "factor", "deterministic", "normalizer"]
 ShapeOf = Callable[[Role, str, Declaration], tuple[int, ...]]
+Message = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Term:
+    """How a `sample` or `factor` statement adds to the log density."""
+
+    log_density: jax.Array
+    shape: tuple[int, ...]
+    """The shape of the terms, before they were added up."""
+    distribution: Distribution
+    """The distribution, without `expand`, `to_event` or `mask`."""
+    masks: list[jax.typing.ArrayLike]
+    scaled: bool
+    repetition: str | None
+    """What makes it count the same value several times, if anything does."""
+    absorbable: bool
+    """Whether it is a user's own factor, which the normaliser absorbs if no row enters it."""
 
 
 @dataclass(frozen=True)
 class Site:
-    """One executed statement."""
+    """One executed statement. A parameter's `term` is its prior."""
 
     role: Role
     name: str
     value: Array
     declaration: Declaration = field(default_factory=Declaration)
-    distribution: Any = None
-    log_prior: Array = None
+    term: Term | None = None
 
 
 class Recorder(Messenger):
-    """Gives each variable its value from `inputs`, or a placeholder if it is not there yet."""
+    """Gives each variable its value from `inputs`, or a placeholder if it is not there yet.
 
-    def __init__(self, inputs: Mapping[str, Array], shape_of: ShapeOf) -> None:
+    The variables named in `integers` are integers, and all others are floats.
+    """
+
+    def __init__(
+        self, inputs: Mapping[str, Array], shape_of: ShapeOf, integers: Collection[str] = ()
+    ) -> None:
         super().__init__()
-        self.inputs, self.shape_of = inputs, shape_of
+        self.inputs, self.shape_of, self.integers = inputs, shape_of, integers
         self.sites: list[Site] = []
         self.complete = True
         """False once a placeholder has been handed out."""
+        self._thread = threading.get_ident()
 
-    def process_message(self, msg: dict[str, Any]) -> None:
+    def process_message(self, msg: Message) -> None:
+        if threading.get_ident() != self._thread:
+            return
         msg["stop"] = True  # Handlers around the call to `fit` are not part of the model.
-        kind = msg["type"]
-        # NumPyro's scopes join names with a slash, which netCDF does not allow.
-        name = str(msg.get("name")).replace("/", ".")
+        kind, name = msg["type"], stored_name(str(msg.get("name")))
         if kind in ("observed", "covariate"):
             declaration = msg["declaration"]
-            msg["value"] = self._input(name, self.shape_of(kind, msg["name"], declaration))
+            msg["value"] = self._input(msg["name"], self.shape_of(kind, msg["name"], declaration))
             self._add(Site(kind, msg["name"], msg["value"], declaration))
-        elif kind == "sample" and msg["is_observed"]:
-            self._add(Site("factor", name, _log_prob(msg), distribution=msg["fn"]))
-        elif kind == "sample" and msg["value"] is None:
+        elif kind == "sample" and msg["value"] is not None:
+            self._add(Site("factor", name, msg["value"], term=_term(msg)))
+        elif kind == "sample":
             self._sample(name, msg)
         elif kind == "param" and msg["value"] is None:
             self._param(name, msg)
@@ -57,51 +86,116 @@ class Recorder(Messenger):
             self._add(Site("deterministic", name, jnp.asarray(msg["value"], float)))
         elif kind == "log_normalizer":
             self.sites.append(Site("normalizer", name, jnp.sum(msg["value"])))
-        elif kind in ("prng_key", "mutable", "control_flow"):
-            raise ModelError(
-                f"The model uses NumPyro's {kind} primitive. A model must be a fixed function of "
-                "one row and the parameters: use plain JAX, and Python loops, in its place."
-            )
+        else:
+            _refuse_unsupported(msg)
 
-    def _sample(self, name: str, msg: dict[str, Any]) -> None:
+    def _sample(self, name: str, msg: Message) -> None:
         prior = msg["fn"]
-        declaration = msg["infer"].get("steinppl") or Declaration(prior.support)
-        msg["value"] = self._input(name, tuple(prior.shape(msg["kwargs"]["sample_shape"])))
-        if declaration.flat:
-            self._add(Site("parameter", name, msg["value"], declaration))
-        elif prior.support.is_discrete:
+        base, masks = compat.without_wrappers(prior)
+        if masks and name.endswith("_unobserved"):
+            raise ModelError(
+                f"The statement {name.removesuffix('_unobserved')!r} has an `obs_mask`, which "
+                "needs an unknown for each gap in the data. Drop the rows with gaps."
+            )
+        if prior.support.is_discrete:
             raise ModelError(
                 f"The parameter {name!r} has a discrete prior, and parameters must be continuous. "
                 "Sum it out, or declare it with sp.observed if it is data."
             )
-        else:
-            self._add(Site("parameter", name, msg["value"], declaration, prior, _log_prob(msg)))
+        declaration = msg["infer"].get("steinppl") or Declaration(prior.support)
+        msg["value"] = self._input(name, tuple(prior.shape(msg["kwargs"]["sample_shape"])))
+        flat = isinstance(base, ImproperUniform) or any(mask is False for mask in masks)
+        self._add(Site("parameter", name, msg["value"], declaration, None if flat else _term(msg)))
 
-    def _param(self, name: str, msg: dict[str, Any]) -> None:
-        init = msg["args"][0]
-        if init is None or callable(init):
+    def _param(self, name: str, msg: Message) -> None:
+        # A callable asks for a key. Any will do, since it gives only a shape and a start.
+        with jax.ensure_compile_time_eval(), numpyro.handlers.seed(rng_seed=0):
+            init = msg["fn"](*msg["args"], **msg["kwargs"])
+        if name.endswith("$params") or isinstance(init, Mapping):
+            raise ModelError(
+                f"The parameter {name!r} is a module, or a tree of arrays. Declare each array of "
+                "weights with sp.param, and pass them to the network yourself."
+            )
+        if init is None:
             raise ModelError(f"numpyro.param({name!r}) needs an array to start from. Use sp.param.")
-        support = msg["kwargs"].get("constraint", constraints.real)
-        msg["value"] = self._input(name, jnp.shape(init))
-        self._add(Site("parameter", name, msg["value"], Declaration(support, init=init)))
+        if compat.inside_reparameteriser():
+            msg["value"] = init  # A setting of the reparameteriser, which MCMC holds fixed too.
+            return
+        declaration = Declaration(msg["kwargs"].get("constraint", constraints.real), init=init)
+        msg["value"] = self._input(name, np.shape(init))
+        self._add(Site("parameter", name, msg["value"], declaration))
 
     def _input(self, name: str, shape: tuple[int, ...]) -> Array:
         if name in self.inputs and self.inputs[name].shape == shape:
             return self.inputs[name]
         self.complete = False
-        return jnp.ones(shape) * 1.0
+        # The product is traced, so the model cannot branch on a placeholder either.
+        return jnp.ones(shape, int if name in self.integers else float) * 1
 
     def _add(self, site: Site) -> None:
         for other in self.sites:
             # As in NumPyro, `sample("y", d, obs=y)` may carry the name of its data.
-            if other.name == site.name and {other.role, site.role} != {"observed", "factor"}:
+            paired = {other.role, site.role} in ({"observed", "factor"}, {"covariate", "factor"})
+            if stored_name(other.name) == stored_name(site.name) and not paired:
+                slash = " A result writes a slash as a dot." * (other.name != site.name)
                 raise ModelError(
                     f"The name {site.name!r} is used twice, by a {other.role} and by a "
-                    f"{site.role} statement. Give each statement a name of its own."
+                    f"{site.role} statement.{slash} Give each statement a name of its own."
                 )
         self.sites.append(site)
 
 
-def _log_prob(msg: dict[str, Any]) -> Array:
-    log_prob = msg["fn"].log_prob(msg["value"])
-    return jnp.sum(log_prob if msg["scale"] is None else msg["scale"] * log_prob)
+def _refuse_unsupported(msg: Message) -> None:
+    kind = msg["type"]
+    if kind == "plate" and msg["value"] is None:
+        raise ModelError(
+            f"The plate {msg['name']!r} takes a subsample, and a model describes one row. Remove "
+            "a plate over the rows, and leave out `subsample_size` in any other."
+        )
+    if kind == "prng_key" and msg["kwargs"]["rng_key"] is None:
+        raise ModelError(
+            "The model asks for random numbers, by prng_key or by a sample statement that `block` "
+            "hides. A density must be a fixed function: draw them first, and pass them in."
+        )
+    if kind == "mutable":
+        raise ModelError(
+            f"The model keeps mutable state in {msg['name']!r}. A density must be a fixed function "
+            "of one row and the parameters: pass that state in as a constant."
+        )
+    if kind == "control_flow":
+        raise ModelError(
+            "The model uses NumPyro's own scan or cond. Use a Python loop, or compute the value "
+            "with jax.lax.scan or jnp.where and make the statement outside it."
+        )
+
+
+def _term(msg: Message) -> Term:
+    scale, (base, masks) = msg["scale"], compat.without_wrappers(msg["fn"])
+    terms = msg["fn"].log_prob(msg["value"])
+    unscaled = scale is None or (not isinstance(scale, jax.core.Tracer) and np.all(scale == 1))
+    return Term(
+        jnp.sum(terms if unscaled else scale * terms),
+        jnp.shape(terms),
+        base,
+        masks,
+        not unscaled,
+        _repetition(msg, base),
+        isinstance(base, Unit) and not compat.inside_reparameteriser(),
+    )
+
+
+def _repetition(msg: Message, base: Distribution) -> str | None:
+    """The plate, or the expansion, along which a statement repeats one value."""
+    outer = msg["fn"]
+    if isinstance(base, Unit):
+        own, distinct, counted = base.batch_shape, base.batch_shape, outer.shape()[:-1]
+    else:
+        shape = jnp.shape(msg["value"])
+        own = shape[: max(len(shape) - outer.event_dim, 0)]
+        distinct, counted = (np.broadcast_shapes(d.shape(), shape) for d in (base, outer))
+    for plate in msg["cond_indep_stack"]:
+        if plate.size > 1 and (len(own) < -plate.dim or own[plate.dim] == 1):
+            return f"the plate {plate.name!r}, of size {plate.size},"
+    if math.prod(counted) > math.prod(distinct):
+        return f"an `expand` or a mask, to the shape {counted},"
+    return None

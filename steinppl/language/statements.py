@@ -2,7 +2,6 @@
 
 import contextvars
 import operator
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,10 +18,6 @@ from steinppl.runtime import Array
 Shape = int | Sequence[int]
 Dims = str | Sequence[str]
 
-# Once ArviZ 1.x has imported NumPyro lazily, `numpyro.distributions` can be loaded twice and lose
-# the submodule that `numpyro.factor` looks for.
-vars(numpyro.distributions).setdefault("distribution", sys.modules[Distribution.__module__])
-
 tracing: contextvars.ContextVar[bool] = contextvars.ContextVar("tracing", default=False)
 
 
@@ -34,7 +29,11 @@ class Declaration:
     shape: tuple[int, ...] | None = None
     dims: tuple[str, ...] | None = None
     init: Array = None
-    flat: bool = False
+
+
+def stored_name(name: str) -> str:
+    """A name as results hold it. netCDF reads a slash as a path."""
+    return name.replace("/", ".")
 
 
 def observed(
@@ -141,7 +140,7 @@ def param(
     else:
         site = _broadcast(name, prior, sizes)
         support = prior.support if support is constraints.real else support
-    declaration = Declaration(support, None, _dims(name, dims), init, flat=prior is None)
+    declaration = Declaration(support, None, _dims(name, dims), init)
     return numpyro.sample(name, site, infer={"steinppl": declaration})
 
 
@@ -185,8 +184,14 @@ def log_normalizer(value: Array) -> None:
 
 
 def _send(kind: str, name: str, declaration: Declaration) -> Array:
+    def hidden() -> None:
+        raise ModelError(
+            f"numpyro.handlers.block hides the variable {name!r}. Declare it outside the block."
+        )
+
+    # NumPyro calls `fn` for a message that no handler has given a value.
     message = {"type": kind, "name": name, "declaration": declaration, "value": None}
-    return apply_stack(message)["value"]
+    return apply_stack(message | {"fn": hidden, "args": (), "kwargs": {}})["value"]
 
 
 def _check(statement: str, name: str, support: Any = constraints.real) -> None:

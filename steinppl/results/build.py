@@ -15,7 +15,6 @@ from steinppl.engines.base import Dual, Estimate, Problem
 from steinppl.language.description import Description, Variable, unpack
 from steinppl.numerics.linalg import diagonal, square_root
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
-from steinppl.results.datasets import make_dataset
 from steinppl.results.labels import Labels
 from steinppl.runtime import Array, compiled, require_memory
 from steinppl.supports.circle import wrap
@@ -108,10 +107,10 @@ def labelled(
     if "ratio" in values:
         coords |= labels.row_coords(values["ratio"].shape[1], [*values, *coords])
     if not many:
-        return make_dataset({k: (_DIMS.get(k, ()), v[0]) for k, v in values.items()}, coords)
+        return xr.Dataset({k: (_DIMS.get(k, ()), v[0]) for k, v in values.items()}, coords)
     count = len(values["converged"])
     coords["replicate"] = range(count) if labels.replicates is None else labels.replicates
-    return make_dataset(
+    return xr.Dataset(
         {k: (("replicate", *_DIMS.get(k, ())), v) for k, v in values.items()}, coords
     )
 
@@ -184,5 +183,5 @@ def build_result(
         groups["constant_data"] = labels.dataset(constant, rows)
     if estimate.samples is not None:
         stats = {name: (("chain", "draw"), v) for name, v in estimate.samples.stats.items()}
-        groups["sample_stats"] = make_dataset(stats, samples)
+        groups["sample_stats"] = xr.Dataset(stats, samples)
     return bundle(groups)

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from steinppl.errors import DataError
-from steinppl.results.datasets import make_tree
 
 Result: TypeAlias = Any
 """`arviz.InferenceData` under ArviZ 0.x, and `xarray.DataTree` under ArviZ 1.x."""
@@ -32,7 +31,7 @@ def _inference_data() -> Any:
 def bundle(groups: Mapping[str, xr.Dataset]) -> Result:
     if container := _inference_data():
         return container(**groups)
-    return make_tree(groups)
+    return xr.DataTree.from_dict(groups)
 
 
 def is_result(value: Any) -> bool:

@@ -11,8 +11,8 @@ import xarray as xr
 from steinppl.data.sources import Source, check_order, plain_labels
 from steinppl.errors import DataError, ModelError
 from steinppl.language.description import Variable
-from steinppl.language.tracing import Traced
-from steinppl.results.datasets import make_dataset
+from steinppl.language.describing import Traced
+from steinppl.language.statements import stored_name
 from steinppl.runtime import Array
 
 _RESERVED = ("chain", "draw", "obs")
@@ -94,15 +94,10 @@ class Labels:
         first = tuple(dim for dim in _RESERVED if dim in leading)
         variables = {stored_name(k): (first + self.dims.get(k, ()), v) for k, v in values.items()}
         own = {dim: self.coords[dim] for name in values for dim in self.dims.get(name, ())}
-        return make_dataset(variables, {**leading, **own})
+        return xr.Dataset(variables, {**leading, **own})
 
 
 def entry_labels(name: str, axes: Sequence[Array]) -> list[str]:
     """A label for each entry of an array, as ArviZ's summary writes it."""
     indices = itertools.product(*axes)
     return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
-
-
-def stored_name(name: str) -> str:
-    """netCDF reads a slash as a path."""
-    return name.replace("/", ".")

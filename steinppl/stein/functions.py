@@ -8,23 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from steinppl.errors import ModelError
-from steinppl.language.fingerprint import Memo, fingerprint
-from steinppl.language.graph import in_double, intern
-from steinppl.language.tracing import Traced, explained
+from steinppl.language.describing import Traced
+from steinppl.language.graph import intern
+from steinppl.language.isolation import explain_failure, isolated
 from steinppl.runtime import Array
 from steinppl.stein.fields import Function
 
-_functions: Memo[Function] = Memo()
-
 
 def trace_function(function: Callable[..., Any], name: str, traced: Traced) -> Function:
-    structure, known = traced.structure, fingerprint(function)
-    key = None if known is None else (known, structure)
-    found = _functions.get(key) or in_double(lambda: _trace(function, name, traced))
-    return _functions.put(key, found)
-
-
-def _trace(function: Callable[..., Any], name: str, traced: Traced) -> Function:
     structure = traced.structure
     names = [variable.name for variable in structure.covariates]
     count = len(structure.observed)
@@ -47,12 +38,19 @@ def _trace(function: Callable[..., Any], name: str, traced: Traced) -> Function:
         return jnp.concatenate(leaves).astype(float)
 
     variables = [*structure.inputs[2], *structure.inputs[3]]
-    with explained(f"The feature function {name!r}"):
-        closed = jax.make_jaxpr(flat)(
-            *(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables)
-        )
-    graph, constants = intern(closed)
-    return Function(graph, closed.out_avals[0].shape[0], constants)
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+    # A feature gets floats, whatever the model needed, unless it cannot run on them either.
+    floats = [jax.ShapeDtypeStruct(shape.shape, float) for shape in shapes]
+    for inputs in (floats, shapes):
+        try:
+            with isolated():
+                closed = jax.make_jaxpr(flat)(*inputs)
+                graph, constants = intern(closed)
+            return Function(graph, closed.out_avals[0].shape[0], constants)
+        except Exception as error:  # The user's code can fail in any way.
+            failure = error
+    rows = ", ".join(f"{v.name} {v.shape}" for v in (*structure.observed, *structure.covariates))
+    raise explain_failure(f"The feature function {name!r}", failure, rows)
 
 
 def _signature(function: Callable[..., Any]) -> inspect.Signature:

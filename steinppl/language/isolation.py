@@ -1,0 +1,69 @@
+"""Run a user's function so that the trace shows what it does now, and errors are in their terms."""
+
+import contextlib
+import re
+import threading
+import traceback
+from collections.abc import Iterator
+
+import jax
+
+from steinppl import compat
+from steinppl.errors import DataError, FitError, ModelError
+
+_LIBRARY = re.compile(r"/(jax/|numpyro/|steinppl/(compat\.py|language/|stein/)|contextlib\.py)")
+_lock = threading.RLock()
+_generation = jax.make_user_context(None)
+
+
+@contextlib.contextmanager
+def isolated(fresh: bool = True) -> Iterator[None]:
+    """The setting to trace a user's function in.
+
+    NumPyro has one handler stack for all threads, so they take turns. JAX knows a jitted helper,
+    or the body of a `scan`, by its identity, and would miss a change to a value that it reads. Its
+    caches are also keyed on `_generation`, so a `fresh` value there passes them by.
+    """
+    with _lock, _generation(object() if fresh else "reused"), compat.copying_arrays():
+        yield
+
+
+def explain_failure(subject: str, error: Exception, shapes: str) -> Exception:
+    """The error to raise when the user's function, `subject`, fails on rows of these `shapes`."""
+    errors, lines = jax.errors, [line for *_, line in failing_place(error) if line]
+    place = f", in the line `{lines[-1]}`" if lines else ""
+    if isinstance(error, ModelError | DataError | FitError | Warning):
+        return error
+    if isinstance(error, errors.ConcretizationTypeError | errors.TracerIntegerConversionError):
+        message = (
+            f"{subject} branches on, or converts to a Python number, a value that depends on the "
+            f"data or the parameters{place}. Use jnp.where in place of `if`, and "
+            "jax.numpy in place of `math`."
+        )
+    elif isinstance(error, errors.TracerArrayConversionError | errors.NonConcreteBooleanIndexError):
+        message = (
+            f"{subject} hands a traced value to NumPy or SciPy, or masks with one{place}. "
+            "Use jax.numpy and jax.scipy, jnp.asarray(table)[index], and jnp.where for a mask."
+        )
+    elif isinstance(error, errors.UnexpectedTracerError):
+        message = (
+            f"{subject} makes a statement inside jax.jit, vmap, scan or cond, or keeps a value "
+            "from an earlier run. Return the value from that function, and make the statement "
+            "outside it."
+        )
+    else:
+        cause = f"{type(error).__name__}: {error}".strip(": .")
+        message = (
+            f"{subject} fails{place}, with {cause}. It is given one row at a time, with the "
+            f"shapes {shapes or 'still unknown'}."
+        )
+    explained = ModelError(message)
+    explained.__cause__ = error
+    return explained
+
+
+def failing_place(error: BaseException | None) -> list[tuple[str, int | None, int | None, str]]:
+    """The file, line, column and text of each of the user's own frames in a traceback."""
+    frames = traceback.extract_tb(error.__traceback__) if error else ()
+    own = [frame for frame in frames if not _LIBRARY.search(frame.filename.replace("\\", "/"))]
+    return [(frame.filename, frame.lineno, frame.end_colno, frame.line or "") for frame in own]
