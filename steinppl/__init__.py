@@ -6,11 +6,12 @@ The names in `__all__`, and those of `steinppl.features`, are the whole public i
 from numpyro.distributions import constraints
 
 from steinppl import features
-from steinppl.api.fitting import fit, fit_many
+from steinppl.api.fitting import fit
 from steinppl.api.plots import plot_density, plot_ratio
 from steinppl.api.predictive import log_likelihood, posterior_predictive
 from steinppl.api.profile import profile_intervals
 from steinppl.api.ratio import density_ratio, log_density
+from steinppl.api.replicates import fit_many
 from steinppl.api.selection import select_model
 from steinppl.api.simulation import simulate
 from steinppl.data.team import sharded

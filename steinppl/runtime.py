@@ -28,7 +28,13 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         # Searches pass through overflows on purpose, and every result is checked for them.
         with jax.enable_x64(True), jax.debug_nans(False), np.errstate(all="ignore"):
-            return function(*args, **kwargs)
+            try:
+                return function(*args, **kwargs)
+            except np.linalg.LinAlgError as error:
+                raise FitError(
+                    "The numbers overflowed during the search. Rescale any very large or very "
+                    "small variable, declare each parameter's support, or give `init` values."
+                ) from error
 
     return wrapped
 

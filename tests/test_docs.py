@@ -13,8 +13,18 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.S | re.M)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    *("errors", "compat", "runtime", "features", "supports", "language", "data", "numerics", "stein"),
-    *("guards", "engines", "results", "api", "__init__"),
+    *(
+        "errors",
+        "compat",
+        "runtime",
+        "features",
+        "supports",
+        "language",
+        "data",
+        "numerics",
+        "stein",
+    ),
+    *("checks", "engines", "results", "api", "__init__"),
 ]
 
 

@@ -180,3 +180,18 @@ def test_bayesian_dle_samples_the_empirical_likelihood(rng):
     result = sp.fit(mean, x, sp.BayesianDLE(identity))
     assert_within(result, grid @ mass, 0.1)
     assert_allclose(std_error(result) ** 2, grid**2 @ mass - (grid @ mass) ** 2, rtol=0.2)
+
+
+def test_mle_finds_excess_zeros_far_below_the_other_counts(rng):
+    @sp.model
+    def model():
+        y, zero = sp.observed("y", support=sp.constraints.nonnegative_integer), sp.param("zero")
+        eta = sp.covariate("z") @ sp.param("beta", shape=2)
+        poisson = y * eta - jnp.exp(eta) - gammaln(y + 1)
+        sp.factor("f", jnp.where(y == 0, jnp.logaddexp(zero, poisson), poisson))
+
+    z = np.c_[np.ones(300), rng.normal(size=300)]
+    y = rng.poisson(25 * np.exp(0.2 * z[:, 1])) * (rng.random(300) > 0.3)
+    # No Poisson count with such a mean is zero, so the two parts can be fitted apart.
+    expected = special.logit(np.mean(y == 0)), *sm.Poisson(y[y > 0], z[y > 0]).fit(disp=0).params
+    assert_allclose(estimate(sp.fit(model, {"y": y, "z": z}, sp.MLE())), expected, rtol=1e-4)

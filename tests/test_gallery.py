@@ -9,6 +9,7 @@ ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in ROOT.glob("gallery/**/*.py") if "\ndef main(" in p.read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
 def test_script(path, tmp_path):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts)

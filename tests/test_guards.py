@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, xlogy
+from scipy import special
 
 import steinppl as sp
 from gallery.benchmarks import accuracy, families
@@ -113,3 +115,79 @@ def test_chains_that_do_not_mix_warn():
         sp.simulate(islands, {"depth": 50.0}, 100)
     with pytest.raises(sp.FitError, match="does not decay"):
         sp.simulate(density(lambda x, theta: theta * x), {"theta": 1.0}, 10)
+
+
+def pooled(x):
+    return jnp.append(jax.lax.reduce_window(x, -jnp.inf, jax.lax.max, (2,), (1,), "VALID"), x @ x)
+
+
+@pytest.mark.parametrize("feature", [pooled, lambda x: jnp.abs(jnp.fft.rfft(x))])
+def test_a_kink_from_any_primitive_is_found(feature, rng):
+    model = density(lambda x, theta: -theta * x**2 / 2, theta=POSITIVE)
+    with pytest.raises(sp.ModelError, match="kink"):
+        sp.fit(model, rng.normal(size=(300, 2)), sp.DLE(feature))
+
+
+def test_a_slope_that_is_hidden_from_jax_is_refused(rng):
+    model = density(lambda x, theta: theta * x - x * jax.lax.stop_gradient(x))
+    with pytest.raises(sp.ModelError, match="not its true slope"):
+        sp.fit(model, rng.normal(size=300), sp.DLE(identity))
+
+
+def test_a_point_mass_on_the_line_is_refused(rng):
+    model = density(lambda x, theta: jnp.where(x == 0, 3.0, -((x - theta) ** 2) / 2))
+    with pytest.raises(sp.ModelError, match="point mass"):
+        sp.fit(model, rng.normal(size=300) * (rng.random(300) < 0.7), sp.DLE(identity))
+
+
+def test_a_forgotten_support_is_named(rng):
+    model = density(lambda x, theta: dist.Gamma(*theta).log_prob(x), theta=POSITIVE, shape=2)
+    with pytest.raises(sp.ModelError, match="support"):
+        sp.fit(model, rng.gamma(3, size=500))
+
+
+def test_orientations_on_half_their_support_are_doubted(rng):
+    axial = density(lambda x, k: k * jnp.cos(2 * x), sp.constraints.circular)
+    angles = rng.vonmises(0, 2, 300) / 2 % np.pi
+    with pytest.warns(sp.FitWarning, match="'x' leave an arc empty"):
+        sp.fit(axial, angles, sp.DLE(sp.features.sufficient()))
+    sp.fit(axial, angles + np.pi * (rng.random(300) < 0.5))
+    axes = rng.normal(size=(300, 3)) * [1, 1, 2]
+    axes *= np.sign(axes[:, 2:]) / np.linalg.norm(axes, axis=1, keepdims=True)
+    with pytest.warns(sp.FitWarning, match="'x' leave an arc empty"):
+        sp.fit(
+            density(lambda x, k: k * x[2] ** 2, sp.constraints.sphere),
+            axes,
+            sp.DLE(sp.features.sufficient()),
+        )
+
+
+def test_rows_with_no_exposure_are_named(rng):
+    @sp.model
+    def model():
+        y = sp.observed("y", support=sp.constraints.nonnegative_integer)
+        sp.factor(
+            "f", xlogy(y, sp.covariate("e") * sp.param("r", support=POSITIVE)) - gammaln(y + 1)
+        )
+
+    exposure = np.r_[0, 0, np.linspace(0.1, 2, 298)]
+    with pytest.raises(sp.DataError, match=r"2 rows \(rows 0, 1"):
+        sp.fit(model, {"y": rng.poisson(exposure), "e": exposure})
+
+
+def test_values_of_zero_density_beside_the_rows_do_no_harm(rng):
+    model = density(
+        lambda x, t: dist.Binomial(3, logits=t).log_prob(x), sp.constraints.nonnegative_integer
+    )
+    x = rng.binomial(3, 0.6, 500)
+    assert_within(sp.fit(model, x), special.logit(x.mean() / 3), 0.05)
+
+
+def test_a_tail_that_the_draws_never_reach_is_not_ignored(rng):
+    model = density(
+        lambda x, a: -a * jnp.log(x),
+        sp.constraints.positive_integer,
+        sp.constraints.greater_than(1),
+    )
+    with pytest.raises(sp.FitError, match="never reach a tail"):
+        sp.fit(model, rng.zipf(1.9, 2000), sp.MLE("importance"))

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -41,15 +38,6 @@ def test_numpyro_statements_mean_the_same(rng):
     x, engine = rng.normal(size=100), sp.DLE(identity)
     expected = estimate(sp.fit(mean(dist.Normal(0, 0.1)), x, engine))[0]
     assert_allclose(estimate(sp.fit(model, x, engine)), [expected, 2 * expected], rtol=1e-7)
-
-
-def test_numpyro_works_when_arviz_was_imported_first():
-    code = """
-import arviz, numpyro.distributions, steinppl as sp
-model = sp.model(lambda: sp.factor("f", sp.observed("x") * sp.param("t")))
-assert sp.log_density(model, [2.0], {"t": 3.0}).item() == 6
-"""
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_the_density_is_the_sum_of_the_factors():

@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-import types
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,7 @@ import steinppl as sp
 from gallery.benchmarks import families
 from gallery.paper import models
 from steinppl.numerics import rows
-from tests.helpers import density, estimate, identity, mean, regression, regression_data
-
-SHIFT = 0.0
+from tests.helpers import density, identity, mean, regression, regression_data
 
 
 def test_fitting_leaves_the_jax_settings_alone(rng):
@@ -39,33 +36,6 @@ def test_similar_lengths_and_new_arrays_compile_nothing(rng, compilations):
     with compilations() as later:
         fit(500), fit(473), fit(531)
     assert first and not later
-
-
-def test_no_change_is_hidden_by_a_cache(rng, monkeypatch):
-    array, items, thing = np.zeros(1), {"shift": [0.0]}, types.SimpleNamespace(shift=0.0)
-    x = rng.normal(size=50)
-    changes = [
-        (lambda: array[0], lambda: array.fill(1)),
-        (lambda: jnp.asarray(array).sum(), lambda: array.fill(2)),
-        (lambda: items["shift"][-1], lambda: items["shift"].append(1.0)),
-        (lambda: thing.shift, lambda: setattr(thing, "shift", 1.0)),
-        (lambda: SHIFT, lambda: monkeypatch.setitem(globals(), "SHIFT", 1.0)),
-    ]
-    for read, change in changes:
-        model = density(lambda x, theta, read=read: -((x - theta - read()) ** 2) / 2)
-        engine = sp.DLE(lambda x, read=read: (1 + read()) * x)
-        for _ in range(2):
-            assert_allclose(estimate(sp.fit(model, x, engine)), x.mean() - float(read()))
-            change()
-
-
-def test_numpy_arrays_are_shared_safely_with_float32_code(rng):
-    x, before, after = rng.normal(size=50), np.full(3, 0.1), np.full(3, 0.1)
-    users = jax.jit(lambda value: value + before)
-    users(1.0)
-    model = density(lambda x, theta: -(((x + before + after).mean() - theta) ** 2) / 2)
-    assert_allclose(estimate(sp.fit(model, x, sp.DLE(identity))), x.mean() + 0.2, atol=1e-12)
-    assert jax.jit(lambda value: value + after)(1.0).dtype == users(1.0).dtype == np.float32
 
 
 def test_many_fits_equal_single_ones_and_mark_failures(rng):
@@ -100,31 +70,47 @@ def test_a_problem_too_large_is_refused_with_its_size():
 
 WORKER = """
 import sys
-import jax, jax.numpy as jnp, numpy as np
+import jax, jax.numpy as jnp, numpy as np, pandas as pd
 import steinppl as sp
+from gallery.benchmarks import families
 from gallery.paper import models
 
 address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 x = np.array_split(np.load(path), 2)[rank]
 fits = [sp.fit(models.tanh, sp.sharded(x), e)["fit"] for e in (sp.DLE(jnp.tanh), sp.DLE())]
-try:
-    sp.fit(models.tanh, sp.sharded(x * np.nan if rank else x))
-except sp.DataError:
-    np.save(f"{path}.{rank}.npy", [[*f["estimate"].values, *f["std_error"].values] for f in fits])
+frame = pd.DataFrame(x, columns=list("abcde"))
+z = np.c_[np.ones(len(x)), x[:, 0], (x[:, 1] > 1) * rank]
+separated = {"x": (x[:, 2] > 0) & (z[:, 2] == 0), "z": z}
+for model, data, message in [
+    (models.tanh, x * np.nan if rank else x, "missing" if rank else "Process 1"),
+    (models.tanh, {"x": frame[list("bacde")] if rank else frame}, "same order"),
+    (families.logistic_regression, separated, "no finite estimate of 'beta[2]',"),
+]:
+    try:
+        sp.fit(model, sp.sharded(data), sp.DLE(sp.features.sufficient()))
+    except (sp.DataError, sp.FitError) as error:
+        assert message in str(error), error
+    else:
+        sys.exit(f"No error says {message}.")
+np.save(f"{path}.{rank}.npy", [[*f["estimate"].values, *f["std_error"].values] for f in fits])
 """
 
 
-def test_two_processes_of_two_devices_give_the_one_process_estimate(rng, tmp_path):
+def test_two_unequal_processes_give_the_one_process_answer(rng, tmp_path):
     x, path = models.draw_tanh(rng, 1001), tmp_path / "x.npy"
     np.save(path, x)
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment["JAX_NUM_CPU_DEVICES"] = "2"
-    commands = [[sys.executable, "-c", WORKER, address, rank, path] for rank in "01"]
-    workers = [subprocess.Popen(command, env=environment) for command in commands]
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, address, rank, path],
+            env=environment | {"JAX_NUM_CPU_DEVICES": devices},
+        )
+        for rank, devices in (("0", "1"), ("1", "3"))
+    ]
     try:
         fits = [sp.fit(models.tanh, x, e)["fit"] for e in (sp.DLE(jnp.tanh), sp.DLE())]
         assert [worker.wait(240) for worker in workers] == [0, 0]

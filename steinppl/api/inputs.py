@@ -8,18 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from steinppl.checks.indices import check_indices
+from steinppl.data.labels import Labels, entry_labels, shortest_times
+from steinppl.data.problem import Problem
 from steinppl.data.sources import Source, check_order
 from steinppl.data.table import Screen, read_rows, tabulate
 from steinppl.data.team import Sharded, Team
-from steinppl.engines.base import Engine, Problem
+from steinppl.engines.base import Engine
 from steinppl.errors import DataError, ModelError, warn
-from steinppl.guards.indices import check_indices
-from steinppl.language.model import Model
 from steinppl.language.describing import Traced, trace
+from steinppl.language.model import Model
+from steinppl.language.statements import stored_name
 from steinppl.results.build import WEIGHTS
 from steinppl.results.container import Result, group, is_result
-from steinppl.results.labels import Labels
 from steinppl.runtime import Array
+
+_MANY_TERMS = 20
+"""Fewer terms than this could match the number of rows by chance."""
 
 
 def load(
@@ -28,28 +33,68 @@ def load(
     weights: Any = None,
     coords: Mapping[str, Any] | None = None,
     **settings: Any,
-) -> tuple[Problem, Source, Labels]:
+) -> tuple[Problem, Source]:
     """Trace a model against one data set, and check the data."""
     data, team = (data.data, data.team) if isinstance(data, Sharded) else (data, Team())
     try:
-        source = Source(data)
+        screen = Screen(Source(data))
+    except DataError as error:
+        raise team.shared_error(error) or error from None
+    problem = read(model, screen, team, weights, coords, **settings)
+    for doubt in team.shared_doubts(screen.doubts[0]):
+        warn(doubt)
+    return problem, screen.source
+
+
+def read(
+    model: Model,
+    screen: Screen,
+    team: Team,
+    weights: Any,
+    coords: Mapping[str, Any] | None,
+    **settings: Any,
+) -> Problem:
+    """Trace a model against any number of replicates. `screen` is left with their faults."""
+    source, failure = screen.source, None
+    try:
         traced = trace(model, source.shape_of, source.whole)
-        x, z, frequencies = read_rows(traced.description, Screen(source), weights)
-        check_indices(traced.description, x, z)
+        x, z, frequencies = read_rows(traced.description, screen, weights)
+        check_indices(traced.description, screen, x, z)
         labels = Labels(traced, source, coords)
-    except Exception as error:
-        team.agree(error)
-    team.agree(None)
-    if weights is not None and (frequencies != np.round(frequencies)).any():
-        warn(
-            "Some weights are not whole numbers. Weights are frequencies: standard errors treat "
-            f"these as {frequencies.sum():g} independent rows, which is wrong for survey weights."
-        )
-    table = tabulate(traced.description, x, z, frequencies, team)
-    return Problem(traced, table, **settings), source, labels
+    except Exception as error:  # The other processes must hear of it, whatever it is.
+        failure = error
+    if failure := team.shared_error(failure):
+        raise failure
+    structure = traced.structure
+    variables = (*structure.observed, *structure.covariates, *labels.reported)
+    team.require_same("their variables", [(v.name, v.shape) for v in variables])
+    for variable in variables if team.processes > 1 else ():
+        for dim in labels.dims[variable.name]:
+            named = labels.coords[dim].tolist() if dim in labels.named else None
+            team.require_same(f"the labels of {variable.name!r}", named)
+    if weights is not None and WEIGHTS in labels.dims:
+        raise ModelError(f"A result keeps its weights as {WEIGHTS!r}. Rename that variable.")
+    _doubt_whole_data(traced, screen, x.shape[1])
+    return Problem(
+        traced, tabulate(traced.description, x, z, frequencies, team), labels, **settings
+    )
 
 
-def reopen(model: Model, result: Result, **settings: Any) -> tuple[Problem, Source, Labels]:
+def _doubt_whole_data(traced: Traced, screen: Screen, rows: int) -> None:
+    """Doubt a factor with an entry for each row, which comes from a whole column of the data."""
+    structure = traced.structure
+    own = {size for v in (*structure.observed, *structure.covariates) for size in v.shape}
+    for name, shape in traced.term_shapes.items():
+        if rows in shape and rows not in own and rows >= _MANY_TERMS:
+            for replicate in range(screen.source.leading_shape()[0]):
+                screen.doubts[replicate].append(
+                    f"The factor {name!r} has {rows} terms in every row, as many as there are "
+                    "rows. A model describes one row: read each column of the data with "
+                    "sp.covariate, and not from outside the model. If it is meant, sum the terms."
+                )
+
+
+def reopen(model: Model, result: Result, **settings: Any) -> tuple[Problem, Source]:
     """`load` on the data that a result holds."""
     constant = group(result, "constant_data", optional=True)
     data = group(result, "observed_data").assign(constant.data_vars)
@@ -86,6 +131,7 @@ def parameter_values(traced: Traced, params: Any, source: Source) -> Array:
     if not isinstance(params, Mapping):
         raise ModelError(f"`params` is {params!r}. Give a dict of values, or a fit.")
     members = traced.structure.parameters.members
+    params = {stored_name(str(name)): value for name, value in params.items()}
     missing = [member.name for member in members if member.name not in params]
     unknown = [] if from_fit else [name for name in params if name not in traced.order]
     if missing or unknown:
@@ -108,10 +154,10 @@ def parameter_values(traced: Traced, params: Any, source: Source) -> Array:
 def estimates(result: Any) -> dict[str, Array]:
     """A fit's estimate by name, with each in its own shape."""
     estimate: xr.DataArray = group(result, "fit")["estimate"]
-    labels, values = list(map(str, estimate["parameter"].values)), {}
+    labels, values = [shortest_times(str(label)) for label in estimate["parameter"].values], {}
+    places = {label: place for place, label in enumerate(labels)}
     for name, draws in group(result, "posterior").data_vars.items():
-        shape = draws.shape[2:]
-        mine = [label == name if not shape else label.startswith(f"{name}[") for label in labels]
-        if sum(mine) == np.prod(shape):
-            values[str(name)] = estimate.values[mine].reshape(shape)
+        own = entry_labels(str(name), [draws[dim].values for dim in draws.dims[2:]])
+        if places.keys() >= set(own):
+            values[str(name)] = estimate.values[[places[k] for k in own]].reshape(draws.shape[2:])
     return values

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from steinppl.api.inputs import parameter_values, reopen
-from steinppl.engines.base import Problem
+from steinppl.data.labels import entry_labels
+from steinppl.data.problem import Problem
 from steinppl.errors import DataError
 from steinppl.language.model import Model
 from steinppl.numerics.simulation import draw_rows
 from steinppl.results.container import Result, group
-from steinppl.results.labels import entry_labels
 from steinppl.results.plots import legend, panels, text
 from steinppl.runtime import Array, in_float64
 
@@ -53,7 +53,7 @@ def plot_density(
     --------
     >>> sp.plot_density(model, fit)
     """
-    columns, (problem, source, _) = _columns(result, variables), reopen(model, result)
+    columns, (problem, source) = _columns(result, variables), reopen(model, result)
     table, generator = problem.table, np.random.default_rng(seed)
     chances = table.weights[0] / table.count[0]
     z = np.tile(table.z[0, generator.choice(len(chances), 1000, p=chances)], (_DRAWS // 1000, 1))

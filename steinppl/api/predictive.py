@@ -7,7 +7,8 @@ import xarray as xr
 
 from steinppl.api.inputs import reopen, whole_number
 from steinppl.api.simulation import name_draws
-from steinppl.engines.base import Problem
+from steinppl.data.labels import Labels
+from steinppl.data.problem import Problem
 from steinppl.engines.normalizers import Importance, Inaccurate, Stated, methods
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.model import Model
@@ -16,7 +17,6 @@ from steinppl.numerics.linalg import extremes
 from steinppl.numerics.simulation import draw_rows
 from steinppl.results.build import WEIGHTS
 from steinppl.results.container import Result, bundle, group, groups
-from steinppl.results.labels import Labels
 from steinppl.runtime import Array, in_float64, progress_bar, require_memory
 
 
@@ -115,7 +115,7 @@ def _unweighted(
                 found[name] = dataset.isel(obs=rows).assign_coords(obs=np.arange(len(rows)))
         if not found["constant_data"]:
             del found["constant_data"]
-    problem, _, labels = reopen(model, bundle(found), **settings)
+    problem = reopen(model, bundle(found), **settings)[0]
     pieces = []
     for member in problem.model.parameters.members:
         draws = posterior.get(member.name)
@@ -125,4 +125,4 @@ def _unweighted(
                 "model that it was fitted with."
             )
         pieces.append(draws.values.reshape(*draws.shape[:2], -1))
-    return problem, labels, np.concatenate(pieces, -1), found
+    return problem, problem.labels, np.concatenate(pieces, -1), found

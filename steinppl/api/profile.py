@@ -57,9 +57,10 @@ def profile_intervals(
     >>> sp.profile_intervals(model, data)[["lower", "upper"]].to_dataframe()
     """
     limit = special.chdtri(1, 1 - check_prob(prob))
-    problem, _, labels = load(model, data, weights, coords, per_row=False)
+    problem = load(model, data, weights, coords, per_row=False)[0]
+    labels = problem.labels
     profile = profiler(problem, check_engine(engine, problem))
-    fitted, (names, places) = fit_values(problem, labels, profile.estimate), labels.entries
+    fitted, (names, places) = fit_values(problem, profile.estimate), labels.entries
     estimate, errors = fitted["estimate"][0], fitted["std_error"][0]
     ends = np.tile(estimate, (2, 1))
     values, deviance = np.tile(estimate[:, None], _POINTS), np.zeros((len(names), _POINTS))

@@ -6,20 +6,23 @@ import numpy as np
 import xarray as xr
 
 from steinppl.api.inputs import load, parameter_values
+from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.density import undefined_factor
+from steinppl.checks.review import review
+from steinppl.checks.search import require_rows
+from steinppl.data.labels import Labels
+from steinppl.data.problem import Problem
 from steinppl.engines.automatic import Learner
-from steinppl.engines.base import Dual, Problem
+from steinppl.engines.base import Dual
 from steinppl.engines.pilot import Pilot
-from steinppl.engines.review import require_rows, review
 from steinppl.engines.selection import Selection
 from steinppl.errors import DataError, FitError
-from steinppl.guards.density import check_density
 from steinppl.language.model import Model
 from steinppl.numerics import dual
 from steinppl.numerics.descent import advance
 from steinppl.numerics.evaluate import evaluate, factors
 from steinppl.numerics.rows import Rows
 from steinppl.results.build import dual_values, labelled, whole_if_possible
-from steinppl.results.labels import Labels
 from steinppl.runtime import Array, in_float64
 from steinppl.stein import moments
 from steinppl.stein.fields import Combination
@@ -40,16 +43,16 @@ def log_density(model: Model, data: Any, params: Any) -> xr.DataArray:
     --------
     >>> outliers = sp.log_density(model, data, fit).argsort()[:5]
     """
-    problem, source, labels = load(model, data)
+    problem, source = load(model, data)
     theta, x, z = (
         parameter_values(problem.traced, params, source),
         problem.table.exact[0],
         problem.table.z[0],
     )
     values = evaluate(problem.model, theta, x, z, factors).sum(0)
-    if np.isnan(values).any():
-        check_density(problem.model, theta, x, z, infinite=False)
-    return _by_row("log_density", values, labels)
+    if np.isnan(values).any() and (error := undefined_factor(problem.model, theta, x, z, False)):
+        raise error
+    return _by_row("log_density", values, problem.labels)
 
 
 def _by_row(name: str, values: Array, labels: Labels) -> xr.DataArray:
@@ -91,7 +94,7 @@ def density_ratio(
     --------
     >>> sp.density_ratio(model, data, {"theta": 1.0}, features=jnp.tanh)["ratio"]
     """
-    problem, source, labels = load(model, data, weights)
+    problem, source = load(model, data, weights)
     selection, table = Selection.of(features, problem), problem.table
     point = advance(
         problem.model.parameters, parameter_values(problem.traced, params, source)[None]
@@ -106,7 +109,8 @@ def density_ratio(
         blocks = moments.prepare(selection.features, states, rows)
         return blocks.map(moments.freeze, problem.model, (point.theta, None))
 
-    review(problem, point.theta[0], suspects=selection.suspects(states))
+    assumes = Assumes.STEIN_IDENTITY | Assumes.SMOOTH_SCORE
+    review(Candidate(problem, point, assumes, suspects=selection.suspects(states)))
     inner, delta, rank, ratio = dual.at_fixed(fixed(rows))
     require_rows(problem, int(rank[0]), "independent features")
     if not inner.certified[0]:
@@ -121,13 +125,13 @@ def density_ratio(
     mu = np.where(table.weights > 0, values["mu"], -1.0)
     values["dual_value"] = table.team.sum((table.weights * (-np.log(-mu) - 1 - mu)).sum(1))
     values["n_obs"] = whole_if_possible(table.count)
-    result = labelled(values, labels, selection.flat_labels)
+    result = labelled(values, problem.labels, selection.flat_labels)
     if at is not None:
-        other, _, names = load(model, at)
+        other = load(model, at)[0]
         _check_alike(problem, other)
         blocks = fixed(Rows.of(other.table, selection.features.width))
         new = dual.Conditions(blocks, None, delta.shape[1], True).ratios(np.zeros((1, 0)), delta)
-        at_points = _by_row("ratio_at", new[0], names).reset_coords(drop=True)
+        at_points = _by_row("ratio_at", new[0], other.labels).reset_coords(drop=True)
         result["ratio_at"] = at_points.rename(obs="point")
     return result
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from steinppl.api.inputs import load
+from steinppl.checks.search import Infeasible
 from steinppl.engines.dle import TooFewFeatures, solve_checked
-from steinppl.engines.review import Infeasible
-from steinppl.errors import FitError, ModelError, warn
+from steinppl.errors import FitError, ModelError, collecting_doubts, warn
 from steinppl.language.model import Model
 from steinppl.results.build import dual_values
 from steinppl.runtime import in_float64
@@ -54,7 +54,10 @@ def select_model(
         problem = load(model, data, weights, per_row=False)[0]
         for column, (label, chosen) in enumerate(features.items()):
             try:
-                values = dual_values(solve_checked(problem, chosen).dual)
+                with collecting_doubts() as doubts:
+                    values = dual_values(solve_checked(problem, chosen).dual)
+                for doubt in doubts:
+                    warn(f"For the model {name!r} with the features {label!r}: {doubt}")
             except (FitError, TooFewFeatures) as error:
                 warn(f"The model {name!r} with the features {label!r} has no fit. {error}")
                 values = {

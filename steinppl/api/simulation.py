@@ -6,19 +6,19 @@ import numpy as np
 import xarray as xr
 
 from steinppl.api.inputs import parameter_values, whole_number
+from steinppl.checks.indices import check_indices
+from steinppl.data.labels import Labels
 from steinppl.data.sources import Source
 from steinppl.data.table import Screen
-from steinppl.errors import DataError, ModelError
-from steinppl.guards.indices import check_indices
+from steinppl.errors import DataError, ModelError, warn
+from steinppl.language.describing import trace
 from steinppl.language.description import Structure, unpack
 from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
-from steinppl.language.describing import trace
 from steinppl.numerics.simulation import draw_rows
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
-from steinppl.results.labels import Labels
 from steinppl.runtime import Array, in_float64, require_memory
 
 
@@ -65,7 +65,7 @@ def simulate(
         if declaration.shape is not None:
             return declaration.shape
         for holder in (known, fitted):
-            if holder is not None and name in (holder.names or ()):
+            if holder is not None and holder.holds(name):
                 shape = holder.shape_of(role, name, declaration)
                 source.dims |= {k: v for k, v in holder.dims.items() if k == name}
                 source.labels |= holder.labels
@@ -82,15 +82,18 @@ def simulate(
         hint = f"With no data, {scalars[0]!r} is taken to be a scalar: declare any other `shape`."
         raise ModelError(f"{error} {hint}") from error
     structure, theta = traced.structure, parameter_values(traced, params, source)
+    screen = Screen(source)
     if structure.covariates:
         shape = source.leading_shape()
         if n not in (None, shape[1]):
             raise DataError(f"`n` is {n}, but the covariates have {shape[1]} rows. Leave `n` out.")
-        z = Screen(source).stack(structure.covariates, shape)[0]
-        check_indices(traced.description, np.zeros((len(z), len(structure.discrete))), z)
+        z = screen.stack(structure.covariates, shape)[0]
     else:
         rows = [a.shape[1] for holder in (known, fitted) if holder for a in holder.arrays.values()]
         z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))
+    check_indices(traced.description, screen, None, z[None] if z.size else z[None, :1])
+    for doubt in screen.doubts[0]:
+        warn(doubt)
     require_memory(
         12.0 * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
     )

@@ -10,7 +10,7 @@ import xarray as xr
 from steinppl.data.numbers import as_numbers
 from steinppl.errors import DataError
 from steinppl.language.recorder import Role
-from steinppl.language.statements import Declaration
+from steinppl.language.statements import Declaration, stored_name
 from steinppl.runtime import Array
 
 
@@ -38,7 +38,7 @@ class Source:
         if name not in self.arrays:
             self.arrays[name] = self._read(name, declaration)
             self.leading_shape()
-            self.match_rows(name, self.data if self.names is None else self.data[name])
+            self.match_rows(name, self.data if self.names is None else self.column(name))
         shape = self.arrays[name].shape[2:]
         if declaration.shape not in (None, shape):
             raise DataError(
@@ -71,6 +71,10 @@ class Source:
     def whole(self, name: str) -> bool:
         return bool((self.arrays[name] == np.round(self.arrays[name])).all())
 
+    def holds(self, name: str) -> bool:
+        """Whether the data have this variable, under its own name or its name in a result."""
+        return name in (self.names or ()) or stored_name(name) in (self.names or ())
+
     def column(self, name: str) -> Any:
         """A variable as the user gave it."""
         if self.names is None:
@@ -80,6 +84,7 @@ class Source:
                     "are both needed. Give a dict or a data frame with each name."
                 )
             return self.data
+        name = name if name in self.names or not self.holds(name) else stored_name(name)
         if name not in self.names:
             there = ", ".join(map(repr, self.names[:30])) or "nothing"
             raise DataError(

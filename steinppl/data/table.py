@@ -1,5 +1,6 @@
 """A model's data as flat, checked rows."""
 
+import collections
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,21 +30,27 @@ class Table:
     count: Array
     """Each replicate's total weight, over all processes."""
     team: Team
-
-    def exactly(self) -> "Table":
-        return dataclasses.replace(self, x=self.exact)
+    touches_boundary: bool = False
+    """Whether `x` differs from `exact`, in any replicate or process."""
 
     def take(self, replicates: Any) -> "Table":
         fields = ("x", "exact", "z", "weights", "count")
-        return dataclasses.replace(self, **{f: getattr(self, f)[replicates] for f in fields})
+        taken = dataclasses.replace(self, **{f: getattr(self, f)[replicates] for f in fields})
+        touches = self.touches_boundary and bool((taken.x != taken.exact).any())
+        return dataclasses.replace(taken, touches_boundary=touches)
 
 
 class Screen:
-    """Refuses bad rows: at once for one data set, and by marking the replicate among many."""
+    """Notes bad rows by replicate, and raises as soon as no replicate is left."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
         self.faults: dict[int, str] = {}
+        self.doubts: dict[int, list[str]] = collections.defaultdict(list)
+
+    def doubt(self, flags: Array, found: str, remedy: str) -> None:
+        for replicate in np.flatnonzero(flags.any(1)).tolist():
+            self.doubts[replicate].append(f"{found} in {describe_rows(flags[replicate])}. {remedy}")
 
     def refuse(self, flags: Array, found: str, remedy: Any) -> None:
         """`flags` is replicate × row. `remedy` is text, or a function of the replicate."""
@@ -77,6 +84,12 @@ def read_rows(model: Description, screen: Screen, weights: Any) -> tuple[Array, 
     x, z = screen.stack(structure.observed, shape), screen.stack(structure.covariates, shape)
     space = model.space(z)
     for variable, (support, part) in zip(structure.observed, space, strict=True):
+        bounds = [bound for bound in (support.lower, support.upper) if np.ndim(bound) > 1]
+        screen.refuse(
+            ~np.isfinite(sum(bounds, np.zeros((*shape, 1)))).all(-1),
+            f"A bound of {variable.name!r} is not finite",
+            "Give such rows a bound that is finite, and far from the data.",
+        )
         screen.refuse(
             support.outside(x[..., part]),
             f"The variable {variable.name!r} is outside its support",
@@ -91,11 +104,12 @@ def tabulate(model: Description, x: Array, z: Array, weights: Array, team: Team)
         raise DataError("The weights are all zero. Give some rows a positive weight.")
     space, inside = model.space(z), x
     clearance = space.clearance(x)
-    if clearance is not None and team.sum(np.sum(clearance == 0)):
+    touches = clearance is not None and bool(team.sum(np.sum(clearance == 0)))
+    if touches:
         finite = np.where(np.isfinite(clearance), clearance, 0)
         typical = team.sum(weights[:, None] @ finite) / count[:, None, None]
         inside = space.inside(x, 1e-12 * typical)
-    return Table(inside, x, z, weights, count, team)
+    return Table(inside, x, z, weights, count, team, touches)
 
 
 def _weights(screen: Screen, weights: Any, shape: tuple[int, ...]) -> Array:
@@ -112,4 +126,9 @@ def _weights(screen: Screen, weights: Any, shape: tuple[int, ...]) -> Array:
     bad = ~(np.isfinite(values) & (values >= 0))
     remedy = "Weights are frequencies: give how often each row occurred."
     screen.refuse(bad[None], "The weights are negative, missing or infinite", remedy)
+    if (values != np.round(values)).any():
+        screen.doubts[0].append(
+            "Some weights are not whole numbers. Weights are frequencies: standard errors treat "
+            f"these as {values.sum():g} independent rows, which is wrong for survey weights."
+        )
     return values[None]

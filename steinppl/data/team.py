@@ -1,5 +1,6 @@
 """The devices and processes that share one data set's rows."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,9 +23,20 @@ class Team:
         """Every process's array, stacked along a new first axis."""
         if self.processes == 1:
             return np.asarray(array)[None]
-        from jax.experimental import multihost_utils
-
-        return np.asarray(multihost_utils.process_allgather(np.asarray(array, float)))
+        # JAX's `process_allgather` needs every process to have the same number of devices. This
+        # uses one device of each.
+        first = {device.process_index: device for device in reversed(jax.devices())}
+        mesh = jax.sharding.Mesh(
+            np.array([first[index] for index in sorted(first)]), ("processes",)
+        )
+        split, whole = (
+            jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes))
+            for axes in (["processes"], [])
+        )
+        mine = jax.device_put(np.asarray(array, float)[None], first[jax.process_index()])
+        shape = self.processes, *mine.shape[1:]
+        stacked = jax.make_array_from_single_device_arrays(shape, split, [mine])
+        return np.asarray(jax.jit(_unchanged, out_shardings=whole)(stacked).addressable_data(0))
 
     def sum(self, tree: Any) -> Any:
         if self.processes == 1:
@@ -35,13 +47,30 @@ class Team:
         pairs = zip(pieces, leaves, strict=True)
         return jax.tree.unflatten(shape, [piece.reshape(np.shape(leaf)) for piece, leaf in pairs])
 
-    def agree(self, error: Exception | None) -> None:
-        """Raise on every process if any has an error, so that none is left waiting."""
+    def shared_error(self, error: Exception | None) -> Exception | None:
+        """An error on every process if any has one, so that none is left waiting."""
         failed = np.flatnonzero(self.gather(error is not None))
-        if error is not None:
-            raise error
-        if failed.size:
-            raise DataError(f"Process {failed[0]} refused its rows. Its own error says why.")
+        if error is None and failed.size:
+            return DataError(f"Process {failed[0]} refused its rows. Its own error says why.")
+        return error
+
+    def shared_doubts(self, doubts: list[str]) -> list[str]:
+        """A warning on every process if any has one, since all report the same estimate."""
+        others = np.flatnonzero(self.gather(len(doubts)))
+        if others.size and not doubts:
+            return [
+                f"Process {others[0]} has a reason to doubt this fit. Its own warning gives it."
+            ]
+        return doubts
+
+    def require_same(self, what: str, value: object) -> None:
+        """Refuse a value that differs between processes. None agrees with anything."""
+        digest = 0 if value is None else 1 + zlib.crc32(repr(value).encode())
+        if len(set(self.gather(digest).tolist()) - {0}) > 1:
+            raise DataError(
+                f"The processes differ in {what}. Here: {value}. Values are matched by position, "
+                "so give every process the same variables, with their columns in the same order."
+            )
 
     def place(self, block: Any) -> Any:
         """Put arrays on this process's devices, split along their last axis."""
@@ -54,6 +83,10 @@ class Team:
             return jax.device_put(array, jax.sharding.NamedSharding(mesh, spec))
 
         return jax.tree.map(put, block)
+
+
+def _unchanged(array: Array) -> Array:
+    return array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steinppl.engines.base import Problem
+from steinppl.data.placement import mean_and_sd
+from steinppl.data.problem import Problem
 from steinppl.engines.pilot import Pilot, is_convex
 from steinppl.numerics.descent import Descent, Point, Status, advance
 from steinppl.numerics.dual import Conditions, Sums, decrement, match_moments
@@ -15,7 +16,6 @@ from steinppl.runtime import Array
 from steinppl.stein import moments, regression
 from steinppl.stein.dictionary import Dictionary, Frame, dictionary
 from steinppl.stein.matching import Matched
-from steinppl.stein.placement import mean_and_sd
 
 _ROUNDS = 5
 _SETTLED = 1e-3

@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.checks.candidate import Assumes
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine, Estimate
 from steinppl.engines.dle import solve_checked
 from steinppl.engines.laplace import Gaussian
 from steinppl.engines.sampling import check_warmup, doubt_samples, sample_posterior
@@ -44,7 +46,8 @@ class BayesianDLE(Engine):
         check_warmup(self.warmup)
 
     def _estimate(self, problem: Problem) -> Estimate:
-        solution = solve_checked(problem.without_rows(), self.features)
+        assumes = ~(Assumes.SECOND_DERIVATIVE | Assumes.GAUSSIAN)
+        solution = solve_checked(problem.without_rows(), self.features, assumes)
         conditions, point = solution.conditions, solution.result.point
         rows = conditions.rows
         numbers = rows.blocks * sum(leaf.size for leaf in jax.tree.leaves(rows.block(0)))

@@ -3,35 +3,29 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
+from steinppl.checks.candidate import Assumes, Candidate, Search
+from steinppl.checks.review import Verdict, review, verdicts
+from steinppl.checks.search import require_rows
+from steinppl.data.problem import Problem
 from steinppl.engines.automatic import Learner, Learnt
-from steinppl.engines.base import Dual, Engine, Estimate, Problem
-from steinppl.engines.pilot import Pilot, default_start, is_convex
-from steinppl.engines.priors import prior_penalty
-from steinppl.engines.review import (
-    doubt_fit,
-    doubt_gaussian,
-    doubt_leverage,
-    explain,
-    judge,
-    require_rows,
-    review,
-    sample,
-)
+from steinppl.engines.base import Dual, Engine, Estimate
+from steinppl.engines.pilot import Pilot, is_convex
 from steinppl.engines.selection import Selection, frozen
-from steinppl.errors import ModelError, warn
-from steinppl.guards.smoothness import check_smoothness
+from steinppl.errors import DataError, FitError, ModelError
 from steinppl.numerics import dual
-from steinppl.numerics.descent import Descent, Point, Status
+from steinppl.numerics.descent import Descent, Point, Status, judge
 from steinppl.numerics.dual import Conditions
-from steinppl.numerics.evaluate import log_kernels
 from steinppl.numerics.linalg import choose, inverse
+from steinppl.numerics.priors import prior_penalty
 from steinppl.numerics.rows import BLOCK_NUMBERS, Rows
+from steinppl.numerics.starts import default_start
 from steinppl.runtime import Array
 from steinppl.stein import moments
 from steinppl.stein.fields import Combination, Gradient
+
+_ASSUMES = ~Assumes.SECOND_DERIVATIVE
 
 
 class TooFewFeatures(ModelError):
@@ -51,14 +45,18 @@ class Solution:
     status: Array
     dual: Dual
 
-    @property
-    def strained(self) -> bool:
-        """Whether priors hold the estimate where only a few rows can agree with it."""
-        inner = self.result.local.extra
-        if not (self.selection.problem.structure.outputs.priors and isinstance(inner, dual.Inner)):
-            return False
-        excess = 2 * inner.sums.value[0] - 2 * self.conditions.size
-        return bool(excess > max(0.15 * self.conditions.rows.count[0], 4))
+    def candidate(self, assumes: Assumes = _ASSUMES) -> Candidate:
+        inner, problem = self.result.local.extra, self.selection.problem
+        priors = problem.structure.outputs.priors and isinstance(inner, dual.Inner)
+        return Candidate(
+            problem,
+            self.result.point,
+            assumes,
+            Search(self.status, self.start.theta, self.result.pressed, self.precision),
+            self.selection.suspects(self.states),
+            2 * (inner.sums.value - self.conditions.size) if priors else None,
+            self.dual.log_ratio,
+        )
 
     def estimate(self) -> Estimate:
         return Estimate(self.result.point, inverse(self.precision), self.dual)
@@ -86,53 +84,33 @@ class DLE(Engine):
         object.__setattr__(self, "features", frozen(self.features))
 
     def _estimate(self, problem: Problem) -> Estimate:
-        solution = solve_checked(problem, self.features)
-        estimate = solution.estimate()
-        doubt_gaussian(problem, estimate.covariance)
-        if np.isinf(solution.dual.log_ratio[0]):
-            warn(
-                "The goodness-of-fit test rejects the model outright: no weighting of the rows "
-                "agrees with it. Check the model and its support against the data."
-            )
-        return estimate
+        return solve_checked(problem, self.features).estimate()
 
     def _batch_size(self, problem: Problem) -> int:
         width = Selection.of(self.features, problem).features.width
         return int(np.clip(BLOCK_NUMBERS // (problem.table.x.shape[1] * width), 1, 256))
 
-    def _estimate_many(self, problem: Problem) -> tuple[Estimate | None, Array]:
-        solution, model, table = solve(problem, self.features), problem.model, problem.table
-        theta = solution.result.point.theta
-        exact = Rows.of(table.exactly(), problem.structure.width)
-        succeeded = solution.status == Status.CONVERGED
-        succeeded &= np.isfinite(exact.collect(log_kernels, model, theta)).all(1)
-        # These checks are of the model more than of the data, so one replicate stands for all.
-        first = int(succeeded.argmax())
-        states = jax.tree.map(lambda array: array[first : first + 1], solution.states)
-        x, z, weights = sample(problem, first)
-        trusted = theta if succeeded.any() else solution.start.theta
-        check_smoothness(model, trusted[first], x, z, solution.selection.suspects(states))
-        if succeeded.any() and (doubt := doubt_fit(problem, theta[first], (x, z, weights))):
-            warn(doubt)
-        return solution.estimate(), succeeded
+    def _estimate_many(self, problem: Problem) -> tuple[Estimate | None, dict[int, Verdict]]:
+        try:
+            solution = solve(problem, self.features)
+        except (DataError, ModelError, FitError):
+            return None, {}
+        converged = np.flatnonzero(solution.status == Status.CONVERGED)
+        if not converged.size:
+            return None, {}
+        # Repeats fill the places of the failures, so that the checks compile for one batch size.
+        found = verdicts(solution.candidate().take(np.resize(converged, len(solution.status))))
+        return solution.estimate(), dict(zip(converged.tolist(), found, strict=False))
 
 
-def solve_checked(problem: Problem, features: Any) -> Solution:
+def solve_checked(problem: Problem, features: Any, assumes: Assumes = _ASSUMES) -> Solution:
     """Solve for one data set, and raise unless the answer can be trusted."""
-    solution = solve(problem, features)
-    review(
-        problem,
-        solution.result.point.theta[0],
-        explain(problem, solution.status[0], solution.result, solution.precision),
-        start=solution.start.theta[0],
-        suspects=solution.selection.suspects(solution.states),
-    )
-    doubt_leverage(problem)
-    if solution.strained:
-        warn(
-            "The model with its priors is far from what these rows allow. DLE cannot follow a "
-            "prior beyond the data, and its standard errors then collapse. Use sp.NUTS()."
-        )
+    try:
+        solution = solve(problem, features)
+    except TooFewFeatures:  # The data may be the reason.
+        review(Candidate(problem, default_start(problem), assumes & ~Assumes.SMOOTH_SCORE), False)
+        raise
+    review(solution.candidate(assumes))
     return solution
 
 
@@ -160,7 +138,7 @@ def solve(problem: Problem, features: Any) -> Solution:
 
 def _solve_given(selection: Selection, rows: Rows, start: Point, learnt: Learnt | None) -> Solution:
     problem, features = selection.problem, selection.features
-    parameters, penalty = problem.model.parameters, prior_penalty(problem)
+    parameters, penalty = problem.model.parameters, prior_penalty(problem.model)
     states = selection.states(start, learnt)
     blocks = moments.prepare(features, states, rows)
     conditions = Conditions(blocks, problem.model, features.size, problem.structure.affine)
@@ -224,7 +202,7 @@ def _finish_automatic(
 ) -> Solution:
     """The efficient features alone give the estimate, and the test features alone the test."""
     problem = selection.problem
-    model, penalty = problem.model, prior_penalty(problem)
+    model, penalty = problem.model, prior_penalty(problem.model)
     sums = result.local.extra
     if penalty:
         earlier = result.iterations

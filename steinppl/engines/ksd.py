@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.checks.candidate import Assumes
+from steinppl.checks.search import require_rows
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine, Estimate
 from steinppl.engines.pilot import Pilot
-from steinppl.engines.review import require_rows
 from steinppl.engines.sandwich import finish, require
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
@@ -93,7 +95,7 @@ class KSD(Engine):
 
         start = pilot.start(pilot.search(1e-2))
         result = descend(objective, model.parameters, start)
-        return finish(problem, result, result.local.curvature, start, stein=True)
+        return finish(problem, result, result.local.curvature, start, ~Assumes.SECOND_DERIVATIVE)
 
 
 def _tiles(array: Array) -> Array:

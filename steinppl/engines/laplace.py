@@ -4,24 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steinppl.engines.base import Problem
+from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.review import review, verdicts
+from steinppl.data.problem import Problem
 from steinppl.engines.dle import solve
 from steinppl.engines.normalizers import Inaccurate, Method
-from steinppl.engines.pilot import candidates, default_start
-from steinppl.engines.review import check_rows, sample, undetermined
-from steinppl.errors import DataError, ModelError
-from steinppl.guards.modes import doubt_modes
-from steinppl.guards.smoothness import check_smoothness
+from steinppl.errors import DataError, FitError, ModelError
 from steinppl.language.parameters import Parameters
 from steinppl.numerics.descent import Descent, Local, Point, Status, advance, descend
 from steinppl.numerics.dual import Penalty
-from steinppl.numerics.evaluate import density_and_slopes, rows_at
+from steinppl.numerics.evaluate import evaluate
+from steinppl.numerics.grids import Improper
 from steinppl.numerics.likelihood import Likelihood, expand
 from steinppl.numerics.linalg import inverse, null_entries, square_root
+from steinppl.numerics.starts import default_start
 from steinppl.runtime import Array
 
 _REACH = 3.5
 """How many standard deviations out a normaliser is checked."""
+_WORK = 2**25
+"""How many evaluations of the density one search may spend: about a second."""
+_FEW_STEPS = 12
 
 
 class Gaussian(NamedTuple):
@@ -45,38 +48,37 @@ def probes(parameters: Parameters, around: Gaussian) -> Array:
     return advance(parameters, np.repeat(around.point.theta, len(steps), 0), steps).theta
 
 
-def first_guess(problem: Problem) -> Gaussian:
-    """The DLE fit where there is one, and otherwise any point where the density is finite."""
-    guess = Gaussian(default_start(problem, given=True))
+def first_guess(problem: Problem, assumes: Assumes) -> Gaussian:
+    """The DLE fit where there is one, and otherwise any point where the density is finite.
+
+    A likelihood is costly, so what the checks can refuse without one is refused here.
+    """
+    starts = [default_start(problem, given=True)]
     try:
         solution = solve(problem.without_rows(), None)
         if solution.status[0] == Status.CONVERGED:
-            guess = Gaussian(solution.result.point)
-            theta, rows = guess.point.theta[0], sample(problem)
-            check_smoothness(problem.model, theta, *rows[:2])
-            if not (solution.strained or doubt_modes(problem.model, theta, *rows)):
-                guess = Gaussian(guess.point, inverse(solution.precision))
-        elif solution.status[0] == Status.UNDETERMINED and _inert(problem):
-            raise undetermined(problem, solution.precision)
+            (verdict,) = verdicts(
+                solution.candidate(~(Assumes.SECOND_DERIVATIVE | Assumes.GAUSSIAN))
+            )
+            if not (verdict.error or verdict.doubts):  # DLE assumes all that a likelihood does.
+                return Gaussian(solution.result.point, inverse(solution.precision))
+            starts += [] if isinstance(verdict.error, FitError) else [solution.result.point]
     except (DataError, ModelError):
-        pass  # Too few rows or a jump stop DLE, and need not stop a likelihood.
-    check_rows(problem, guess.point.theta[0])
-    return guess
+        pass  # Too few rows stop DLE, and need not stop a likelihood.
+    start = min(starts, key=lambda point: _contrastive_loss(problem, point))
+    review(Candidate(problem, start, assumes), doubts=False)
+    return Gaussian(start)
 
 
-def _inert(problem: Problem) -> bool:
-    """Whether some step changes nothing but the normaliser, and no prior could make up for it."""
-    if problem.structure.outputs.priors:
-        return False
-    (x, z, _), model = sample(problem), problem.model
-    space, width = model.space(z), max(problem.structure.width, model.parameters.size)
-    others = np.clip(np.roll(x, len(x) // 2, 0), space.limits(0), space.limits(1))
-    rows, gram = rows_at(np.stack([x, others]), z, width), 0.0
-    for point in candidates(problem):
-        slopes = rows.collect(density_and_slopes, model, point)[:, 1:]
-        change = np.nan_to_num(slopes[..., : len(x)] - slopes[..., len(x) :])
-        gram = gram + change @ change.mT
-    return bool(null_entries(gram).any())
+def _contrastive_loss(problem: Problem, point: Point) -> float:
+    """Σ softplus(log p̄(y) − log p̄(x)), for moves y of one standard deviation from each row x."""
+    x, z = problem.table.x[0], problem.table.z[0]
+    space = problem.model.space(z)
+    step = problem.model.space(z[:1]).step_size(problem.placement)
+    moved = np.stack([x, space.move(x, step), space.move(x, -step)])
+    values = evaluate(problem.model, point.theta[0], moved, z)
+    loss = np.logaddexp(0, values[1:] - values[0]).sum(0) @ problem.table.weights[0]
+    return float(np.nan_to_num(loss, nan=np.inf))
 
 
 def find_mode(
@@ -94,18 +96,31 @@ def find_mode(
 
 def settle(method: Method, guess: Gaussian) -> tuple[Likelihood, Descent, Gaussian]:
     """Find the mode, rebuilding the normaliser around it until it is accurate there."""
-    parameters, fault = method.model.parameters, None
+    parameters, fault, stalled = method.model.parameters, None, 0
     for _ in range(6):
         likelihood = method.build(probes(parameters, guess))
         # An inexact normaliser misleads far from its centre, so it is trusted for a few steps.
-        mode = find_mode(likelihood, guess.point, limit=200 if method.exact else 12)
+        steps = (
+            int(np.clip(_WORK // likelihood.cost, _FEW_STEPS, 200)) if method.exact else _FEW_STEPS
+        )
+        mode = find_mode(likelihood, guess.point, limit=steps)
         curvature = mode.local.curvature
         known = mode.status[0] == Status.CONVERGED and not null_entries(curvature).any()
         blind, guess = (
             guess.covariance is None,
             Gaussian(mode.point, inverse(curvature) if known else None),
         )
-        fault = method.fault(probes(parameters, guess), strict=False)
+        stalled = (stalled + 1) * (method.exact and mode.status[0] != Status.CONVERGED)
+        if stalled == 2 and method.error > 1:
+            break
+        if stalled == 2:  # A finer normaliser will not help a search that is going nowhere.
+            return likelihood, mode, guess
+        try:
+            fault = method.fault(probes(parameters, guess), strict=False)
+        except Improper:
+            if not stalled:
+                raise
+            return likelihood, mode, guess
         if fault is None and not (blind and known and method.exact):
             return likelihood, mode, guess
     raise Inaccurate(fault or "the search for the mode does not settle")

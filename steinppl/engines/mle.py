@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.checks.candidate import Assumes, Candidate, Search
+from steinppl.checks.review import review
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine, Estimate
 from steinppl.engines.laplace import Gaussian, first_guess, probes, settle
 from steinppl.engines.normalizers import Inaccurate, Method, check_method, methods
-from steinppl.engines.review import doubt_gaussian, explain, judge, sample
-from steinppl.errors import ModelError
-from steinppl.guards.smoothness import MovingKink, check_smoothness
-from steinppl.numerics.descent import Descent, Status
+from steinppl.numerics.descent import Descent, Status, judge
 from steinppl.numerics.likelihood import Likelihood, expand
 from steinppl.numerics.linalg import inverse
+
+_ASSUMES = Assumes.SMOOTH_SCORE | Assumes.IDENTIFIED | Assumes.INTERIOR_OPTIMUM | Assumes.GAUSSIAN
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,11 @@ class MLE(Engine):
 
     def _estimate(self, problem: Problem) -> Estimate:
         method, _, mode = maximise_likelihood(problem, self.normalizer)
-        covariance = inverse(mode.local.curvature)
-        doubt_gaussian(problem, covariance)
-        return Estimate(mode.point, covariance, attrs=method.attrs)
+        return Estimate(mode.point, inverse(mode.local.curvature), attrs=method.attrs)
 
 
 def maximise_likelihood(problem: Problem, choice: str) -> tuple[Method, Likelihood, Descent]:
-    guess = first_guess(problem)
-    try:
-        check_smoothness(problem.model, guess.point.theta[0], *sample(problem)[:2])
-    except MovingKink:
-        raise
-    except ModelError:
-        pass  # A jump at a fixed place does no harm to a likelihood.
+    guess = first_guess(problem, _ASSUMES)
     *others, last = methods(problem, choice, 1e-6)
     for method in [*others, last]:
         try:
@@ -68,6 +62,6 @@ def maximise_likelihood(problem: Problem, choice: str) -> tuple[Method, Likeliho
         status = (
             status if 0 < rises.max() < 2 * rises.min() and rises.max() < 0.1 else Status.STALLED
         )
-    if failure := explain(problem, status, mode, mode.local.curvature):
-        raise failure
+    search = Search(np.array([status]), guess.point.theta, mode.pressed, mode.local.curvature)
+    review(Candidate(problem, mode.point, _ASSUMES, search))
     return method, likelihood, mode

@@ -6,9 +6,11 @@ from numbers import Real
 import numpy as np
 from scipy import linalg, optimize, special
 
-from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.checks.candidate import Assumes
+from steinppl.checks.search import require_rows
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine, Estimate
 from steinppl.engines.pilot import Pilot
-from steinppl.engines.review import check_rows, require_rows
 from steinppl.engines.sandwich import finish, require
 from steinppl.errors import ModelError
 from steinppl.numerics.descent import Descent, Local, Point, descend
@@ -59,9 +61,8 @@ class NCE(Engine):
 
         pilot = Pilot.standardised(problem)
         start = pilot.start(pilot.search(1e-2))
-        check_rows(problem, start.theta[0])
         result = descend(objective, model.parameters, start)
-        return finish(problem, result, result.local.curvature, start, stein=False)
+        return finish(problem, result, result.local.curvature, start, Assumes.NOTHING)
 
     def _with_noise(self, problem: Problem) -> tuple[Array, Array, Array]:
         """The data followed by the noise, the noise's log density at each, and their weights."""

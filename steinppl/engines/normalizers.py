@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from steinppl.engines.base import Problem
+from steinppl.data.problem import Problem
 from steinppl.errors import FitError, ModelError
 from steinppl.numerics import bridge, grids
 from steinppl.numerics.evaluate import evaluate
@@ -20,6 +20,10 @@ from steinppl.runtime import Array
 METHODS = ("auto", "declared", "quadrature", "summation", "importance")
 _TOLERABLE = 0.1
 """The largest error in the log likelihood that is accepted at the far ends of the posterior."""
+_TAIL_DRAWS, _TAIL_AXES = 9, 16
+"""How many draws, and how many coordinates, stand for all in the search for unseen tails."""
+_TAIL_GRID = np.linspace(-25, 25, 1001)
+"""Its sinh spans ±10¹⁰ in cells that grow by 5% each."""
 
 
 class Inaccurate(FitError):
@@ -98,9 +102,13 @@ class Quadrature(Method):
     def _adapt(self, thetas: Array, strict: bool) -> tuple[grids.Window, Array]:
         cheap = [size for size in (64, 128, 2048) if grids.cost(self.grid, size) <= 2**16]
         (low, high), rows = self.grid.scan(thetas[0]), self.free
-        # With no covariates every row must be inside, or the likelihood would have no maximum.
+        # Every row must be inside, or the likelihood would have no maximum. With covariates that
+        # takes more nodes, and matters only to a search that knows no more than where it starts.
         if len(self.z) == 1:
             low, high = np.minimum(low, rows.min(0)), np.maximum(high, rows.max(0))
+        elif len(thetas) == 1:
+            near = self.grid.around(self.start.centre, self.start.scale, reach=3.0)
+            low, high = np.minimum(low, near.low), np.maximum(high, near.high)
         settings = max(cheap, default=32), (low, high)
         window = self.grid.adapt(thetas[:1], self.start, *settings)
         try:
@@ -222,16 +230,55 @@ class Importance(Method):
         values = np.array([evaluate(self.model, t, self.x, self.z[:, None]) for t in thetas])
         squares, size = (grids.normalise(values - self.base) ** 2).sum(-1), self.x.shape[1]
         excess = np.maximum(squares - 1 / size, 0.0)
-        self.error = float(np.sqrt(excess @ self.counts**2).max())
+        noise, unseen = float(np.sqrt(excess @ self.counts**2).max()), self._unseen_error(thetas)
+        self.error = noise + unseen
         # The weights' variance is also the squared distance from the centre, in one row's terms.
         distance = np.sqrt(np.log(size * squares).clip(0) @ self.counts).max()
         effective = 1 / squares.max()
-        if effective > min(200, size / 10) and self.error < self._SHIFT * 1.5 * max(distance, 1):
+        if unseen > _TOLERABLE * max(distance, 1):
+            raise Inaccurate(  # Other draws would miss it too.
+                "the draws for importance sampling never reach a tail of the density, which "
+                f"changes the log likelihood by {unseen:.2g}"
+            )
+        if effective > min(200, size / 10) and noise < self._SHIFT * 1.5 * max(distance, 1):
             return None
         return (
             f"the effective sample size of importance sampling falls to {effective:,.0f} of "
             f"{size:,} draws within the posterior"
         )
+
+    def _unseen_error(self, thetas: Array) -> float:
+        """The error in the log likelihood from the mass beyond the outermost draws.
+
+        The weights cannot show it. It is measured along each coordinate in turn, with the others
+        held at some of the draws, by a rule whose cells grow geometrically.
+        """
+        space, size = self.model.space(self.z[:1]), self.x.shape[1]
+        picks = np.arange(_TAIL_DRAWS) * len(self.z) // _TAIL_DRAWS
+        z, local = self.z[picks, None], self.model.space(self.z[picks, None])
+        free, (least, most) = local.locate(self.x[picks]), local.axis_limits()
+        held = free[np.arange(_TAIL_DRAWS), np.arange(_TAIL_DRAWS) * size // _TAIL_DRAWS]
+        axes = np.flatnonzero(
+            (np.array(space.axes) != "angle")
+            & (most - least > 1).reshape(-1, len(space.axes)).all(0)
+        )
+        tails = np.zeros(len(thetas))
+        for axis in axes[:: max(len(axes) // _TAIL_AXES, 1)]:
+            drawn = np.quantile(free[..., axis], [0, 0.25, 0.5, 0.75, 1], axis=1)[..., None]
+            edges = drawn[2] + np.maximum(drawn[3] - drawn[1], 1e-300) * np.sinh(_TAIL_GRID)
+            whole = space.axes[axis] == "integer"
+            edges = np.ceil(drawn[2] + np.sinh(_TAIL_GRID)) if whole else edges
+            points = np.repeat(held[:, None], len(_TAIL_GRID) - 1, 1)
+            middles = (edges[:, 1:] + edges[:, :-1]) / 2
+            points[..., axis] = np.floor(middles) if whole else middles
+            x, log_volume = local.embed(np.clip(points, least, most))
+            inside = ((points >= least) & (points <= most)).all(-1)
+            beyond = (points[..., axis] < drawn[0]) | (points[..., axis] > drawn[4])
+            for index, theta in enumerate(thetas):
+                mass = evaluate(self.model, theta, x, z) + log_volume + np.log(np.diff(edges))
+                mass = grids.normalise(np.where(inside & np.isfinite(mass), mass, -np.inf))
+                tails[index] += np.nan_to_num(np.median((mass * beyond).sum(1)))
+        return float(self.counts.sum() * np.abs(tails - tails[0]).max())
 
     def anchor(self) -> tuple[Array, float]:
         """log Z at the centre for each row, and the standard error of its weighted sum."""

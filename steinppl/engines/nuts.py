@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.review import review
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine, Estimate
 from steinppl.engines.laplace import Gaussian, first_guess, probes, settle
 from steinppl.engines.normalizers import Inaccurate, Method, Quadrature, check_method, methods
-from steinppl.engines.review import explain, judge
 from steinppl.engines.sampling import check_warmup, doubt_samples, sample_posterior
-from steinppl.numerics.descent import Status
+from steinppl.numerics.descent import Status, advance, judge
 from steinppl.numerics.linalg import extremes
 
 
@@ -39,7 +41,7 @@ class NUTS(Engine):
         check_warmup(self.warmup)
 
     def _estimate(self, problem: Problem) -> Estimate:
-        guess = first_guess(problem)
+        guess = first_guess(problem, Assumes.IDENTIFIED)
         *others, last = methods(problem, self.normalizer, 1e-3)
         for method in others:
             try:
@@ -60,6 +62,8 @@ class NUTS(Engine):
             samples = sample_posterior(problem, likelihood, guess, self.warmup)
             thetas = extremes(samples.theta)
             if not (fault := method.fault(thetas, strict=True)):
+                central = advance(problem.model.parameters, thetas[:1])
+                review(Candidate(problem, central, Assumes.NOTHING))
                 doubt_samples(samples)
                 return Estimate(guess.point, samples=samples, attrs=method.attrs)
         raise Inaccurate(str(fault))
@@ -68,8 +72,5 @@ class NUTS(Engine):
 def _without_dle(problem: Problem, method: Method, guess: Gaussian) -> Gaussian:
     _, mode, found = settle(method, guess)
     status = judge(mode, mode.local.curvature)[0]
-    failure = explain(problem, status, mode, mode.local.curvature)
-    if failure and status == Status.UNDETERMINED and not problem.structure.rough:
-        raise failure
     # A mode on the edge of a support is infinitely far from the posterior's bulk, for a sampler.
     return guess if status == Status.EDGE else found

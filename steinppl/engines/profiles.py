@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine, Estimate
 from steinppl.engines.dle import DLE, solve_checked
 from steinppl.engines.laplace import find_mode
 from steinppl.engines.mle import MLE, maximise_likelihood
 from steinppl.engines.normalizers import Inaccurate
-from steinppl.engines.priors import prior_penalty
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
 from steinppl.numerics import dual
 from steinppl.numerics.descent import Descent, Local, Point, Status
 from steinppl.numerics.linalg import inverse, outer
+from steinppl.numerics.priors import prior_penalty
 from steinppl.runtime import Array, compiled
 
 _STIFFNESS = 100.0
@@ -88,7 +89,7 @@ class Profiler:
 
 
 def profiler(problem: Problem, engine: Engine) -> Profiler:
-    parameters, prior = problem.model.parameters, prior_penalty(problem)
+    parameters, prior = problem.model.parameters, prior_penalty(problem.model)
     if isinstance(engine, DLE):
         solution = solve_checked(problem, engine.features)
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.engines.base import Problem, Samples
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Samples
 from steinppl.engines.laplace import Gaussian
 from steinppl.errors import FitError, ModelError, warn
 from steinppl.numerics.chains import run_chains, split_rhat

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from steinppl.engines.base import Estimate, Problem
-from steinppl.engines.priors import prior_penalty
-from steinppl.engines.review import doubt_gaussian, doubt_leverage, explain, judge, review
+from steinppl.checks.candidate import Assumes, Candidate, Search
+from steinppl.checks.review import review
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Estimate
 from steinppl.errors import ModelError
-from steinppl.numerics.descent import Descent, Local, Point, descend
+from steinppl.numerics.descent import Descent, Local, Point, Status, descend
 from steinppl.numerics.linalg import apply, dot, inverse
+from steinppl.numerics.priors import prior_penalty
 from steinppl.runtime import Array
 
 
@@ -26,18 +28,14 @@ def require(problem: Problem, engine: str, allowed: tuple[type, ...], covariates
 
 
 def finish(
-    problem: Problem, result: Descent, bread: Array, start: Point, stein: bool, strict: bool = False
+    problem: Problem, result: Descent, bread: Array, start: Point, assumes: Assumes
 ) -> Estimate:
-    """`bread` is the loss's Hessian. A `stein` method needs the checks of Stein's identity."""
+    """`bread` is the loss's Hessian, and `assumes` is what the engine needs beyond a sandwich."""
     point, precision = result.point, bread @ inverse(result.local.noise) @ bread
-    penalty = prior_penalty(problem)
+    penalty = prior_penalty(problem.model)
     total = precision + (penalty(point).curvature if penalty else 0)
-    failure = explain(problem, judge(result, total)[0], result, total)
-    if stein:
-        review(problem, point.theta[0], failure, start=start.theta[0], strict=strict)
-    elif failure:
-        raise failure
-    if penalty:
+    search = Search.of(result, start, total)
+    if penalty and search.status[0] == Status.CONVERGED:
         back = np.linalg.pinv(point.tangent)
         own = back.mT @ precision @ back
 
@@ -48,9 +46,7 @@ def finish(
             return Local(dot(offset, pull) / 2 + prior.value, gradient, curvature + prior.curvature)
 
         mode = descend(objective, problem.model.parameters, point)
-        point, total = mode.point, mode.local.curvature
-        if failure := explain(problem, judge(mode, total)[0], mode, total):
-            raise failure
-    doubt_gaussian(problem, inverse(total))
-    doubt_leverage(problem)
-    return Estimate(point, inverse(total))
+        point, search = mode.point, Search.of(mode, start, mode.local.curvature)
+    assumes |= Assumes.IDENTIFIED | Assumes.INTERIOR_OPTIMUM | Assumes.SANDWICH | Assumes.GAUSSIAN
+    review(Candidate(problem, point, assumes, search))
+    return Estimate(point, inverse(search.precision))

@@ -6,9 +6,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from steinppl.engines.base import Engine, Estimate, Problem
+from steinppl.checks.candidate import Assumes
+from steinppl.checks.search import require_rows
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine, Estimate
 from steinppl.engines.pilot import Pilot
-from steinppl.engines.review import require_rows
 from steinppl.engines.sandwich import finish, require
 from steinppl.numerics.rows import Block, kernel, over_rows
 from steinppl.runtime import Array
@@ -40,7 +42,7 @@ class ScoreMatching(Engine):
         bread = result.local.curvature
         if not (problem.structure.affine or problem.structure.exponential):
             bread = pilot.rows.total(_hessian, pilot.matching, result.point.theta)
-        return finish(problem, result, bread, pilot.start(result), stein=True, strict=True)
+        return finish(problem, result, bread, pilot.start(result), ~Assumes.NOTHING)
 
 
 @kernel

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from steinppl.checks.candidate import Suspect
+from steinppl.data.problem import Problem
 from steinppl.engines.automatic import Learnt
-from steinppl.engines.base import Problem
 from steinppl.errors import ModelError
 from steinppl.features import _Choice, auto
-from steinppl.guards.smoothness import Suspect
 from steinppl.numerics.descent import Point
 from steinppl.numerics.rows import Rows
 from steinppl.runtime import require_memory

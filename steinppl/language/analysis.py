@@ -1,7 +1,7 @@
 """Properties of a traced computation that can be proved by reading it."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from jax.extend import core
 
 from steinppl.language.graph import downstream, nested
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "remat2", "checkpoint"}
+CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "copy", "copy_p", "reduce_sum", "cumsum", "concatenate"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "pad"),
@@ -25,12 +25,20 @@ _SELECTORS = {
     "scatter": slice(1, 2),
     "scatter-add": slice(1, 2),
 }
-_ROUGH = {
-    *("abs", "sign", "max", "min", "clamp", "floor", "ceil", "round", "rem", "atan2", "atan"),
-    *("lt", "le", "gt", "ge", "reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin"),
-    *("sort", "top_k", "sqrt", "rsqrt", "cbrt", "pow", "acos", "asin", "acosh", "eigh", "svd"),
-    *("le_to", "lt_to", "bitcast_convert_type"),
+# Smooth wherever they are finite. A primitive that is not listed here may have a kink or a jump.
+_SMOOTH = {
+    *_LINEAR,
+    *_SELECTORS,
+    *CALLS,
+    *("mul", "dot_general", "conv_general_dilated", "integer_pow", "square", "iota", "scan"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "lgamma", "digamma", "polygamma"),
+    *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asinh", "atanh", "erf", "erfc", "erf_inv"),
+    *("reduce_prod", "cumprod", "cumlogsumexp", "reduce_window_sum", "triangular_solve"),
+    *("and", "or", "not", "reduce_and", "reduce_or"),
 }
+# These single out isolated values, so they can make a point mass, but no kink or jump between.
+_EQUALITIES = {"eq", "ne", "is_finite"}
+LOOK_UPS = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "cond"}
 _CURVED = 2
 
 
@@ -48,7 +56,7 @@ def _degrees(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
 
     for eqn in jaxpr.eqns:
         given = [degree(var) for var in eqn.invars]
-        if any(given) and eqn.primitive.name in _CALLS:
+        if any(given) and eqn.primitive.name in CALLS:
             results = _degrees(next(nested(eqn)), given)
         else:
             results = [_degree(eqn, given)] * len(eqn.outvars)
@@ -72,26 +80,48 @@ def _degree(eqn: Any, given: list[int]) -> int:
     return max(given) if linear else _CURVED
 
 
+def _steps(eqns: Iterable[Any]) -> Iterator[Any]:
+    """Equations, and all those inside them."""
+    for eqn in eqns:
+        yield eqn
+        for inner in nested(eqn):
+            yield from _steps(inner.eqns)
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    return {eqn.primitive.name for eqn in _steps(jaxpr.eqns)}
+
+
 def may_be_rough(jaxpr: Any, variables: Iterable[Any]) -> bool:
-    """Whether any step that depends on `variables` is of a kind that can make a kink or a jump."""
-    return any(map(_rough, downstream(jaxpr, variables)[0]))
+    """Whether any step that depends on `variables` is not known to be smooth."""
+
+    def smooth(eqn: Any) -> bool:
+        if eqn.primitive.name == "convert_element_type":
+            kinds = eqn.invars[0].aval.dtype, eqn.params["new_dtype"]
+            return not np.issubdtype(kinds[0], np.inexact) or np.issubdtype(kinds[1], np.inexact)
+        return eqn.primitive.name in _SMOOTH or eqn.primitive.name in _EQUALITIES
+
+    return not all(map(smooth, _steps(downstream(jaxpr, variables)[0])))
 
 
-def _rough(eqn: Any) -> bool:
-    if eqn.primitive.name == "convert_element_type":
-        return not np.issubdtype(eqn.params["new_dtype"], np.inexact)
-    inner = (step for jaxpr in nested(eqn) for step in jaxpr.eqns)
-    return eqn.primitive.name in _ROUGH or any(map(_rough, inner))
+def compares(jaxpr: Any, variables: Iterable[Any]) -> bool:
+    """Whether any step that depends on `variables` tests for equality."""
+    return any(e.primitive.name in _EQUALITIES for e in _steps(downstream(jaxpr, variables)[0]))
 
 
 def looks_up(jaxpr: Any, variables: Iterable[Any]) -> bool:
-    """Whether an array may be indexed by something that depends on `variables`."""
+    """Whether an array, or a list of branches, may be indexed by what depends on `variables`."""
     eqns, reached = downstream(jaxpr, variables)
     for eqn in eqns:
+        name = eqn.primitive.name
         flags = [isinstance(var, core.Var) and var in reached for var in eqn.invars]
-        if eqn.primitive.name in ("gather", "dynamic_slice") and any(flags[1:]):
+        if name == "clamp" or (
+            name in LOOK_UPS & _SELECTORS.keys() and any(flags[_SELECTORS[name]])
+        ):
             return True
-        for inner in nested(eqn) if eqn.primitive.name in _CALLS else ():
-            if looks_up(inner, itertools.compress(inner.invars, flags)):
+        for inner in nested(eqn):
+            # A loop can pass a value on to any of its inputs, and a branch has one operand fewer.
+            own = flags[len(flags) - len(inner.invars) :] if name in {*CALLS, "cond"} else None
+            if looks_up(inner, itertools.compress(inner.invars, own or itertools.repeat(True))):
                 return True
     return False

@@ -36,6 +36,8 @@ class Traced:
     """Parameters and deterministics in the order declared."""
     term_shapes: Mapping[str, tuple[int, ...]]
     """The shape of each factor that depends on an observed variable, before it is summed."""
+    whole: Callable[[str], bool]
+    """Whether a covariate holds only whole numbers."""
 
     @property
     def structure(self) -> Structure:
@@ -75,6 +77,7 @@ def trace(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Trac
         {s.name: _dims(s) for s in run.sites(*INPUTS) if s.declaration.dims is not None},
         tuple(s.name for s in run.recorder.sites if s.role in ("parameter", "deterministic")),
         {k: t.shape for k, t in factors.items() if run.found["term", k] in outputs.kernel},
+        whole,
     )
 
 
@@ -178,7 +181,7 @@ def _check_term(run: Run, site: Site, term: Term) -> None:
         if name not in _reads(run, rest, "observed"):
             raise ModelError(
                 f"{subject} is masked by the value of {name!r}, and nothing else gives that a "
-                "density. A mask cannot leave rows out: drop them, and declare what support is left."
+                "density. A mask cannot leave rows out: drop them, and declare the support left."
             )
     for data in run.sites("observed"):
         if data.value is site.value and not isinstance(term.distribution, Unit):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from steinppl.language import graph as graphs
-from steinppl.language.analysis import is_affine, may_be_rough
+from steinppl.language.analysis import compares, is_affine, looks_up, may_be_rough
 from steinppl.language.graph import Graph
 from steinppl.language.parameters import Parameters
 from steinppl.runtime import Array
@@ -114,9 +114,32 @@ class Structure:
 
     def may_be_rough(self, jaxpr: Any, observed: Sequence[Any]) -> bool:
         """Whether a function of the observed values could have a kink or a jump."""
+        circular = any(v.kind is Circle for v in self.observed)
+        return circular or may_be_rough(jaxpr, self._continuous(observed))
+
+    def _continuous(self, observed: Sequence[Any]) -> list[Any]:
         pairs = zip(observed, self.observed, strict=True)
-        smooth = [var for var, v in pairs if v.kind and not v.kind.discrete]
-        return any(v.kind is Circle for v in self.observed) or may_be_rough(jaxpr, smooth)
+        return [var for var, v in pairs if v.kind and not v.kind.discrete]
+
+    @functools.cached_property
+    def compares(self) -> bool:
+        """Whether the density could single out some values of a continuous variable."""
+        return compares(self.kernel, self._continuous(self.inputs[2]))
+
+    @functools.cached_property
+    def _rows(self) -> dict[str, Any]:
+        names = [variable.name for variable in (*self.observed, *self.covariates)]
+        return dict(zip(names, self.inputs[2] + self.inputs[3], strict=True))
+
+    @functools.cached_property
+    def indexes(self) -> list[str]:
+        """The variables that the model may index an array with."""
+        return [name for name, var in self._rows.items() if looks_up(self.graph.jaxpr, [var])]
+
+    @functools.cached_property
+    def integers(self) -> list[str]:
+        """The variables that the model receives as integers."""
+        return [name for name, var in self._rows.items() if var.aval.dtype != float]
 
     @functools.cached_property
     def rough(self) -> bool:
@@ -191,7 +214,7 @@ class Description:
         return self.structure.graph.run(outputs, self.inputs(theta, x, z))
 
     def inputs(self, theta: Array, x: Array, z: Array) -> list[Array]:
-        """The graph's inputs. Any of the three may be None, if the outputs wanted do not read it."""
+        """The graph's inputs. An argument may be None if no output that is wanted reads it."""
         _, parameters, observed, covariates = self.structure.inputs
         return [
             *self.constants,

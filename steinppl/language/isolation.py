@@ -47,9 +47,8 @@ def explain_failure(subject: str, error: Exception, shapes: str) -> Exception:
         )
     elif isinstance(error, errors.UnexpectedTracerError):
         message = (
-            f"{subject} makes a statement inside jax.jit, vmap, scan or cond, or keeps a value "
-            "from an earlier run. Return the value from that function, and make the statement "
-            "outside it."
+            f"{subject} uses a traced value that was kept from an earlier run, or from inside "
+            f"jax.jit, vmap or scan{place}. Compute it afresh, without a cache or a global."
         )
     else:
         cause = f"{type(error).__name__}: {error}".strip(": .")

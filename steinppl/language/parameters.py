@@ -215,17 +215,6 @@ class Parameters:
         """The least and the greatest straight step in each entry: shape (2, free)."""
         return np.array([_REACH.get(kind, (-np.inf, np.inf)) for kind in self.kinds], float).T
 
-    def names(self, entries: Array) -> str:
-        """The parameters that some entries of a step belong to, for a message."""
-        labels = [
-            f"{m.name}[{', '.join(map(str, index))}]" if index and m.free == m.size else m.name
-            for m in self.members
-            for index in np.ndindex(m.free_shape)
-        ]
-        chosen = list(dict.fromkeys(np.array(labels)[entries].tolist()))
-        more = f" and {len(chosen) - 6} more" if len(chosen) > 6 else ""
-        return ", ".join(map(repr, chosen[:6])) + more
-
     def split(self, theta: Array) -> list[Array]:
         return _split(theta, [member.size for member in self.members])
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -66,6 +67,10 @@ class Recorder(Messenger):
         self.complete = True
         """False once a placeholder has been handed out."""
         self._thread = threading.get_ident()
+
+    def __enter__(self) -> None:
+        self._trace = jax.extend.core.get_opaque_trace_state()
+        super().__enter__()
 
     def process_message(self, msg: Message) -> None:
         if threading.get_ident() != self._thread:
@@ -133,6 +138,12 @@ class Recorder(Messenger):
         return jnp.ones(shape, int if name in self.integers else float) * 1
 
     def _add(self, site: Site) -> None:
+        computed = site.term is not None or site.role == "deterministic"
+        if computed and jax.extend.core.get_opaque_trace_state() != self._trace:
+            raise ModelError(
+                f"The statement {site.name!r} is made inside jax.jit, vmap, scan or cond. Return "
+                "the value from that function, and make the statement outside it."
+            )
         for other in self.sites:
             # As in NumPyro, `sample("y", d, obs=y)` may carry the name of its data.
             paired = {other.role, site.role} in ({"observed", "factor"}, {"covariate", "factor"})

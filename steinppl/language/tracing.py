@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
-from steinppl.errors import ModelError
+from steinppl.errors import DataError, FitError, ModelError
 from steinppl.language.description import Bound
 from steinppl.language.graph import Graph, intern
 from steinppl.language.isolation import explain_failure, failing_place, isolated
@@ -45,6 +45,8 @@ class Run:
                 closed = jax.make_jaxpr(self._outputs)(*inputs.values())
                 if fresh:
                     self.graph, self.constants = intern(closed)
+        except (ModelError, DataError, FitError):
+            raise
         except Exception as error:  # The user's code can fail in any way.
             self.error = error
 
@@ -84,7 +86,7 @@ class Run:
         return len(self.outputs) - 1
 
     def _defer(self, tree: Any) -> tuple[list[Any], Any, tuple[int, ...]]:
-        """A tree's leaves (None where traced), its structure, and the outputs of the traced ones."""
+        """A tree's leaves (None where traced), its structure, and the traced leaves' outputs."""
         leaves, shape = jax.tree.flatten(tree)
         outputs = tuple(self._emit(leaf) for leaf in leaves if isinstance(leaf, jax.core.Tracer))
         return [None if isinstance(v, jax.core.Tracer) else v for v in leaves], shape, outputs

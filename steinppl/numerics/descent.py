@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from steinppl.language.parameters import Parameters
-from steinppl.numerics.linalg import apply, choose, dot, inverse, is_definite, outer
+from steinppl.numerics.linalg import apply, choose, dot, inverse, is_definite, null_entries, outer
 from steinppl.runtime import Array, compiled
 
 _ROUNDING = 1e-7
@@ -50,6 +50,14 @@ class Descent(NamedTuple):
     iterations: Array
     pressed: Array
     """The entries of the last step that were held back by the edge of their support."""
+
+
+def judge(result: Descent, precision: Array) -> Array:
+    """Each replicate's status, counting a singular precision matrix as a failure."""
+    singular = (result.status == Status.CONVERGED) & null_entries(precision).any(1)
+    # On an edge, a step no longer moves the parameter.
+    cause = np.where(result.pressed.any(1), Status.EDGE, Status.UNDETERMINED)
+    return np.where(singular, cause, result.status)
 
 
 Objective = Callable[[Point, Descent | None, Array], Local]

@@ -78,6 +78,13 @@ class Likelihood:
     def model(self) -> Description:
         return self.normalizer.model
 
+    @property
+    def cost(self) -> int:
+        """How many times one value of the likelihood evaluates the density."""
+        return len(self.x) + (
+            self.normalizer.log_weights.size if isinstance(self.normalizer, NodeSum) else 0
+        )
+
     def pointwise(self, theta: Array) -> Array:
         rows = jax.vmap(self.normalizer.rows, (None, 0, 0))(theta, self.x, self.z)
         return rows - self.normalizer(theta)[self.which]

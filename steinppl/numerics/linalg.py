@@ -108,6 +108,13 @@ def null_entries(matrix: Array) -> Array:
     return ~(flat < 1e-4) | ~(diagonal(matrix) > 1e-290)
 
 
+def null_projection(matrix: Array, vector: Array) -> Array:
+    """The part of a vector that lies where a positive semidefinite matrix is singular."""
+    values, vectors = spectrum(matrix)
+    null, size = vectors[:, values <= SINGULAR], diagonal(matrix)
+    return np.where(size > 1e-290, null @ (null.T @ (size * vector)), vector)
+
+
 def square_root(matrix: Array) -> Array:
     """L with LLᵀ = M, for a positive semidefinite M."""
     try:

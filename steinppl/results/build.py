@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from steinppl.data.labels import Labels
+from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
-from steinppl.engines.base import Dual, Estimate, Problem
+from steinppl.engines.base import Dual, Estimate
 from steinppl.language.description import Description, Variable, unpack
 from steinppl.numerics.linalg import diagonal, square_root
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
-from steinppl.results.labels import Labels
 from steinppl.runtime import Array, compiled, require_memory
 from steinppl.supports.circle import wrap
 
@@ -49,10 +50,9 @@ def _report_each(model: Description, theta: Array) -> Array:
     return jax.vmap(model.report)(theta)
 
 
-def fit_values(
-    problem: Problem, labels: Labels, estimate: Estimate, draws: Array = None
-) -> dict[str, Array]:
+def fit_values(problem: Problem, estimate: Estimate, draws: Array = None) -> dict[str, Array]:
     """The variables of the `fit` group, by replicate. For MCMC, `draws` give the moments."""
+    labels = problem.labels
     if draws is not None:
         flat = draws.reshape(-1, draws.shape[-1])
         centre = flat.mean(0)[None]
@@ -110,9 +110,7 @@ def labelled(
         return xr.Dataset({k: (_DIMS.get(k, ()), v[0]) for k, v in values.items()}, coords)
     count = len(values["converged"])
     coords["replicate"] = range(count) if labels.replicates is None else labels.replicates
-    return xr.Dataset(
-        {k: (("replicate", *_DIMS.get(k, ())), v) for k, v in values.items()}, coords
-    )
+    return xr.Dataset({k: (("replicate", *_DIMS.get(k, ())), v) for k, v in values.items()}, coords)
 
 
 def fit_attrs(problem: Problem, engine: Any, estimate: Estimate | None) -> dict[str, Any]:
@@ -128,9 +126,9 @@ def _noise(seed: int, shape: tuple[int, int]) -> Array:
 _kept_noise = functools.lru_cache(maxsize=4)(_noise)
 
 
-def _draws(problem: Problem, labels: Labels, estimate: Estimate) -> Array:
+def _draws(problem: Problem, estimate: Estimate) -> Array:
     """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
-    model, theta = problem.model, estimate.point.theta[0]
+    model, labels, theta = problem.model, problem.labels, estimate.point.theta[0]
     count, size = problem.chains * problem.draws, len(labels.entries[1])
     require_memory(4.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
     if estimate.samples is not None:
@@ -156,10 +154,8 @@ def _data(source: Source, variables: tuple[Variable, ...]) -> dict[str, Array]:
     return {variable.name: stored(variable) for variable in variables}
 
 
-def build_result(
-    problem: Problem, source: Source, labels: Labels, engine: Any, estimate: Estimate
-) -> Result:
-    draws, structure = _draws(problem, labels, estimate), problem.structure
+def build_result(problem: Problem, source: Source, engine: Any, estimate: Estimate) -> Result:
+    draws, structure, labels = _draws(problem, estimate), problem.structure, problem.labels
     names = [variable.name for variable in labels.reported]
     posterior = dict(zip(names, unpack(labels.reported, draws), strict=True))
     samples = {"chain": range(problem.chains), "draw": range(problem.draws)}
@@ -168,7 +164,7 @@ def build_result(
     constant = _data(source, structure.covariates)
     if (weights != 1).any():
         constant[WEIGHTS] = weights
-    values = fit_values(problem, labels, estimate, None if estimate.samples is None else draws)
+    values = fit_values(problem, estimate, None if estimate.samples is None else draws)
     fit = labelled(values, labels, estimate.dual and estimate.dual.labels)
     fit.attrs = fit_attrs(problem, engine, estimate)
     if (angles := labels.circular).any():

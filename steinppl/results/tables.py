@@ -1,6 +1,7 @@
 """Tables of one fit, and of several side by side."""
 
 import html
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -9,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from steinppl.data.labels import entry_labels, shortest_times
 from steinppl.errors import DataError
 from steinppl.results.container import Result, group
-from steinppl.results.labels import entry_labels
 from steinppl.runtime import Array
 from steinppl.supports.circle import wrap
 
@@ -35,7 +36,13 @@ def _draws(result: Result) -> pd.DataFrame:
 
 def _angles(result: Result) -> list[str]:
     fit = group(result, "fit", optional=True)
-    return list(fit["parameter"].values[fit["circular"].values]) if "circular" in fit else []
+    return (
+        list(itertools.compress(_labels(fit), fit["circular"].values)) if "circular" in fit else []
+    )
+
+
+def _labels(fit: xr.Dataset) -> list[str]:
+    return [shortest_times(str(label)) for label in fit["parameter"].values]
 
 
 def compare_fits(
@@ -139,7 +146,7 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
     >>> sp.summary(fit).to_dataframe().to_csv("estimates.csv")
     """
     fit = group(result, "fit")
-    labels = pd.Index(list(map(str, fit["parameter"].values)), name="parameter")
+    labels = pd.Index(_labels(fit), name="parameter")
     bounds = compare_fits({"": result}, prob=prob).isel(fit=0).sel(parameter=labels.to_numpy())
     columns = {name: fit[name].values for name in ("estimate", "std_error")}
     frame = pd.DataFrame(

@@ -84,7 +84,9 @@ class Dictionary(Fields):
         for base, names in self.plan:
             multipliers = jnp.stack([_multiplier(name, atoms) for name in names])
             pieces.append(jnp.outer(multipliers, bases[base]()).ravel())
-        return jnp.concatenate(pieces)
+        # An edge to a value of zero density is never crossed, so any finite field will do there.
+        possible = jnp.isfinite(slope[0]) | (not axis.discrete)
+        return jnp.where(possible, jnp.concatenate(pieces), 0.0)
 
 
 def _squash(value: Array) -> Array:

@@ -37,11 +37,11 @@ def trace_function(function: Callable[..., Any], name: str, traced: Traced) -> F
             raise ModelError(f"The feature function {name!r} must return an array of real numbers.")
         return jnp.concatenate(leaves).astype(float)
 
-    variables = [*structure.inputs[2], *structure.inputs[3]]
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-    # A feature gets floats, whatever the model needed, unless it cannot run on them either.
-    floats = [jax.ShapeDtypeStruct(shape.shape, float) for shape in shapes]
-    for inputs in (floats, shapes):
+    variables = (*structure.observed, *structure.covariates)
+    # A feature gets floats, unless it cannot run without one integer, or without several.
+    discrete = [v for v in variables if (v.kind.discrete if v.kind else traced.whole(v.name))]
+    for integers in ([], *([variable] for variable in discrete), discrete):
+        inputs = [jax.ShapeDtypeStruct(v.shape, int if v in integers else float) for v in variables]
         try:
             with isolated():
                 closed = jax.make_jaxpr(flat)(*inputs)
@@ -49,7 +49,7 @@ def trace_function(function: Callable[..., Any], name: str, traced: Traced) -> F
             return Function(graph, closed.out_avals[0].shape[0], constants)
         except Exception as error:  # The user's code can fail in any way.
             failure = error
-    rows = ", ".join(f"{v.name} {v.shape}" for v in (*structure.observed, *structure.covariates))
+    rows = ", ".join(f"{v.name} {v.shape}" for v in variables)
     raise explain_failure(f"The feature function {name!r}", failure, rows)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from steinppl.numerics.descent import Point
-from steinppl.numerics.linalg import diagonal, inverse, outer, spectrum
+from steinppl.numerics.linalg import choose, diagonal, inverse, outer, spectrum
 from steinppl.numerics.rows import Block, kernel, over_rows
 from steinppl.runtime import Array
 from steinppl.stein.dictionary import Frame
@@ -104,8 +104,10 @@ def diagnostic(sums: Survey, coefficients: Array, tame: Array, count: Array) -> 
     insensitive to the parameters. So estimating the parameters does not disturb their test.
     """
     size = sums.slope.shape[1]
-    covariance = np.nan_to_num(_varying(sums, _covariance(sums, count), size))
-    slope = np.nan_to_num(sums.slope)
+    arrays = _varying(sums, _covariance(sums, count), size), sums.slope, coefficients
+    # A search that failed leaves overflows here. It gets no test, and the checks say why it failed.
+    sound = np.all([(np.abs(array) < 1e100).all((1, 2)) for array in arrays], 0)
+    covariance, slope, coefficients = (choose(sound, array, 0.0) for array in arrays)
     slope = slope / (np.linalg.norm(coefficients.mT @ slope, axis=1, keepdims=True) + 1e-300)
     insensitive = np.eye(size) - coefficients @ np.linalg.pinv(slope.mT @ coefficients) @ slope.mT
     scale = np.where(diagonal(covariance) > 0, diagonal(covariance), np.inf) ** -0.5

@@ -109,6 +109,15 @@ class Support(ABC):
         """Whether the free coordinates are the values themselves."""
         return self.discrete
 
+    @property
+    def unbounded(self) -> bool:
+        """Whether a flat density on it has no finite integral."""
+        return (
+            not self.vector
+            and "angle" not in self.axes
+            and (self.lower is None or self.upper is None)
+        )
+
     def embed(self, free: Array) -> tuple[Array, Array]:
         """The value at some free coordinates, and the log of the volume element there."""
         return free, namespace(free).zeros(free.shape[:-1])

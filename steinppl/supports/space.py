@@ -100,6 +100,16 @@ class Space:
         return _join(*(np.full(s.size, none) if b is None else b for s, b in bounds))
 
     @property
+    def linear_coordinates(self) -> Array:
+        """Which coordinates can be any real number."""
+        return np.concatenate([np.full(s.size, s.linear and not s.discrete) for s in self.supports])
+
+    @property
+    def unbounded(self) -> Array:
+        """Which coordinates can be arbitrarily large."""
+        return np.concatenate([np.full(s.size, s.unbounded) for s in self.supports])
+
+    @property
     def linear_axes(self) -> Array:
         """Which free coordinates are the value itself, and not a log, a logit or an angle."""
         return np.concatenate([np.full(len(s.axes), s.linear) for s in self.supports])

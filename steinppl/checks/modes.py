@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from steinppl.language.description import Description
+from steinppl.checks.candidate import Candidate, each_replicate
+from steinppl.errors import FitWarning
 from steinppl.numerics.evaluate import evaluate
 from steinppl.numerics.grids import normalise
 from steinppl.runtime import Array
@@ -11,11 +12,24 @@ _DEPTH = 2.0
 """How far the log density must dip, below the peaks on both sides, to make a valley."""
 
 
-def doubt_modes(model: Description, theta: Array, x: Array, z: Array, weights: Array) -> str | None:
-    """For one observed coordinate: whether the fit and the data share a valley's sides alike."""
-    space = model.space(z)
-    if x.shape[1] > 1 or space.axes == ("angle",) or model.structure.binary.all():
+def one_ordered_coordinate(candidate: Candidate) -> bool:
+    space = candidate.model.space(candidate.problem.table.z[0, :1])
+    return space.axes in (("line",), ("integer",)) and candidate.structure.binary.tolist() == [
+        False
+    ]
+
+
+@each_replicate
+def wrong_weights(candidate: Candidate) -> Exception | None:
+    """Whether the fit and the data share the two sides of a valley alike."""
+    model, theta, (_, (x,), (z,), (weights,)) = (
+        candidate.model,
+        candidate.point.theta[0],
+        candidate.sample,
+    )
+    if not len(x):
         return None
+    space = model.space(z)
     free, discrete = space.locate(x)[:, 0], model.structure.discrete.all()
     order = free.argsort()
     shares = weights[order].cumsum() / weights.sum()
@@ -46,7 +60,7 @@ def doubt_modes(model: Description, theta: Array, x: Array, z: Array, weights: A
     seen = np.average(free[counted] < valley, weights=weights[counted])
     if abs(fitted - seen) < 4 * np.sqrt(seen * (1 - seen) / weights.sum()) + 0.1 * (len(rows) > 1):
         return None
-    return (
+    return FitWarning(
         f"The fit gives {fitted:.0%} of the mass of {model.structure.observed[0].name!r} to the "
         f"lower of two modes, and the data give it {seen:.0%}. This engine learns the weights of "
         "modes only from the rows between them. Use sp.MLE() or sp.NUTS()."

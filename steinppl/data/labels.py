@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,27 +11,30 @@ import xarray as xr
 
 from steinppl.data.sources import Source, check_order, plain_labels
 from steinppl.errors import DataError, ModelError
-from steinppl.language.description import Variable
 from steinppl.language.describing import Traced
+from steinppl.language.description import Variable
 from steinppl.language.statements import stored_name
 from steinppl.runtime import Array
 
 _RESERVED = ("chain", "draw", "obs")
+_TIME = re.compile(r"\d{4}-[01]\d-[0-3]\dT[0-2]\d(:[0-5]\d){0,2}(\.\d{1,9})?")
 
 
 class Labels:
     """Labels come from `coords`, else from the data, else they count from zero."""
 
     def __init__(
-        self, traced: Traced, source: Source | None, coords: Mapping[str, Any] | None = None
+        self, traced: Traced, source: Source, coords: Mapping[str, Any] | None = None
     ) -> None:
-        structure = traced.structure
-        given = dict(source.labels) if source else {}
+        structure = self._structure = traced.structure
+        given = dict(source.labels)
+        if not isinstance(coords, Mapping | None):
+            raise DataError(f"`coords` is {coords!r}. Give a dict of labels, by dimension.")
         for dim, named_labels in (coords or {}).items():
             chosen = plain_labels(named_labels)
             check_order(f"{dim!r} in the data and in `coords`", given.get(dim), chosen)
             given[dim] = chosen
-        named = {**(source.dims if source else {}), **traced.dims}
+        named = {**source.dims, **traced.dims}
         members = [Variable(m.name, m.shape) for m in structure.parameters.members]
         self.reported = [*members, *structure.deterministics]
         """What `Description.report` returns, in its order."""
@@ -40,6 +44,8 @@ class Labels:
         self.order = traced.order
         self.dims: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, Array] = {}
+        self.named: set[str] = set()
+        """The dimensions whose labels were given, and do not just count from zero."""
         variables = [*structure.observed, *structure.covariates, *self.reported]
         for variable in variables:
             dims = named.get(variable.name) or self._default_dims(variable)
@@ -51,15 +57,16 @@ class Labels:
                 dims, self.dims[variable.name], variable.shape, strict=True
             ):
                 labels: Array = self.coords.setdefault(stored, given.get(dim, np.arange(size)))
+                self.named |= {stored} if dim in given else set()
                 if labels.shape != (size,):
                     raise DataError(
                         f"The dimension {dim!r} has {labels.size} labels, but has length {size} "
                         f"in {variable.name!r}. Correct `coords`, or name the dimensions apart."
                     )
         for name in [*self.dims, *self.coords]:
-            if name in _RESERVED or (name in self.dims and name in self.coords):
+            if name in _RESERVED or (name in self.dims and stored_name(name) in self.coords):
                 raise ModelError(f"The name {name!r} is also that of a dimension. Choose another.")
-        self.rows = dict(source.row_labels) if source else {}
+        self.rows = dict(source.row_labels)
         self.rows |= {"obs": given["obs"]} if "obs" in given else {}
         self.replicates = given.get("replicate")
 
@@ -72,15 +79,29 @@ class Labels:
         """Each reported number's label, in the order declared, and its place in the report."""
         found, start = {}, 0
         for variable in self.reported:
-            axes = [self.coords[dim] for dim in self.dims[variable.name]]
-            names = entry_labels(variable.name, axes)
-            found[variable.name] = zip(names, itertools.count(start))
+            found[variable.name] = zip(self._of(variable.name), itertools.count(start))
             start += variable.size
         labels, places = zip(*(pair for name in self.order for pair in found[name]), strict=True)
         if len(set(labels)) < len(labels):
             repeated = next(label for label in labels if labels.count(label) > 1)
             raise DataError(f"Two parameters would be labelled {repeated!r}. Make labels unique.")
         return np.array(labels), np.array(places)
+
+    def _of(self, name: str) -> list[str]:
+        return entry_labels(name, [self.coords[dim] for dim in self.dims[name]])
+
+    @functools.cached_property
+    def observed(self) -> list[str]:
+        """The label of each coordinate of a row."""
+        return [label for variable in self._structure.observed for label in self._of(variable.name)]
+
+    def of_step(self, entries: Array) -> str:
+        """The parameters that some entries of a step belong to, for a message."""
+        members = self._structure.parameters.members
+        labels = [self._of(m.name) if m.free == m.size else [m.name] * m.free for m in members]
+        chosen = list(dict.fromkeys(itertools.compress(itertools.chain(*labels), entries)))
+        more = f" and {len(chosen) - 6} more" if len(chosen) > 6 else ""
+        return ", ".join(map(repr, chosen[:6])) + more
 
     def row_coords(self, count: int, avoid: Any = ()) -> dict[str, Any]:
         if any(labels.shape != (count,) for labels in self.rows.values()):
@@ -99,5 +120,12 @@ class Labels:
 
 def entry_labels(name: str, axes: Sequence[Array]) -> list[str]:
     """A label for each entry of an array, as ArviZ's summary writes it."""
-    indices = itertools.product(*axes)
-    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in indices]
+    texts = [[shortest_times(str(label)) for label in axis] for axis in axes]
+    return [f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*texts)]
+
+
+def shortest_times(label: str) -> str:
+    """A label without the trailing zeros of any time in it, whose number netCDF may change."""
+    return _TIME.sub(
+        lambda time: np.datetime_as_string(np.datetime64(time[0]), "auto").item(), label
+    )

@@ -4,33 +4,23 @@ Functions are followed along chords between rows, zooming in on their roughest p
 function soon looks straight, and a jump keeps its size. A kink is a jump in the slope.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from steinppl.checks.candidate import Assumes, Candidate, Suspect, each_replicate
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
 from steinppl.numerics.rows import kernel, over_rows
 from steinppl.runtime import Array
-from steinppl.stein.fields import Potential, entry_labels
 from steinppl.stein.matching import density_and_gradient
 
 _CHORDS, _POINTS, _ZOOMS = 16, 40, 7
-
-
-class MovingKink(ModelError):
-    """The density has a kink at a place that depends on a parameter."""
-
-
-class Suspect(NamedTuple):
-    """Features that must be smooth, with their state and their labels."""
-
-    features: Potential
-    state: Any
-    labels: Sequence[str]
+"""Each zoom keeps 3 of the 39 intervals, so the last looks at a ten-millionth of a chord."""
+_WRONG_SLOPE = 2
+"""In place of an order of derivative: the computed slope does not match the values."""
 
 
 class _Chords(NamedTuple):
@@ -56,50 +46,63 @@ def _along(shared: tuple[Description, Any], own: tuple[Array, Any], chords: _Cho
     return over_rows(row, *chords)
 
 
-def check_smoothness(
-    model: Description,
-    theta: Array,
-    x: Array,
-    z: Array,
-    suspects: Sequence[Suspect] = (),
-    strict: bool = False,
-) -> None:
-    """Refuse a jump in the density, and a kink in a feature or, if `strict`, in the density."""
-    structure = model.structure
-    suspects = [suspect for suspect in suspects if suspect.features.rough(structure)]
-    if structure.discrete.all() or not (structure.rough or suspects):
-        return
-    names = [n for m in model.parameters.members for n in entry_labels(m.name, m.shape)]
+def _suspects(candidate: Candidate) -> list[Suspect]:
+    return [each for each in candidate.suspects if each.features.rough(candidate.structure)]
+
+
+def may_be_rough(candidate: Candidate) -> bool:
+    """False only if every step of the density and of the features is known to be smooth."""
+    if Assumes.SMOOTH_SCORE not in candidate.assumes or candidate.structure.discrete.all():
+        return False
+    return candidate.structure.rough or bool(_suspects(candidate))
+
+
+@each_replicate
+def jumps_and_kinks(candidate: Candidate) -> Exception | None:
+    """Refuse a jump or a kink, in the density or in a feature, that the engine cannot allow for."""
+    model, (_, (x,), (z,), _), suspects = candidate.model, candidate.sample, _suspects(candidate)
+    if not len(x):
+        return None
+    size = model.parameters.size
     labels = [label for suspect in suspects for label in suspect.labels]
-    watched = np.ones((2, 1 + len(names) + len(labels)), bool)
-    watched[1, : 1 + len(names)] = strict
+    # Values, then slopes, of: the log density, its gradient in the parameters, and the features.
+    watched = np.ones((2, 1 + size + len(labels)), bool)
+    watched[1, : 1 + size] = Assumes.SECOND_DERIVATIVE in candidate.assumes
     shared = model, tuple(suspect.features for suspect in suspects)
-    own = theta[None], tuple(suspect.state for suspect in suspects)
+    own = candidate.trusted, tuple(suspect.state for suspect in suspects)
     found = _find_jump(shared, own, _choose_chords(model, x, z), watched)
     if found is None:
-        return
+        return None
     order, column = found
-    fault = "a kink" if order else "a jump"
-    if column > len(names):
-        raise ModelError(
-            f"The feature {labels[column - 1 - len(names)]!r} has {fault} within the data, which "
-            "breaks Stein's identity. Use a smooth one (softplus for ReLU, tanh for a step), or "
-            "the default features. A feature of an angle must be periodic."
+    if Assumes.STEIN_IDENTITY not in candidate.assumes and column == 0:
+        return None  # A jump at a fixed place does no harm to a likelihood.
+    if order == _WRONG_SLOPE:
+        subject = f"feature {labels[column - 1 - size]!r}" if column else "log density"
+        return ModelError(
+            f"The slope that JAX gives the {subject} is not its true slope in the data. Remove any "
+            "stop_gradient or custom derivative from it."
+        )
+    if column > size:
+        return ModelError(
+            f"The feature {labels[column - 1 - size]!r} has {'a kink' if order else 'a jump'} "
+            "within the data, which breaks Stein's identity. Use a smooth one (softplus for ReLU, "
+            "tanh for a step), or the default features. A feature of an angle must be periodic."
         )
     if order:
-        raise ModelError(
+        return ModelError(
             "The log density has a kink within the data, and this engine needs its second "
             "derivative. Use sp.DLE() with its default features."
         )
     if column == 0:
-        raise ModelError(
+        return ModelError(
             "The log density has a jump within the data, which breaks Stein's identity. Make it "
             "continuous (and periodic in any angle), or use sp.NUTS()."
         )
-    raise MovingKink(
-        f"The log density has a kink whose place depends on {names[column - 1]!r}, so standard "
-        "errors from derivatives would be wrong. Smooth the kink, as in sqrt(u**2 + c) for "
-        "abs(u), or use sp.NUTS()."
+    names, places = candidate.problem.labels.entries
+    return ModelError(
+        f"The log density has a kink whose place depends on {str(names[places == column - 1][0])!r}"
+        ", so standard errors from derivatives would be wrong. Smooth the kink, as in "
+        "sqrt(u**2 + c) for abs(u), or use sp.NUTS()."
     )
 
 
@@ -111,6 +114,14 @@ def _choose_chords(model: Description, x: Array, z: Array) -> tuple[Array, Array
     picks = order[(np.arange(1, 15) * 0.618034 % 1 * len(x)).astype(int), 0]
     first, second = np.r_[low, low, middle, picks[:7]], np.r_[high, middle, high, picks[7:]]
     return x[first], model.space(z[first]).tidy(x[second]), z[first]
+
+
+def _wrong_slopes(values: Array, grid: Array, scale: Array) -> Array:
+    """Which functions' changes differ from their integrated slopes, along most of most chords."""
+    change = np.diff(values[0])
+    integrated = (values[1, ..., 1:] + values[1, ..., :-1]) / 2 * np.diff(grid)
+    allowed = 0.02 * (np.abs(change) + np.abs(integrated)) + 1e-9 * scale
+    return (np.abs(change - integrated) > allowed).mean((1, 2)) > 0.75
 
 
 def _find_jump(
@@ -134,6 +145,11 @@ def _find_jump(
             rough.transpose(1, 0, 2).reshape(_CHORDS, -1).argmax(1), _POINTS - 3
         )
         size = rough[function, chords, place]
+        if zoom == 1 or (zoom == 0 and size.max() < 1e-6):
+            wrong = _wrong_slopes(values, grid, scale[0]) & watched[0]
+            wrong[1 : 1 + shared[0].parameters.size] = False
+            if wrong.any():
+                return _WRONG_SLOPE, int(wrong.argmax())
         if size.max() < 1e-6:
             return None
         if zoom == _ZOOMS - 1:

@@ -1,0 +1,144 @@
+"""Fit many data sets, and give each the verdict that `fit` would give it."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from steinppl.api.fitting import DEFAULT_ENGINE
+from steinppl.api.inputs import check_engine, read, whole_number
+from steinppl.checks.review import Verdict
+from steinppl.data.problem import Problem
+from steinppl.data.sources import Source
+from steinppl.data.table import Screen
+from steinppl.data.team import Sharded, Team
+from steinppl.engines.base import Engine, Estimate
+from steinppl.errors import DataError, FitError, ModelError, collecting_doubts, warn
+from steinppl.language.model import Model
+from steinppl.numerics.descent import Point
+from steinppl.results.build import fit_attrs, fit_values, labelled, whole_if_possible
+from steinppl.runtime import Array, in_float64, progress_bar, require_memory
+
+_OPENING = 30
+"""Messages that open with as many letters in common are of one kind, and make one warning."""
+
+
+@in_float64
+def fit_many(
+    model: Model,
+    data: Any,
+    engine: Engine = DEFAULT_ENGINE,
+    *,
+    seed: int = 0,
+    coords: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Fit many data sets of the same shape, as in a simulation study.
+
+    Parameters
+    ----------
+    model, seed, coords, progress
+        As for `fit`.
+    data
+        Arrays of replicate × row × …, by name.
+    engine
+        Any engine that is not MCMC.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `fit` group without its per-row variables, with a leading `replicate` dimension. A
+        replicate that `fit` would refuse has `converged` false, and NaNs. The coordinate `verdict`
+        holds the text of each replicate's error or warnings, and is empty where there are none.
+
+    Examples
+    --------
+    >>> fits = sp.fit_many(model, {"x": rng.normal(size=(1000, 200))})
+    >>> fits["estimate"].std("replicate")
+    """
+    if check_engine(engine)._mcmc:
+        raise ModelError(f"sp.fit_many does not run MCMC. Call sp.fit with {engine!r} in a loop.")
+    if isinstance(data, Sharded):
+        raise DataError("sp.fit_many does not split rows. Give each process its own replicates.")
+    screen, seed = Screen(Source(data, replicated=True)), whole_number("seed", seed, 0)
+    problem = read(model, screen, Team(), None, coords, seed=seed, progress=False, per_row=False)
+    total, size = len(problem.table.count), len(problem.labels.entries[1])
+    require_memory(total * size**2, f"Holding {total:,} covariances", "Fit fewer at a time.")
+    verdicts = {index: Verdict(DataError(fault)) for index, fault in screen.faults.items()}
+    valid = np.setdiff1d(np.arange(total), list(screen.faults))
+    values, last = _blank(problem), None
+    with progress_bar(len(valid), "Fitting", progress) as bar:
+        for batch, replicates, estimate, found in _outcomes(problem, engine, valid):
+            for index, verdict in found.items():
+                verdict.doubts[:0] = screen.doubts[int(replicates[index])]
+                verdicts[int(replicates[index])] = verdict
+            passed = [index for index, verdict in found.items() if verdict.error is None]
+            if estimate is not None and passed:
+                last = estimate
+                for name, value in fit_values(batch, estimate).items():
+                    if name not in values:
+                        values[name] = np.full((total, *value.shape[1:]), np.nan)
+                    values[name][replicates[passed]] = value[passed]
+            bar.update(len(found))
+    ordered = [verdicts[index] for index in range(total)]
+    _announce(ordered)
+    values["converged"] = values["converged"] == 1
+    values["n_obs"] = whole_if_possible(problem.table.count)
+    result = labelled(values, problem.labels, last and last.dual and last.dual.labels, many=True)
+    texts = [str(v.error) if v.error else " ".join(v.doubts) for v in ordered]
+    result = result.assign_coords(verdict=("replicate", np.array(texts, object)))
+    return result.assign_attrs(fit_attrs(problem, engine, last))
+
+
+def _blank(problem: Problem) -> dict[str, Array]:
+    """The variables that the result has even if every replicate fails."""
+    size, free = problem.model.parameters.size, problem.model.parameters.free
+    blank = Estimate(Point(np.ones((1, size)), np.zeros((1, size, free))), np.eye(free)[None])
+    values, total = fit_values(problem.take([0]), blank), len(problem.table.count)
+    return {name: np.full((total, *value.shape[1:]), np.nan) for name, value in values.items()}
+
+
+def _outcomes(
+    problem: Problem, engine: Engine, valid: Array
+) -> Iterator[tuple[Problem, Array, Estimate | None, dict[int, Verdict]]]:
+    """Batches, with their replicates, their estimate, and verdicts by position in the batch.
+
+    A replicate that a batch does not settle is fitted alone, exactly as `fit` would fit it.
+    """
+    size = -(-len(valid) // -(-len(valid) // engine._batch_size(problem)))
+    for start in range(0, len(valid), size):
+        own, settled = valid[start : start + size], {}
+        if size > 1:
+            # The last batch repeats replicates to fill its size, and so needs no new code.
+            batch = problem.take(np.resize(own, size))
+            estimate, found = engine._estimate_many(batch)
+            settled = {index: verdict for index, verdict in found.items() if index < len(own)}
+            yield batch, own, estimate, settled
+        for replicate in np.delete(own, list(settled)):
+            alone = dataclasses.replace(
+                problem.take([replicate]), seed=problem.seed + int(replicate)
+            )
+            with collecting_doubts() as doubts:
+                try:
+                    estimate, verdict = engine._estimate(alone), Verdict(None, doubts)
+                except (FitError, DataError, ModelError) as error:
+                    estimate, verdict = None, Verdict(error)
+            yield alone, np.array([replicate]), estimate, {0: verdict}
+
+
+def _announce(verdicts: list[Verdict]) -> None:
+    """Warn of doubts and of bad input. A search that fails is a result of a simulation study."""
+    errors = [verdict.error for verdict in verdicts]
+    refused = [error for error in errors if error and not isinstance(error, FitError)]
+    if refused and all(errors):
+        raise refused[0]
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for index, verdict in enumerate(verdicts):
+        unfitted = [f"{verdict.error} It is left unfitted."] * (verdict.error in refused)
+        for message in unfitted if verdict.error else verdict.doubts:
+            kinds.setdefault(message[:_OPENING], []).append((index, message))
+    for (index, message), *others in kinds.values():
+        more = f" (and {len(others)} more, listed by `verdict`)" * bool(others)
+        warn(f"In replicate {index}{more}: {message}")

@@ -1,0 +1,164 @@
+"""What a check is given, and how one is declared."""
+
+import enum
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from steinppl.data.problem import Problem
+from steinppl.language.description import Description, Structure
+from steinppl.numerics.descent import Descent, Point, Status, advance, judge
+from steinppl.numerics.evaluate import evaluate
+from steinppl.runtime import Array
+from steinppl.stein.fields import Potential
+
+SAMPLE_ROWS = 2048
+"""The most rows that a check of the density's shape looks at. More would rarely change it."""
+
+
+class Assumes(enum.Flag):
+    """What a result rests on, which decides the checks that apply to it."""
+
+    NOTHING = 0
+    STEIN_IDENTITY = enum.auto()
+    """The density has no jump, and fades at the ends of its support."""
+    SECOND_DERIVATIVE = enum.auto()
+    """The density has no kink either."""
+    SMOOTH_SCORE = enum.auto()
+    """No kink moves with a parameter."""
+    IDENTIFIED = enum.auto()
+    """The data, with any priors, determine every parameter."""
+    INTERIOR_OPTIMUM = enum.auto()
+    """The best parameters are inside their support. A sampler can do without that."""
+    SANDWICH = enum.auto()
+    """Standard errors come from the spread of the rows."""
+    GAUSSIAN = enum.auto()
+    """The posterior is reported as a Gaussian on the unconstrained scale."""
+
+
+class Suspect(NamedTuple):
+    """Features that must be smooth, with their state and their labels."""
+
+    features: Potential
+    state: Any
+    labels: Sequence[str]
+
+
+class Search(NamedTuple):
+    """How the search for the parameters ended, for each replicate."""
+
+    status: Array
+    start: Array
+    """Moderate values of the parameters, since a search that fails may end anywhere."""
+    active_bounds: Array
+    precision: Array
+
+    @classmethod
+    def of(cls, result: Descent, start: Point, precision: Array) -> "Search":
+        return cls(judge(result, precision), start.theta, result.pressed, precision)
+
+
+class Sample(NamedTuple):
+    """Rows from across the data, by replicate, and their positions in it."""
+
+    rows: Array
+    x: Array
+    z: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Parameters for each replicate, which become a result if they pass the checks."""
+
+    problem: Problem
+    point: Point
+    assumes: Assumes
+    search: Search | None = None
+    """None if the parameters were given, or are only where a search will start."""
+    suspects: Sequence[Suspect] = ()
+    strain: Array = None
+    """With priors, how far 2nℓ is above what chance would give."""
+    log_ratio: Array = None
+
+    @property
+    def model(self) -> Description:
+        return self.problem.model
+
+    @property
+    def structure(self) -> Structure:
+        return self.problem.structure
+
+    @property
+    def failed(self) -> bool:
+        return self.search is not None and bool((self.search.status != Status.CONVERGED).any())
+
+    @property
+    def trusted(self) -> Array:
+        """The parameters at which to examine the model."""
+        return self.search.start if self.search and self.failed else self.point.theta
+
+    @functools.cached_property
+    def generic(self) -> Point:
+        """A point near `trusted` where no parameter is zero, or equal to another, by accident."""
+        parameters = self.model.parameters
+        size = 0.01 * (1.5 + np.sin(np.arange(parameters.free)))
+        return advance(parameters, self.trusted, np.tile(size, (len(self.trusted), 1)))
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        table = self.problem.table
+        rows = np.flatnonzero(table.weights[0])
+        rows = rows[:: max(-(-len(rows) // SAMPLE_ROWS), 1)]
+        whole = len(rows) == table.weights.shape[1]
+        arrays = (array if whole else array[:, rows] for array in (table.x, table.z, table.weights))
+        return Sample(rows, *arrays)
+
+    @functools.cached_property
+    def log_kernels(self) -> Array:
+        """The log density of each row, at `trusted`."""
+        return evaluate(self.model, self.trusted, self.problem.table.exact, self.problem.table.z)
+
+    @functools.cached_property
+    def step_size(self) -> Array:
+        """The move that changes each observed coordinate by about one standard deviation."""
+        return self.model.space(self.problem.table.z[:, 0]).step_size(self.problem.placement)
+
+    def take(self, replicates: Array) -> "Candidate":
+        def cut(tree: Any) -> Any:
+            return jax.tree.map(lambda array: array[np.asarray(replicates)], tree)
+
+        suspects = [suspect._replace(state=cut(suspect.state)) for suspect in self.suspects]
+        problem, rest = self.problem.take(replicates), cut((self.strain, self.log_ratio))
+        return Candidate(problem, cut(self.point), self.assumes, cut(self.search), suspects, *rest)
+
+
+Findings = Iterable[tuple[int | np.integer, Exception]]
+"""Replicates, each with an error or a `FitWarning`. A check returns these, and raises nothing."""
+
+
+class Check(NamedTuple):
+    """`find` runs on results that assume all of `needs`, and only `when` it could find anything."""
+
+    find: Callable[[Candidate], Findings]
+    needs: Assumes = Assumes.NOTHING
+    when: Callable[[Candidate], object] = lambda candidate: True
+
+
+def each_replicate(
+    find: Callable[[Candidate], Exception | None],
+) -> Callable[[Candidate], Findings]:
+    """Apply a check of one data set to each replicate in turn."""
+
+    @functools.wraps(find)
+    def batched(candidate: Candidate) -> Findings:
+        count = len(candidate.point.theta)
+        for index in range(count):
+            if (found := find(candidate.take([index]) if count > 1 else candidate)) is not None:
+                yield index, found
+
+    return batched

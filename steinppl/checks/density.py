@@ -1,0 +1,170 @@
+"""The log density must be finite at every row, and be a density there."""
+
+import numpy as np
+
+from steinppl.checks.candidate import Candidate, Findings, each_replicate
+from steinppl.data.numbers import describe_rows
+from steinppl.errors import DataError, FitWarning, ModelError
+from steinppl.language.description import Description
+from steinppl.numerics.evaluate import density_and_slopes, evaluate, factors, rows_at
+from steinppl.numerics.rows import Block, kernel, over_rows
+from steinppl.runtime import Array
+
+_JUMP = 0.1
+"""A change in log density, over a negligible move, that can only be a jump."""
+_NUDGE = 1e-9
+"""That negligible move, in standard deviations."""
+_FAR = 40.0
+"""A move, in standard deviations, over which any proper density changes."""
+_MOST_COORDINATES = 16
+"""How many coordinates of a wide row are moved, since each costs a pass over the rows."""
+
+
+def not_finite(candidate: Candidate) -> Findings:
+    """Derivatives can be finite where the density is not, so a search may not have noticed."""
+    table = candidate.problem.table
+    for index in np.flatnonzero(~np.isfinite(candidate.log_kernels).all(1)):
+        theta, x, z = candidate.trusted[index], table.exact[index], table.z[index]
+        if error := undefined_factor(candidate.model, theta, x, z):
+            yield index, error
+
+
+def undefined_factor(
+    model: Description, theta: Array, x: Array, z: Array, infinite: bool = True
+) -> Exception | None:
+    """An error that names the first factor that is not finite at the rows `x`.
+
+    A fit needs only the kernel, all finite. Unless `infinite`, every factor is checked, for NaN.
+    """
+    structure = model.structure
+    values = evaluate(model, theta, x, z, factors)
+    clearance = model.space(z).clearance(x)
+    boundary = np.zeros(len(x), bool) if clearance is None else (clearance == 0).any(-1)
+    names = zip(structure.factor_names, structure.outputs.factors, values, strict=True)
+    for name, output, value in names:
+        bad = ~np.isfinite(value) if infinite else np.isnan(value)
+        if (infinite and output not in structure.outputs.kernel) or not bad.any():
+            continue
+        kind = "NaN" if np.isnan(value).any() else "infinite"
+        found = f"The factor {name!r} is {kind} in {describe_rows(bad)}"
+        if boundary[bad].all():
+            return DataError(
+                f"{found}, on the boundary of the support. The model gives such rows no finite "
+                "density: remove them, or use a model that is finite there."
+            )
+        if kind == "infinite":
+            return DataError(
+                f"{found}, so the model gives them no finite density. Correct these rows, or "
+                "write the factor on the log scale (jnp.logaddexp, say) if it overflows."
+            )
+        return ModelError(
+            f"{found}. Look for a log, root or power of a negative number, and declare the "
+            "support of each variable and parameter in it."
+        )
+    return None
+
+
+def point_masses(candidate: Candidate) -> Findings:
+    """A continuous support has no room for a value whose density differs from its neighbours'."""
+    table, model = candidate.problem.table, candidate.model
+
+    def jumps(x: Array) -> Array:
+        moved = evaluate(model, candidate.trusted, x, table.z)
+        return np.isfinite(moved) & (np.abs(moved - candidate.log_kernels) > _JUMP)
+
+    for index in np.flatnonzero(jumps(table.x).any(1)) if table.touches_boundary else ():
+        yield (
+            index,
+            ModelError(
+                "The log density jumps on the boundary of the support, as in a censored model. A "
+                "point mass on a continuous support cannot be fitted: drop the rows on the "
+                "boundary, and fit the rest as truncated."
+            ),
+        )
+    if not candidate.structure.compares:
+        return
+    space, step = model.space(table.z), _NUDGE * candidate.step_size[:, None]
+    isolated = jumps(space.move(table.x, step)) & jumps(space.move(table.x, -step))
+    for index in np.flatnonzero(isolated.any(1)):
+        yield (
+            index,
+            ModelError(
+                "The log density has a point mass at the value of "
+                f"{describe_rows(isolated[index])}, which a continuous support cannot hold. Drop "
+                "those rows and fit the rest, or declare an integer support for counts."
+            ),
+        )
+
+
+@each_replicate
+def flat_rows(candidate: Candidate) -> Exception | None:
+    """A mask or a zero weight does not leave a row out. It makes the row's density flat."""
+    (rows, (x,), (z,), _), model = candidate.sample, candidate.model
+    space, steps = model.space(z[:, None]), _FAR * np.diag(candidate.step_size[0])
+    chosen = np.flatnonzero(space.unbounded | candidate.structure.outputs.masked)
+    chosen = chosen[:: max(-(-len(chosen) // _MOST_COORDINATES), 1)]
+    if not (len(chosen) and len(rows)):
+        return None
+    moved = space.move(x[:, None], np.r_[0 * steps[:1], steps[chosen], -steps[chosen]])
+    values = evaluate(model, candidate.generic.theta[0], moved, z[:, None])
+    same = (values[:, 1:] == values[:, :1]) & np.isfinite(values[:, :1])
+    flat = same.reshape(len(rows), 2, -1).all(1)
+    if not flat.any():
+        return None
+    first = flat.any(0).argmax()
+    return DataError(
+        f"The density does not depend on {candidate.problem.labels.observed[chosen[first]]!r} in "
+        f"{describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask or a factor of zero does "
+        "not leave a value out, since every row is normalised. Drop those rows, or give them a "
+        "weight of zero with `weights=`."
+    )
+
+
+@each_replicate
+def undefined_slopes(candidate: Candidate) -> Exception | None:
+    """Why a search could not start, if the density is undefined beside the rows or has no slope."""
+    table, model, names = candidate.problem.table, candidate.model, candidate.problem.labels
+    x, z = table.x[0], table.z[0]
+    width = max(model.structure.width, model.parameters.size)
+    slopes = rows_at(x, z, width).collect(density_and_slopes, model, candidate.generic)[0]
+    bad = ~np.isfinite(slopes[1:]) & np.isfinite(slopes[0])
+    if bad.any():
+        return DataError(
+            f"The log density has no finite derivative in {names.of_step(bad.any(1))} in "
+            f"{describe_rows(bad.any(0))}. Look there for 0 × log 0, as with no exposure, or for a "
+            "NaN in the unused branch of a jnp.where. Drop rows that can have only one outcome."
+        )
+    space, (_, (x,), (z,), _) = model.space(candidate.sample.z[0]), candidate.sample
+    for index in np.flatnonzero(space.linear_coordinates)[:_MOST_COORDINATES]:
+        step = candidate.step_size[0] * (np.arange(x.shape[1]) == index)
+        beside = np.stack([x, space.move(x, step), space.move(x, -step)])
+        finite = np.isfinite(evaluate(model, candidate.trusted[0], beside, z))
+        if (finite[0] & ~finite[1:].all(0)).any():
+            return ModelError(
+                f"The density is zero or undefined close to the data of {names.observed[index]!r}, "
+                "whose support is declared to be the real line. Give sp.observed the support that "
+                "the model has, such as constraints.positive or constraints.nonnegative_integer."
+            )
+    return None
+
+
+@kernel
+def _valid_arguments(model: Description, theta: Array, block: Block) -> Array:
+    return over_rows(lambda x, z: model.valid_arguments(theta, x, z), block.x, block.z)
+
+
+def invalid_arguments(candidate: Candidate) -> Findings:
+    """NumPyro computes something for a probability of 1.2, and does not say that it is nonsense."""
+    table, arguments = candidate.problem.table, candidate.structure.outputs.arguments
+    rows = rows_at(table.x, table.z, candidate.structure.width, len(table.x))
+    invalid = ~rows.collect(_valid_arguments, candidate.model, candidate.point.theta)
+    for index in np.flatnonzero(invalid.any((1, 2))):
+        first = invalid[index].any(1).argmax()
+        yield (
+            index,
+            FitWarning(
+                f"The argument {arguments[first][1]} is not valid at these parameters, in "
+                f"{describe_rows(invalid[index, first])}. Declare the support of each parameter in "
+                "it, or use a link function."
+            ),
+        )

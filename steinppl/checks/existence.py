@@ -1,0 +1,253 @@
+"""Whether the data have a finite estimate at all.
+
+If some direction d has a·d ≤ 0 for every contrast a, and a·d < 0 for some, then moving along it
+makes no row less likely and some rows more so, without end. Separation, an empty cell and a
+constant item are all of this kind. By Stiemke's lemma there is no such direction exactly when some
+positive weights make the contrasts sum to zero. Newton's method on Σ w exp(a·s) finds one or the
+other.
+"""
+
+import dataclasses
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from steinppl.checks.candidate import Assumes, Candidate, each_replicate
+from steinppl.checks.contrasts import Chunk, Contrasts
+from steinppl.data.numbers import describe_rows
+from steinppl.errors import FitError, FitWarning
+from steinppl.numerics.descent import advance
+from steinppl.numerics.linalg import inverse, null_entries, null_projection
+from steinppl.numerics.priors import without_prior
+from steinppl.numerics.starts import candidates
+from steinppl.runtime import Array
+
+_ITERATIONS = 60
+"""Each iteration lowers the log odds of a separated move by about one, so this is ample."""
+_SEPARATED = -5.0
+"""A fall in log odds after which a move is tried as one of the separated ones."""
+_LEAST_WEIGHT = 1e-3
+"""The fitted odds are good first weights, but any positive ones will do, and tiny ones do harm."""
+_ROUNDING = 1e-7
+"""A change in log odds below this share of the largest one counts as none."""
+
+
+class Recession(NamedTuple):
+    """A direction along which the fit improves without end, and how many moves it rules out."""
+
+    direction: Array
+    moves: int
+
+
+def may_run_away(candidate: Candidate) -> bool:
+    """Inside a continuous support it takes constant data, on which no search converges."""
+    boundary = candidate.structure.discrete.any() or candidate.problem.table.touches_boundary
+    return boundary or candidate.failed or candidate.search is None
+
+
+@each_replicate
+def runaway(candidate: Candidate) -> Exception | None:
+    """Refuse parameters that have neither a finite estimate nor a prior."""
+    stein = Assumes.STEIN_IDENTITY in candidate.assumes
+    free = _free_to_run(candidate)
+    everything = np.ones_like(free) if stein else free
+    # Far out, a model's derivatives can underflow, so a failed search is also judged at its start.
+    for point in (candidate.point, candidate.generic)[: 1 + candidate.failed]:
+        contrasts = Contrasts(candidate, point, far=not stein)
+        if not everything.any() or _sample_settles(contrasts, everything):
+            continue
+        if (found := _recession(contrasts, free)) and _persists(contrasts, found.direction):
+            return _refusal(contrasts, _fewest_entries(contrasts, found))
+        if (everything != free).any() and (found := _recession(contrasts, everything)):
+            names = candidate.problem.labels.of_step(
+                _fewest_entries(contrasts, found).direction != 0
+            )
+            return FitWarning(
+                f"The data alone give no finite estimate of {names}. This engine cannot weigh a "
+                "prior against such data, so its answer may be far off. Use sp.MLE() or sp.NUTS()."
+            )
+    return None
+
+
+def _free_to_run(candidate: Candidate) -> Array:
+    """The entries that no prior holds. For a sampler, a bounded support holds one too."""
+    kinds, flat = (
+        candidate.model.parameters.kinds,
+        without_prior(candidate.model, candidate.generic),
+    )
+    if Assumes.INTERIOR_OPTIMUM in candidate.assumes:
+        return flat
+    return flat & ~np.isin(kinds, ["interval", "angle", "direction", "curved"])
+
+
+def _sample_settles(contrasts: Contrasts, free: Array) -> bool:
+    """Whether a sample of many rows fixes every parameter, so that the rest need not be read."""
+    candidate, sampled = contrasts.candidate, dataclasses.replace(contrasts, sampled=True)
+    if not contrasts.team.sum(
+        np.count_nonzero(candidate.problem.table.weights) - len(candidate.sample.rows)
+    ):
+        return False
+    return not _null(sampled.gram(), free).any() and _recession(sampled, free) is None
+
+
+def _null(gram: Array, free: Array) -> Array:
+    found = np.zeros_like(free)
+    found[free] = null_entries(gram[np.ix_(free, free)][None])[0] if free.any() else ()
+    return found
+
+
+def _recession(contrasts: Contrasts, free: Array) -> Recession | None:
+    """A direction of recession among the `free` entries, or None if there is none."""
+    candidate, team, kept = contrasts.candidate, contrasts.team, np.outer(free, free)
+    # For a sampler only +∞ is too far along a half-line, so a made-up move bars the way down.
+    barred = free & (candidate.model.parameters.kinds == "half-line")
+    barred &= Assumes.INTERIOR_OPTIMUM not in candidate.assumes
+
+    def weights(chunk: Chunk, s: Array) -> Array:
+        first = np.maximum(special.expit(chunk.log_odds), _LEAST_WEIGHT)
+        return first * np.exp(chunk.contrasts @ s)
+
+    def total(s: Array) -> float:
+        moves = team.sum(np.sum([weights(chunk, s).sum() for chunk in contrasts]))
+        return moves + np.exp(-s[barred]).sum()
+
+    def extremes(d: Array) -> tuple[float, float]:
+        changes = [np.r_[0.0, -d[barred]], *(chunk.contrasts @ d for chunk in contrasts)]
+        ends = team.gather(np.array([min(map(np.min, changes)), max(map(np.max, changes))]))
+        return ends.min(), ends.max()
+
+    s = np.zeros(len(free))
+    for iteration in range(_ITERATIONS):
+        own = barred * np.exp(-s * barred)
+        terms = [np.tensordot(weights(chunk, s), chunk.contrasts, 2) for chunk in contrasts]
+        gradient = team.sum(sum(terms, np.zeros(len(s)))) - own
+        hessian = contrasts.gram(functools.partial(weights, s=s)) + np.diag(own)
+        step = -inverse((hessian * kept)[None])[0] @ gradient
+        # The weights w(1 + a·step) make the contrasts sum to zero. Are they safely positive?
+        if not extremes(step)[0] < -0.5:
+            return None
+        here = total(s)
+        s = s + step * next((t for t in 0.5 ** np.arange(40) if total(s + t * step) < here), 0.0)
+        level = min(_SEPARATED, -iteration / 2)
+        if extremes(s)[0] > level:
+            continue
+        rest = contrasts.gram(functools.partial(_above, s=s, level=level))
+        rest += np.diag(barred & (-s > level))
+        direction = null_projection(rest * kept, s)
+        low, high = extremes(direction)
+        if low < -1 and high < -_ROUNDING * low:
+            direction = direction / -low
+            moves = sum(int(_ruled_out(chunk, direction).sum()) for chunk in contrasts)
+            return Recession(direction, int(team.sum(np.array(moves))))
+    return None
+
+
+def _above(chunk: Chunk, s: Array, level: float) -> Array:
+    return chunk.contrasts @ s > level
+
+
+def _ruled_out(chunk: Chunk, direction: Array) -> Array:
+    return chunk.contrasts @ direction < -_ROUNDING
+
+
+def _persists(contrasts: Contrasts, direction: Array) -> bool:
+    """Whether the odds go on falling along the direction, which a curved model leaves open.
+
+    At a point where a search has come to rest, a direction that improves the fit is proof enough.
+    """
+    candidate = contrasts.candidate
+    if candidate.structure.exponential or (candidate.search and not candidate.failed):
+        return True
+    rising, before = 0, contrasts
+    for length in (2.0, 8.0):
+        point = advance(candidate.model.parameters, before.point.theta, length * direction[None])
+        after = dataclasses.replace(contrasts, point=point)
+        rising += sum(
+            np.sum(new.log_odds > old.log_odds + 1e-6)
+            for new, old in zip(after, before, strict=True)
+        )
+        before = after
+    return not contrasts.team.sum(np.array(rising))
+
+
+def _fewest_entries(contrasts: Contrasts, found: Recession) -> Recession:
+    """Hold still each entry, least important first, that the same moves are ruled out without."""
+    effect = np.abs(found.direction) * np.sqrt(np.diag(contrasts.gram()))
+    free = effect > _ROUNDING * effect.max()
+    for entry in np.argsort(effect)[-free.sum() : -1]:
+        fewer = _recession(contrasts, free & (np.arange(len(free)) != entry))
+        if fewer and fewer.moves >= found.moves:
+            found, free[entry] = fewer, False
+    return found._replace(direction=np.where(free, found.direction, 0.0))
+
+
+def _refusal(contrasts: Contrasts, found: Recession) -> FitError:
+    candidate, moving = contrasts.candidate, found.direction != 0
+    table, labels = candidate.problem.table, candidate.problem.labels
+    rows, moved = np.zeros(table.x.shape[1], bool), np.zeros(table.x.shape[2], bool)
+    for chunk in contrasts:
+        ruled_out = _ruled_out(chunk, found.direction)
+        rows[chunk.rows] = ruled_out.any(1)
+        moved[contrasts.coordinates[ruled_out.any(0)[: len(contrasts.coordinates)]]] = True
+    cause = _cause(list(itertools.compress(labels.observed, moved)), table.exact[0][:, moved], rows)
+    far = dataclasses.replace(contrasts, far=True)
+    if not (contrasts.far or _recession(far, moving)):
+        return FitError(
+            f"This engine has no finite estimate of {labels.of_step(moving)}. It compares each row "
+            f"only with the values next to it, and among those {cause}. Use sp.MLE() or sp.NUTS()."
+        )
+    unbounded = np.isin(candidate.model.parameters.kinds, ["real", "ordered", "convex"])
+    unbounded |= (candidate.model.parameters.kinds == "half-line") & (found.direction > 0)
+    where = "to infinity" if unbounded[moving].all() else "to the edge of its support"
+    return FitError(
+        f"The data give no finite estimate of {labels.of_step(moving)}, which runs {where}: "
+        f"{cause}. Remove or merge what it stands for, or give it a prior and use sp.MLE() or "
+        "sp.NUTS()."
+    )
+
+
+def _cause(names: list[str], values: Array, rows: Array) -> str:
+    """What the data show of the observed coordinates whose other values are ruled out."""
+    if not (names and rows.any()):
+        return "the outcomes are separated"
+    shown = " and ".join(map(repr, names[:3])) + " and others" * (len(names) > 3)
+    if len(names) == 1 and not np.ptp(values):
+        return f"{shown} is constant, at {values.flat[0]:g}"
+    where = f"rows like row {rows.argmax()}" if rows.sum() > 1 else describe_rows(rows)
+    if len(names) == 1 and not np.ptp(values[rows]):
+        value = values[rows].flat[0]
+        return f"the outcomes are separated, with {shown} always {value:g} in {where}"
+    if len(names) == 1:
+        return f"the outcomes are separated, so that {shown} is predicted exactly in {where}"
+    return f"a combination of {shown} never occurs, and that empty cell separates the outcomes"
+
+
+@each_replicate
+def inert(candidate: Candidate) -> Exception | None:
+    """Refuse parameters, without a prior, that have no effect on any contrast."""
+    free, far = _free_to_run(candidate), Assumes.STEIN_IDENTITY not in candidate.assumes
+    # A curved model can be flat at one point by accident, so a parameter must be so at many.
+    others = (
+        [] if candidate.structure.exponential else [candidate.point, *candidates(candidate.problem)]
+    )
+    flat, absent = free, free
+    for point in (candidate.generic, *others):
+        gram = Contrasts(candidate, point, far=far).gram()
+        flat, absent = flat & _null(gram, free), absent & (np.diag(gram) == 0)
+        if not flat.any():
+            return None
+    names = candidate.problem.labels.of_step
+    if absent.any():
+        return FitError(
+            f"The data cannot determine {names(absent)}, on which no row's normalised density "
+            "depends, as for a term of the normaliser or a level with no rows. Remove it, or give "
+            "it a prior and use sp.NUTS()."
+        )
+    return FitError(
+        f"The data cannot determine {names(flat)}: a combination of them leaves the density of "
+        "every row as it is, as when covariates are collinear. Remove one of them, or give them "
+        "priors and use sp.NUTS()."
+    )

@@ -1,0 +1,109 @@
+"""A sandwich takes standard errors from the spread of the rows, which a few rows cannot show."""
+
+import numpy as np
+
+from steinppl.checks.candidate import Candidate, each_replicate
+from steinppl.checks.contrasts import Contrasts
+from steinppl.data.numbers import describe_rows
+from steinppl.errors import FitError, FitWarning
+from steinppl.numerics.linalg import null_entries, whitener
+from steinppl.numerics.priors import without_prior
+from steinppl.runtime import Array
+
+_HIGH = 0.3
+"""A level with three rows or fewer gives each of them a leverage above this."""
+_ALL = 1 - 1e-6
+"""A leverage of one, to within rounding."""
+_REMEDY = "This engine takes standard errors from the spread of the rows"
+
+
+def may_lack_spread(candidate: Candidate) -> bool:
+    return bool(candidate.structure.covariates) or candidate.failed or _constant(candidate).any()
+
+
+def _constant(candidate: Candidate) -> Array:
+    """Which coordinates have one value in all rows, for each replicate."""
+    table = candidate.problem.table
+    used = table.weights[..., None] > 0
+    low = table.team.gather(table.exact.min(1, where=used, initial=np.inf)).min(0)
+    return low == table.team.gather(table.exact.max(1, where=used, initial=-np.inf)).max(0)
+
+
+@each_replicate
+def no_spread(candidate: Candidate) -> Exception | None:
+    """Refuse a parameter that rests on one row, or on equal ones. Doubt one that rests on a few."""
+    table, labels = candidate.problem.table, candidate.problem.labels
+    point = candidate.generic if candidate.failed else candidate.point
+    contrasts = Contrasts(candidate, point, sampled=True)
+    gram, leverage, share = _leverage(contrasts)
+    suspicious = null_entries(gram[None]).any() or table.team.sum(np.sum(share > _HIGH))
+    if suspicious and table.team.sum(np.count_nonzero(table.weights) - len(candidate.sample.rows)):
+        contrasts = Contrasts(candidate, point)
+        gram, leverage, share = _leverage(contrasts)
+
+    def resting_on(rows: Array, coordinates: Array) -> Array:
+        """The entries that are no longer determined without these rows and coordinates."""
+        moves = np.flatnonzero(coordinates[contrasts.coordinates])
+        rest = contrasts.gram(
+            lambda chunk: ~rows[chunk.rows, None] & ~np.isin(range(chunk.log_odds.shape[1]), moves)
+        )
+        return null_entries(rest[None])[0] & ~null_entries(gram[None])[0]
+
+    constant, alone, few = _constant(candidate)[0], share > _ALL, leverage > _HIGH
+    if constant.any() and (entries := resting_on(alone & False, constant)).any():
+        found = f"rests on {labels.observed[constant.argmax()]!r}, which is constant"
+    elif table.team.sum(alone.sum()) and (entries := resting_on(alone, constant & False)).any():
+        equal = " and rows equal to it" * bool((leverage[alone] < _ALL).any())
+        rows = describe_rows(alone) if alone.any() else "a row of another process"
+        found = f"rests on {rows}{equal}, as for a level with a single row"
+    elif candidate.structure.indexes and few.any() and table.team.processes == 1:
+        entries = resting_on(few, constant & False)
+        return (
+            None
+            if not entries.any()
+            else FitWarning(
+                f"The estimate of {labels.of_step(entries)} rests on {describe_rows(few)}, as "
+                f"for a rare level. {_REMEDY}, so they may be far too small. Use sp.MLE() or "
+                "sp.NUTS()."
+            )
+        )
+    else:
+        return None
+    refused = without_prior(candidate.model, candidate.generic)[entries].all()
+    return (FitError if refused else FitWarning)(
+        f"The estimate of {labels.of_step(entries)} {found}. {_REMEDY}, and there is none. Use "
+        "sp.MLE() or sp.NUTS(), or leave that part of the data out."
+    )
+
+
+def _leverage(contrasts: Contrasts) -> tuple[Array, Array, Array]:
+    """Σ a aᵀ; each row's largest share of it in any direction; and that share with its copies."""
+    gram = contrasts.gram(lambda chunk: chunk.counts[:, None])
+    root, size = whitener(gram[None])[0], contrasts.candidate.problem.table.x.shape[1]
+    leverage, share = np.zeros((2, size))
+    for chunk in contrasts:
+        standard = chunk.contrasts @ root
+        largest = (standard**2).sum((1, 2))  # An upper bound, which is enough for most rows.
+        high = largest * chunk.counts > _HIGH
+        largest[high] = np.linalg.norm(standard[high], 2, (1, 2)) ** 2 if high.any() else ()
+        leverage[chunk.rows], share[chunk.rows] = largest, largest * chunk.counts
+    return gram, leverage, share
+
+
+@each_replicate
+def unusual_covariates(candidate: Candidate) -> Exception | None:
+    """Doubt a fit with a few rows far from the rest, by the usual leverage of a regression."""
+    table = candidate.problem.table
+    weights, count = table.weights[0], table.count[0]
+    z = table.z[0] - table.team.sum(weights @ table.z[0]) / count
+    root = whitener(table.team.sum((z.T * weights) @ z)[None])[0]
+    leverage = ((z @ root) ** 2).sum(1) * (weights > 0)
+    # With many covariates for the rows, every leverage is high, so it must stand out as well.
+    few = leverage > max(_HIGH, 5 * (z.shape[1] + 1) / count)
+    if not few.any():
+        return None
+    return FitWarning(
+        f"The covariates are unlike any others in {describe_rows(few)}, as for a rare level. "
+        f"{_REMEDY}, so a parameter that rests on these few may get far too small a one. Use "
+        "sp.MLE() or sp.NUTS()."
+    )

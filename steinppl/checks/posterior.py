@@ -1,0 +1,66 @@
+"""Reasons to doubt the Gaussian posterior of a fit that converged."""
+
+import numpy as np
+
+from steinppl.checks.candidate import Candidate, Findings, each_replicate
+from steinppl.errors import FitWarning
+from steinppl.numerics.linalg import diagonal, inverse
+
+_UNBOUNDED = ("real", "ordered", "convex", "curved")
+_WIDE = 2.0
+"""A standard deviation in a log or a logit at which a 95% interval spans a factor of 2,500."""
+
+
+def is_strained(strain: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Whether priors hold the estimate where only a few of `count` rows can agree with it.
+
+    `strain` is 2nℓ less twice the number of features. At 15% of n the rows' weights in the dual are
+    already very uneven, and 4 keeps chance from reaching the limit in a small sample.
+    """
+    return strain > np.maximum(0.15 * count, 4)
+
+
+def strained(candidate: Candidate) -> Findings:
+    for index in np.flatnonzero(is_strained(candidate.strain, candidate.problem.table.count)):
+        yield (
+            index,
+            FitWarning(
+                "The model with its priors is far from what these rows allow. DLE cannot follow a "
+                "prior beyond the data, and its standard errors then collapse. Use sp.NUTS()."
+            ),
+        )
+
+
+def rejected_outright(candidate: Candidate) -> Findings:
+    for index in np.flatnonzero(np.isinf(candidate.log_ratio)):
+        yield (
+            index,
+            FitWarning(
+                "The goodness-of-fit test rejects the model outright: no weighting of the rows "
+                "agrees with it. Check the model and its support against the data."
+            ),
+        )
+
+
+def too_wide(candidate: Candidate) -> Findings:
+    """A Gaussian on the unconstrained scale cannot describe a very uncertain bounded parameter."""
+    bounded = ~np.isin(candidate.model.parameters.kinds, _UNBOUNDED)
+    if candidate.search is None or not bounded.any():
+        return
+    wide = (diagonal(inverse(candidate.search.precision)) > _WIDE**2) & bounded
+    for index in np.flatnonzero(wide.any(1)):
+        message = (
+            f"The estimate of {candidate.problem.labels.of_step(wide[index])} is so uncertain, for "
+            "its support, that the Gaussian posterior is a poor guide. Report the interval of "
+            "sp.profile_intervals or of sp.NUTS()."
+        )
+        yield index, FitWarning(message)
+
+
+@each_replicate
+def hyperparameter(candidate: Candidate) -> Exception:
+    return FitWarning(
+        f"The parameter {candidate.structure.hyperparameters[0]!r} does not enter the density of "
+        "the data, so only priors set it, and their joint mode can mislead. Use sp.NUTS() or "
+        "sp.BayesianDLE()."
+    )

@@ -1,0 +1,76 @@
+"""The one list of checks, which every function that gives a result runs."""
+
+from dataclasses import dataclass, field
+
+from steinppl.checks import (
+    density,
+    existence,
+    leverage,
+    modes,
+    posterior,
+    search,
+    smoothness,
+    tails,
+)
+from steinppl.checks.candidate import Assumes, Candidate, Check
+from steinppl.errors import FitWarning, warn
+
+_STEIN, _SANDWICH, _GAUSSIAN = Assumes.STEIN_IDENTITY, Assumes.SANDWICH, Assumes.GAUSSIAN
+
+# A broken assumption is often what made a search fail, and is the better message. So causes come
+# first, and the first error found is the one that is raised.
+REFUSALS = (
+    Check(density.not_finite),
+    Check(density.point_masses),
+    Check(density.flat_rows, when=lambda c: c.structure.covariates or c.structure.outputs.masked),
+    Check(density.undefined_slopes, when=lambda c: c.failed),
+    Check(smoothness.jumps_and_kinks, when=smoothness.may_be_rough),
+    Check(existence.runaway, Assumes.IDENTIFIED, when=existence.may_run_away),
+    Check(existence.inert, Assumes.IDENTIFIED, when=lambda c: c.failed or c.search is None),
+    Check(leverage.no_spread, _SANDWICH, when=leverage.may_lack_spread),
+    Check(search.failure, when=lambda c: c.failed),
+)
+DOUBTS = (
+    Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
+    Check(tails.wrong_support, _STEIN),
+    Check(modes.wrong_weights, _STEIN, when=modes.one_ordered_coordinate),
+    Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.structure.covariates),
+    Check(posterior.strained, when=lambda c: c.strain is not None),
+    Check(posterior.rejected_outright, when=lambda c: c.log_ratio is not None),
+    Check(posterior.too_wide, _GAUSSIAN),
+    Check(posterior.hyperparameter, _GAUSSIAN, when=lambda c: c.structure.hyperparameters),
+)
+
+
+@dataclass
+class Verdict:
+    """What the checks found for one data set."""
+
+    error: Exception | None = None
+    doubts: list[str] = field(default_factory=list)
+
+
+def verdicts(candidate: Candidate, doubts: bool = True) -> list[Verdict]:
+    """Each replicate's verdict. With rows on several processes, all of them raise or none does."""
+    found = [Verdict() for _ in candidate.point.theta]
+    for check in (*REFUSALS, *DOUBTS) if doubts else REFUSALS:
+        if check.needs not in candidate.assumes or not check.when(candidate):
+            continue
+        for index, finding in check.find(candidate):
+            if isinstance(finding, FitWarning):
+                found[index].doubts.append(str(finding))
+            else:
+                found[index].error = found[index].error or finding
+        found[0].error = candidate.problem.table.team.shared_error(found[0].error)
+        if all(verdict.error for verdict in found):
+            break
+    return found
+
+
+def review(candidate: Candidate, doubts: bool = True) -> None:
+    """Raise the error that the checks find for one data set, or else give their warnings."""
+    (verdict,) = verdicts(candidate, doubts)
+    if verdict.error:
+        raise verdict.error
+    for doubt in candidate.problem.table.team.shared_doubts(verdict.doubts) if doubts else ():
+        warn(doubt)

@@ -1,0 +1,67 @@
+"""The error for a search that failed, when no other check has found why."""
+
+import numpy as np
+
+from steinppl.checks.candidate import Assumes, Candidate, each_replicate
+from steinppl.checks.tails import wrong_support
+from steinppl.data.problem import Problem
+from steinppl.errors import DataError, FitError
+from steinppl.numerics.descent import Status
+from steinppl.numerics.linalg import null_entries
+
+
+class Infeasible(FitError):
+    """The dual has no solution."""
+
+
+def require_rows(problem: Problem, needed: int, what: str) -> None:
+    if (count := problem.table.count.max()) <= needed:
+        raise DataError(
+            f"There are too few rows: {count:g}, for {needed} {what}. This engine needs more rows "
+            f"than {what}. Give more data, or add priors and use sp.NUTS()."
+        )
+
+
+@each_replicate
+def failure(candidate: Candidate) -> Exception | None:
+    search, names = candidate.search, candidate.problem.labels.of_step
+    if search is None or not candidate.failed:
+        return None
+    parameters, status = candidate.model.parameters, search.status[0]
+    values = ", ".join(
+        f"{member.name} = {np.array2string(value.squeeze(), precision=4, threshold=6)}"
+        for member, value in zip(
+            parameters.members, parameters.split(candidate.point.theta[0]), strict=True
+        )
+    )
+    if status == Status.EDGE:
+        message = (
+            f"The fit did not converge: the estimate of {names(search.active_bounds[0])} runs to "
+            "the edge of its support. Widen the support, give the parameter a prior that vanishes "
+            "there, or use sp.NUTS()."
+        )
+    elif status == Status.INFEASIBLE:
+        message = (
+            "There is no feasible dual solution: no weighting of the rows gives all the Stein "
+            "features a mean of zero. Check the model and its support against the data, use "
+            "fewer features or more rows, or use sp.NUTS()."
+        )
+    elif status == Status.UNDETERMINED:
+        message = (
+            f"This engine cannot determine {names(null_entries(search.precision)[0])}: its "
+            f"objective is flat in them where the search ended, at {values}. Give `init` values "
+            "or other features, or use sp.NUTS()."
+        )
+    elif status == Status.UNDEFINED:
+        message = (
+            f"The objective is not finite where the search starts, at {values}, although the log "
+            "density is. Check any features and priors there, or give `init` values."
+        )
+    else:
+        message = (
+            f"The search did not converge. It stopped at {values}. Give `init` values near the "
+            "answer, or use sp.NUTS() with proper priors."
+        )
+    if Assumes.STEIN_IDENTITY in candidate.assumes:
+        message += "".join(f" At the last values tried: {d}" for _, d in wrong_support(candidate))
+    return (Infeasible if status == Status.INFEASIBLE else FitError)(message)

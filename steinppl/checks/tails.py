@@ -1,0 +1,232 @@
+"""Stein's identity needs a density that fades at every end of its declared support.
+
+The fitted density is followed outwards from the data, in free coordinates. The support is doubted
+if the density does not decay, if it stops without vanishing, or if it goes on where the data stop.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from steinppl.checks.candidate import Candidate, Findings
+from steinppl.errors import FitWarning
+from steinppl.language.description import Description, Structure
+from steinppl.numerics.evaluate import evaluate
+from steinppl.runtime import Array
+from steinppl.supports.circle import TURN
+from steinppl.supports.space import Space
+
+_MOST_AXES, _DIAGONALS = 16, 8
+"""How many lines are followed. Each costs a few evaluations of the density."""
+_DISTANCES = np.array([0.0, 1, 4, 16, 64, 256, 1024, 4096])
+"""Where each line is read, in interquartile ranges."""
+_LOG_RANGE = 24.0
+"""How far a log or logit coordinate is followed, before rounding takes over."""
+_VANISHED = -12.0
+"""A fall in log density, to six in a million, after which an edge does no harm."""
+_EXPLODED = 50.0
+"""A rise in log density that shows an improper tail, even if it overflows further out."""
+_DENSE = 0.15
+"""Data stop abruptly if their outer 5% lie within this share of the interquartile range. For a
+Gaussian that share is about 1."""
+_MISSING_ROWS = 10
+"""If the fit expects this many rows where there are none, the chance of that is e⁻¹⁰."""
+_MISSING_SHARE = 0.1
+"""The least share of the fitted mass in an empty arc. Less could be an ordinary misfit."""
+
+
+class _Axes(NamedTuple):
+    """The free coordinates of a row."""
+
+    followed: Array
+    angles: Array
+    linear: Array
+    """Whether each is the value itself, and not its log or logit."""
+    whole: Array
+    names: list[str]
+
+
+@functools.lru_cache(maxsize=256)
+def _axes(structure: Structure) -> _Axes:
+    space = Space(tuple(v.kind(v.shape, v.lower, v.upper) for v in structure.observed if v.kind))
+    kinds = np.array(space.axes)
+    whole, followed = kinds == "integer", kinds != "angle"
+    followed[whole] = ~structure.binary[structure.discrete]
+    pairs = zip(structure.observed, space.supports, strict=True)
+    some = (np.flatnonzero(flags) for flags in (followed, kinds == "angle"))
+    lines, angles = (axes[:: max(-(-len(axes) // _MOST_AXES), 1)] for axes in some)
+    return _Axes(
+        lines, angles, space.linear_axes, whole, [v.name for v, s in pairs for _ in s.axes]
+    )
+
+
+def _log_density(model: Description, theta: Array, free: Array, z: Array) -> Array:
+    """The density of the free coordinates, which have one more axis than `z` before their last."""
+    space = model.space(z[..., None, :])
+    x, log_volume = space.embed(free)
+    low, high = space.axis_limits()
+    values = evaluate(model, theta, x, z[..., None, :]) + log_volume
+    return np.where(((free < low) | (free > high)).any(-1), -np.inf, values)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """One replicate's fitted density, and its rows in free coordinates."""
+
+    model: Description
+    theta: Array
+    free: Array
+    z: Array
+    weights: Array
+
+    def stops_without_vanishing(self, row: int, step: Array, low: float, high: float) -> bool:
+        """Whether the density, where it stops being defined, vanishes more slowly than a line."""
+
+        def along(distances: Array) -> Array:
+            free = self.free[row] + distances[:, None] * step
+            return _log_density(self.model, self.theta, free[None], self.z[[row]])[0]
+
+        for _ in range(4):  # Each round finds the edge 600 times more closely.
+            grid = np.linspace(low, high, 600)
+            first = np.isfinite(along(grid)).argmin()
+            low, high = grid[first - 1], grid[first]
+        level, outer, inner = along(np.array([0.0, low - 1e-7, low - 1e-9]))
+        return bool(inner > level + _VANISHED and outer - inner < 0.9 * np.log(100))
+
+    def share(self, axis: int, grid: Array, counted: Array) -> float:
+        """The fitted mass at the `counted` values of an axis, given the rest of each of 20 rows."""
+        cumulative = np.cumsum(self.weights)
+        rows = np.searchsorted(cumulative, (np.arange(20) + 0.5) / 20 * cumulative[-1])
+        free = np.repeat(self.free[rows, None], len(grid), 1)
+        free[..., axis] = grid
+        values = _log_density(self.model, self.theta, free, self.z[rows])
+        values = np.nan_to_num(values, nan=-np.inf)
+        mass = np.exp(values - values.max(1, keepdims=True))
+        return float(np.mean(mass[:, counted].sum(1) / mass.sum(1)))
+
+    def goes_on_beyond(self, row: int, step: Array, whole: bool) -> bool:
+        """Whether the fit expects many rows past the outermost one."""
+        axis = int(np.abs(step).argmax())
+        size, ticks = abs(step[axis]), np.arange(-159, 97)  # Ten steps back, and six on.
+        offsets = np.ceil(size / 16) * ticks if whole else size / 16 * (ticks - 0.5)
+        grid = self.free[row, axis] + np.sign(step[axis]) * offsets
+        return self.share(axis, grid, offsets > 0) * self.weights.sum() > _MISSING_ROWS
+
+    def fills_empty_arc(self, axis: int) -> bool:
+        """Whether the fit expects many rows in the longest arc that has none."""
+        angles, count = np.sort(self.free[:, axis]), self.weights.sum()
+        gaps = np.diff(angles, append=angles[0] + TURN)
+        offsets = (np.arange(256) + 0.5) / 256 * TURN
+        share = self.share(axis, angles[gaps.argmax()] + offsets, offsets < gaps.max())
+        # The longest of n arcs is expected to miss about log n rows by chance.
+        return share > _MISSING_SHARE and share * count > _MISSING_ROWS + np.log(count)
+
+
+class _Lines(NamedTuple):
+    """Replicate × line: both ways along each axis from its outermost rows, and some diagonals."""
+
+    rows: Array
+    steps: Array
+    """One interquartile range, in free coordinates."""
+    axis: Array
+    """The axis that each line mostly follows."""
+    distances: Array
+    abrupt: Array
+    """Whether the data stop there while they are still dense."""
+
+
+def _choose_lines(free: Array, weights: Array, axes: _Axes) -> _Lines:
+    values, count = free[..., axes.followed].swapaxes(1, 2), len(axes.followed)
+    each, order, total = np.arange(len(free))[:, None, None], values.argsort(-1), weights[0].sum()
+    near = min(max(0.05, 5 / total), 0.25)
+    cumulative = weights[each, order].cumsum(-1)
+    levels = total * np.array([0, near, 0.25, 0.5, 0.75, 1 - near, 1 - 1e-12])
+    ranks = np.stack([(cumulative < level).sum(-1) for level in levels], -1)
+    ranked = np.take_along_axis(order, ranks, -1)
+    least, low, first, middle, third, high, most = np.take_along_axis(values, ranked, -1).T.mT
+    spread = np.where(third > first, third - first, np.where(most > least, most - least, 1))
+    # A density can fall along every axis and still grow along a diagonal.
+    straight = (axes.linear & ~axes.whole)[axes.followed]
+    rays = np.arange(_DIAGONALS * (straight.sum() > 1)) * free.shape[1] // _DIAGONALS
+    along = spread[:, None] * np.eye(count)
+    steps = np.zeros((len(free), 2 * count + len(rays), free.shape[2]))
+    diagonals = (values.mT[:, rays] - middle[:, None]) * straight
+    steps[..., axes.followed] = np.concatenate([-along, along, diagonals], 1)
+    rows = np.c_[ranked[..., 0], ranked[..., -1], np.tile(rays, (len(free), 1))]
+    axis, size = np.abs(steps).argmax(-1), np.abs(steps).max(-1)
+    # Under a heavy tail the outermost row is itself many steps out, and the rest must be further.
+    out = np.abs(free[each[..., 0], rows, axis] - free[each[..., 0], free.shape[1] // 2, axis])
+    stretch = 1 + np.nan_to_num(out / size, posinf=0)[..., None] // 8
+    # On a log scale the distances are drawn in, so that the last is still in range.
+    squeeze = np.minimum(_LOG_RANGE / _DISTANCES[-1] / size, 1)[..., None]
+    squeeze = squeeze ** np.linspace(0, 1, len(_DISTANCES))
+    distances = _DISTANCES * np.where(axes.linear[axis, None], stretch, squeeze)
+    abrupt = np.c_[low - least, most - high] < _DENSE * np.c_[spread, spread] * (total >= 30)
+    return _Lines(rows, steps, axis, distances, np.pad(abrupt, [(0, 0), (0, len(rays))]))
+
+
+def wrong_support(candidate: Candidate) -> Findings:
+    """Doubt the declared support, if the fitted density or the data give a reason to."""
+    model, theta, axes = candidate.model, candidate.point.theta, _axes(candidate.structure)
+    _, x, z, weights = candidate.sample
+    if not x.size:
+        return
+    free = model.space(z).locate(x)
+    found: dict[int, str] = {}
+
+    def fitted(index: int) -> _Fitted:
+        return _Fitted(model, theta[index], free[index], z[index], weights[index])
+
+    if axes.followed.size:
+        lines, each = _choose_lines(free, weights, axes), np.arange(len(x))[:, None]
+        points = free[each, lines.rows, None] + lines.distances[..., None] * lines.steps[:, :, None]
+        values = _log_density(model, theta, points, z[each, lines.rows])
+        rising, stops, last = _read_lines(values, lines, axes)
+        for index, line in np.argwhere(rising):
+            found[index] = found.get(index) or (
+                f"The fitted density does not decay in {axes.names[lines.axis[index, line]]!r}, so "
+                "it cannot be normalised and the estimate is not to be trusted. Check the declared "
+                "support, and constrain the parameters that control the tail."
+            )
+        for index, line in np.argwhere(stops & (stops.cumsum(1) <= 4)):
+            row, step, axis, distances, _ = (field[index, line] for field in lines)
+            ends = distances[last[index, line] :][:2]
+            if index not in found and fitted(index).stops_without_vanishing(row, step, *ends):
+                found[index] = (
+                    f"The fitted density of {axes.names[axis]!r} ends at an edge without vanishing "
+                    "there, and the declared support has no such edge. Declare it: "
+                    "constraints.positive, say."
+                )
+        for index, line in np.argwhere(lines.abrupt & (lines.abrupt.cumsum(1) <= 8)):
+            row, step, axis, *_ = (field[index, line] for field in lines)
+            if index not in found and fitted(index).goes_on_beyond(row, step, axes.whole[axis]):
+                found[index] = (
+                    f"The data of {axes.names[axis]!r} end at an edge, and the fitted density goes "
+                    "on well beyond it. If the data are bounded or truncated, declare that "
+                    "support: constraints.greater_than or constraints.interval, say."
+                )
+    for index in range(len(x)):
+        for axis in axes.angles:
+            if index not in found and fitted(index).fills_empty_arc(axis):
+                found[index] = (
+                    f"The data of {axes.names[axis]!r} leave an arc empty where the fitted density "
+                    "has much of its mass. If they are orientations or axes, recorded on one half "
+                    "of their support, double each angle, or turn a random half of them round."
+                )
+    yield from ((index, FitWarning(message)) for index, message in found.items())
+
+
+def _read_lines(values: Array, lines: _Lines, axes: _Axes) -> tuple[Array, Array, Array]:
+    """Which lines do not decay, which stop before they fade, and each one's last finite point."""
+    finite, linear = np.isfinite(values).cumprod(-1).sum(-1), axes.linear[lines.axis]
+    last, complete = np.maximum(finite - 1, 0), finite == len(_DISTANCES)
+    # The mass within each stretch of a line is the density times the length of the stretch.
+    mass = values + linear[..., None] * np.log1p(lines.distances)
+    before, final = np.take_along_axis(mass, last[..., None] - [1, 0], -1).transpose(2, 0, 1)
+    change = np.take_along_axis(values, last[..., None], -1)[..., 0] - values[..., 0]
+    rising = (final >= before - 1e-6) & (complete | (finite > 2) & (change > _EXPLODED))
+    rising = (rising | linear & (values == np.inf).any(-1)) & lines.steps.any(-1)
+    stops = linear & ~axes.whole[lines.axis] & (finite > 0) & ~complete & (change > _VANISHED)
+    return rising, stops, last

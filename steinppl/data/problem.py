@@ -1,0 +1,55 @@
+"""A model together with its checked data: what every engine and every check is given."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinppl.data.labels import Labels
+from steinppl.data.placement import place_observed
+from steinppl.data.table import Table
+from steinppl.language.describing import Traced
+from steinppl.language.description import Description, Structure
+from steinppl.runtime import Array
+from steinppl.supports.base import Placement
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model, its data, and the settings of one call."""
+
+    traced: Traced
+    table: Table
+    labels: Labels
+    seed: int = 0
+    draws: int = 1000
+    chains: int = 4
+    progress: bool | None = None
+    per_row: bool = True
+    """Whether results for each row are wanted."""
+
+    @property
+    def model(self) -> Description:
+        return self.traced.description
+
+    @property
+    def structure(self) -> Structure:
+        return self.traced.structure
+
+    @functools.cached_property
+    def placement(self) -> Placement:
+        return place_observed(self.model, self.table)
+
+    def without_rows(self) -> "Problem":
+        return dataclasses.replace(self, per_row=False)
+
+    def take(self, replicates: Array) -> "Problem":
+        """Some of the replicates."""
+        return dataclasses.replace(self, table=self.table.take(replicates))
+
+    def subset(self, rows: Array) -> "Problem":
+        """Some rows of one data set, each counted once."""
+        table, ones = self.table, np.ones((1, len(rows)))
+        arrays = table.x[:, rows], table.exact[:, rows], table.z[:, rows]
+        return dataclasses.replace(self, table=Table(*arrays, ones, ones.sum(1), table.team))
