@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 import steinppl as sp
 
@@ -47,6 +48,15 @@ def std_error(result):
     return result["fit"]["std_error"].values
 
 
-def assert_within(result, truth, errors):
-    """Each estimate is within so many of its own standard errors of `truth`."""
-    np.testing.assert_array_less(np.abs(estimate(result) - truth), errors * std_error(result))
+def assert_within(result, truth, errors, expected_error):
+    """Each estimate is within so many standard errors of `truth`.
+
+    The standard errors are worked out by the test, since a fit could pass by inflating its own.
+    """
+    np.testing.assert_array_less(np.abs(estimate(result) - truth) / expected_error, errors)
+
+
+def gamma_errors(shape, rate, rows):
+    """The Cramér–Rao standard errors of a Gamma's shape and rate."""
+    information = [[special.polygamma(1, shape), -1 / rate], [-1 / rate, shape / rate**2]]
+    return np.sqrt(np.diag(np.linalg.inv(information)) / rows)

@@ -15,6 +15,7 @@ from tests.helpers import (
     assert_within,
     density,
     estimate,
+    gamma_errors,
     identity,
     mean,
     regression,
@@ -74,14 +75,15 @@ def test_polynomial_features_survive_a_large_offset(rng):
 def test_default_features_reach_the_mle_in_any_units(unit, rng):
     x = rng.gamma(0.7, size=500)
     shape, _, scale = stats.gamma.fit(x, floc=0)
-    assert_within(sp.fit(families.gamma, x * unit), [shape, 1 / scale / unit], 0.05)
+    best = shape, 1 / scale / unit
+    assert_within(sp.fit(families.gamma, x * unit), best, 0.05, gamma_errors(*best, 500))
 
 
 def test_default_features_join_a_list(rng):
     x = rng.gamma(3, size=500)
     result = sp.fit(families.gamma, x, sp.DLE([sp.features.auto(), jnp.tanh]))
     assert result["fit"]["gof_df"] == 4
-    assert_within(result, [3, 1], 4)
+    assert_within(result, [3, 1], 4, gamma_errors(3, 1, 500))
 
 
 def test_a_runaway_pilot_is_recovered_from(rng):

@@ -13,18 +13,9 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.S | re.M)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    *(
-        "errors",
-        "compat",
-        "runtime",
-        "features",
-        "supports",
-        "language",
-        "data",
-        "numerics",
-        "stein",
-    ),
-    *("checks", "engines", "results", "api", "__init__"),
+    *("errors", "compat", "arrays", "runtime", "features", "supports", "language", "data", "solve"),
+    *("stein", "checks", "dle", "simulation", "normalizers", "posterior", "engines", "results"),
+    *("api", "__init__"),
 ]
 
 

@@ -17,7 +17,16 @@ from scipy import integrate, special, stats
 import steinppl as sp
 from gallery.benchmarks import families
 from gallery.paper import models
-from tests.helpers import POSITIVE, assert_within, density, estimate, identity, mean, std_error
+from tests.helpers import (
+    POSITIVE,
+    assert_within,
+    density,
+    estimate,
+    gamma_errors,
+    identity,
+    mean,
+    std_error,
+)
 
 ENGINES = [sp.DLE(), sp.NUTS(), sp.BayesianDLE(), sp.MLE(), sp.ScoreMatching(), sp.KSD(), sp.NCE()]
 X = np.random.default_rng(0).gamma(5, size=300)
@@ -37,7 +46,9 @@ def test_conformance(engine, compilations):
     assert list(az.summary(result).index) == list(fit["parameter"].values) == ["shape", "rate"]
     assert result["posterior"]["rate"].shape == (2, 300)
     assert not mcmc or result["sample_stats"]["diverging"].shape == (2, 300)
-    assert_within(result, [5, 1], 4)
+    assert_within(result, [5, 1], 4, gamma_errors(5, 1, 300))
+    # The least efficient engine, KSD, has a variance of about 1.4 times the bound.
+    assert_allclose(std_error(result), gamma_errors(*estimate(result), 300), rtol=0.35)
     assert_allclose(result["posterior"]["rate"].std(), std_error(result)[1], rtol=0.15)
     with compilations() as compiled:
         again = sp.fit(families.gamma, X, engine, draws=300, chains=2)
@@ -85,8 +96,9 @@ def test_nuts_runs_where_dle_cannot():
     weight = [lambda t, k=k: t**k * np.exp(-np.abs(x - t).sum()) for k in range(3)]
     total, first, second = (integrate.quad(f, -30, 30, points=x)[0] for f in weight)
     result = sp.fit(model, x, sp.NUTS())
-    assert_within(result, first / total, 0.15)
-    assert_allclose(std_error(result) ** 2, second / total - (first / total) ** 2, rtol=0.25)
+    variance = second / total - (first / total) ** 2
+    assert_within(result, first / total, 0.15, variance**0.5)
+    assert_allclose(std_error(result) ** 2, variance, rtol=0.25)
 
 
 @sp.model
@@ -100,7 +112,7 @@ def test_a_declared_normaliser_is_used_and_checked():
     result = sp.fit(declared(0.0), X[:20], sp.NUTS())
     exact = stats.gamma(2 + 100, scale=1 / (3 + X[:20].sum()))
     assert result["fit"].attrs["normalizer"] == "declared"
-    assert_within(result, exact.mean(), 0.1)
+    assert_within(result, exact.mean(), 0.1, exact.std())
     assert_allclose(std_error(result), exact.std(), rtol=0.08)
     # It leaves out the constant log Γ(5), which the log likelihood must not.
     values = sp.log_likelihood(declared(0.0), result)["log_likelihood"]["x"][0, 0]
@@ -115,7 +127,7 @@ def test_importance_sampling_finds_the_mle_and_the_likelihood(rng):
     x = rng.normal(size=(100, 4))
     result = sp.fit(model, x, sp.MLE(), draws=10)
     assert result["fit"].attrs["normalizer"] == "importance sampling"
-    assert_within(result, 1 / np.mean(x**2), 0.2)
+    assert_within(result, 1 / np.mean(x**2), 0.2, (2 / x.size) ** 0.5)
     values = sp.log_likelihood(model, result)["log_likelihood"]["x"][0, 0]
     exact = stats.norm.logpdf(x, scale=result["posterior"]["theta"][0, 0].item() ** -0.5).sum(1)
     assert_allclose(values.sum(), exact.sum(), atol=1)
@@ -178,8 +190,9 @@ def test_bayesian_dle_samples_the_empirical_likelihood(rng):
     grid = np.linspace(x.min(), x.max(), 300)[1:-1]
     mass = special.softmax([-sm.emplike.DescStat(x).test_mean(mu)[0] / 2 for mu in grid])
     result = sp.fit(mean, x, sp.BayesianDLE(identity))
-    assert_within(result, grid @ mass, 0.1)
-    assert_allclose(std_error(result) ** 2, grid**2 @ mass - (grid @ mass) ** 2, rtol=0.2)
+    variance = grid**2 @ mass - (grid @ mass) ** 2
+    assert_within(result, grid @ mass, 0.1, variance**0.5)
+    assert_allclose(std_error(result) ** 2, variance, rtol=0.2)
 
 
 def test_mle_finds_excess_zeros_far_below_the_other_counts(rng):

@@ -39,12 +39,12 @@ def test_smooth_features_with_abs_inside_pass(rng):
         by_hand = jnp.maximum(3 * x, 0) + jnp.log1p(jnp.exp(-jnp.abs(3 * x)))
         return [x, jax.nn.softplus(x), by_hand, jnp.abs(x) ** 3]
 
-    assert_within(sp.fit(mean, rng.normal(size=1000), sp.DLE(features)), 0, 4)
+    assert_within(sp.fit(mean, rng.normal(size=1000), sp.DLE(features)), 0, 4, 1000**-0.5)
 
 
 def test_a_laplace_scale_comes_out_right(rng):
     x = rng.laplace(0, 2, 1000)
-    assert_within(sp.fit(LAPLACE, x), np.abs(x).mean(), 0.05)
+    assert_within(sp.fit(LAPLACE, x), np.abs(x).mean(), 0.05, 2 / 1000**0.5)
     for engine in (sp.DLE(sp.features.sufficient()), sp.ScoreMatching()):
         with pytest.raises(sp.ModelError, match="kink"):
             sp.fit(LAPLACE, x, engine)
@@ -84,7 +84,7 @@ def test_an_edge_where_the_density_is_positive_warns(rng):
 
 def test_an_edge_where_the_density_vanishes_is_quiet(rng):
     x = models.draw_gamma(rng, 500)
-    assert_within(sp.fit(models.gamma, x), 5 / x.mean(), 0.05)
+    assert_within(sp.fit(models.gamma, x), 5 / x.mean(), 0.05, (5 * 500) ** -0.5)
 
 
 def test_counts_without_their_zeros_warn(rng):
@@ -180,7 +180,7 @@ def test_values_of_zero_density_beside_the_rows_do_no_harm(rng):
         lambda x, t: dist.Binomial(3, logits=t).log_prob(x), sp.constraints.nonnegative_integer
     )
     x = rng.binomial(3, 0.6, 500)
-    assert_within(sp.fit(model, x), special.logit(x.mean() / 3), 0.05)
+    assert_within(sp.fit(model, x), special.logit(x.mean() / 3), 0.05, (1500 * 0.6 * 0.4) ** -0.5)
 
 
 def test_a_tail_that_the_draws_never_reach_is_not_ignored(rng):

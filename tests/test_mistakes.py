@@ -62,7 +62,7 @@ def test_the_weight_of_a_mode_across_an_empty_valley_is_doubted(rng):
     with pytest.warns(sp.FitWarning, match="lower of two modes"):
         sp.fit(model, x)
     right = density(lambda x, theta: jnp.logaddexp(-(x**2) / 2, -((x - theta) ** 2) / 2 + 0.85))
-    assert_within(sp.fit(right, x), 10, 4)
+    assert_within(sp.fit(right, x), 10, 4, 350**-0.5)
 
 
 def test_ordered_means_start_at_the_data(rng):
@@ -79,7 +79,7 @@ def test_a_prior_beyond_the_data_is_doubted_and_nuts_follows_it(rng):
     x, model = rng.normal(size=20), mean(dist.Normal(5, 0.1))
     with pytest.warns(sp.FitWarning, match="standard errors then collapse"):
         sp.fit(model, x, sp.DLE(identity))
-    assert_within(sp.fit(model, x, sp.NUTS()), (500 + x.sum()) / 120, 0.15)
+    assert_within(sp.fit(model, x, sp.NUTS()), (500 + x.sum()) / 120, 0.15, 120**-0.5)
 
 
 def test_a_rare_level_is_doubted(rng):
@@ -132,4 +132,5 @@ def test_a_censored_model_is_refused(rng):
 
 def test_a_very_heavy_tail_is_not_taken_for_an_improper_one(rng):
     model = density(lambda x, theta: -0.75 * jnp.log1p(2 * (x - theta) ** 2))
-    assert_within(sp.fit(model, rng.standard_t(0.5, 1000)), 0, 4)
+    # Each row of a t has the information (ν + 1) / (ν + 3) about its location.
+    assert_within(sp.fit(model, rng.standard_t(0.5, 1000)), 0, 4, (1000 * 3 / 7) ** -0.5)

@@ -38,11 +38,22 @@ def fits():
     plt.close("all")
 
 
+def drawn_positions():
+    """The horizontal position of each point on the lines of the current figure's last panel."""
+    ax = plt.gcf().axes[-1]
+    lines = [line.get_xydata() for line in ax.lines]
+    lines += [s for drawn in ax.collections for s in getattr(drawn, "get_segments", list)()]
+    return np.concatenate([line.reshape(-1, 2)[:, 0] for line in lines])
+
+
 def test_arviz_reads_both_fits(fits):
     for result in fits.values():
         assert list(az.summary(result).index) == list(result["fit"]["parameter"].values)
     both = list(fits.values()) if az.__version__.startswith("0.") else fits
-    assert az.plot_forest(both, var_names=["sigma"]) is not None
+    az.plot_forest(both, var_names=["sigma"])
+    drawn = drawn_positions()
+    sigma = next(iter(fits.values()))["fit"]["estimate"].sel(parameter="sigma").item()
+    assert drawn.min() < sigma and ((drawn > sigma) & (drawn < 1.5 * sigma)).any()
 
 
 def test_netcdf_keeps_every_group_and_attr(fits, tmp_path):
@@ -118,7 +129,9 @@ def test_arviz_compares_models_and_checks_predictions(rng):
     results = {k: sp.log_likelihood(m, sp.fit(m, x, e)) for k, (m, e) in results.items()}
     assert az.compare(results).index[0] == "gamma"
     checked = sp.posterior_predictive(families.gamma, sp.fit(families.gamma, x, draws=20))
-    assert getattr(az, "plot_ppc_dist", getattr(az, "plot_ppc", None))(checked) is not None
+    getattr(az, "plot_ppc_dist", getattr(az, "plot_ppc", None))(checked)
+    assert_allclose(np.quantile(drawn_positions(), 0.01), x.min(), atol=1)
+    assert drawn_positions().max() >= 0.9 * x.max()
     plt.close("all")
 
 

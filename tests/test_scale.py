@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import steinppl as sp
 from gallery.benchmarks import families
 from gallery.paper import models
-from steinppl.numerics import rows
+from steinppl.data import blocks
 from tests.helpers import density, identity, mean, regression, regression_data
 
 
@@ -53,8 +53,8 @@ def test_many_fits_equal_single_ones_and_mark_failures(rng):
 def test_blocks_give_the_answer_of_one_even_when_not_cached(rng, monkeypatch):
     data = regression_data(rng, 1500)
     whole = sp.fit(regression, data)["fit"]
-    monkeypatch.setattr(rows, "_LARGEST", 640)
-    monkeypatch.setattr(rows, "_CACHE_BYTES", 1)
+    monkeypatch.setattr(blocks, "_LARGEST", 640)
+    monkeypatch.setattr(blocks, "_CACHE_BYTES", 1)
     pieces = sp.fit(regression, data)["fit"]
     for name in ("estimate", "covariance", "ratio"):
         assert_allclose(pieces[name], whole[name], rtol=1e-6)

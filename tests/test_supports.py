@@ -14,7 +14,7 @@ import steinppl as sp
 from gallery.benchmarks import cases, families
 from steinppl import constraints
 from steinppl.api.inputs import load
-from steinppl.engines.selection import Selection
+from steinppl.dle.selection import Selection
 from steinppl.stein import moments
 from tests.helpers import POSITIVE, assert_within, density, estimate, std_error
 
@@ -79,7 +79,7 @@ def assert_stein_identity(model, data, mass):
     with jax.enable_x64(True):
         problem = load(model, data)[0]
         selection = Selection.of(wavy, problem)
-        rows = moments.prepare(selection.features, (None,), selection.rows())
+        rows = moments.prepare(selection.features, (None,), selection.rows)
         blocks = rows.map(moments.freeze, problem.model, (np.array([[0.7]]), None))
         values = np.concatenate([block.offset[0] for block in blocks], 1)[:, : len(mass)]
     assert (np.abs(values) @ mass > 1e-3).sum() >= 2
@@ -103,7 +103,8 @@ def test_simulated_rows_follow_the_density_and_give_back_the_parameter(name):
     spread = np.cov(waves[0].T, aweights=mass, ddof=0)
     gap, rank = waves[1].mean(0) - mass @ waves[0], np.linalg.matrix_rank(spread, 1e-9)
     assert stats.chi2.sf(10_000 * gap @ np.linalg.pinv(spread, 1e-9) @ gap, rank) > 1e-4
-    assert_within(sp.fit(model, rows, sp.DLE(lambda x: jnp.sin(x[0]))), 0.7, 4)
+    bound = (10_000 * spread[0, 0]) ** -0.5  # The first wave is the sufficient statistic.
+    assert_within(sp.fit(model, rows), 0.7, 4, bound)
 
 
 @sp.model
@@ -125,7 +126,8 @@ def test_chains_simulate_a_mixed_model():
     chances = special.softmax(0.49 * np.arange(4) ** 2 / 2 - np.arange(4))
     assert stats.chisquare(np.bincount(rows["count"]), 3000 * chances).pvalue > 1e-4
     assert stats.kstest(rows["x"][:, 0] - 0.7 * rows["count"], "norm").pvalue > 1e-4
-    assert_within(sp.fit(mixed, rows), 0.7, 4)
+    information = 3000 * np.var(rows["count"].values * rows["x"].values[:, 0])
+    assert_within(sp.fit(mixed, rows), 0.7, 4, information**-0.5)
 
 
 def test_bounds_may_depend_on_covariates(rng):
@@ -138,20 +140,23 @@ def test_bounds_may_depend_on_covariates(rng):
     trials = rng.integers(0, 9, 500)
     rows = sp.simulate(binomial, {"odds": -1.0}, data={"trials": trials})
     assert stats.binomtest(int(rows["y"].sum()), trials.sum(), special.expit(-1)).pvalue > 1e-4
-    assert_within(sp.fit(binomial, rows), special.logit(rows["y"].sum().item() / trials.sum()), 0.3)
+    share = rows["y"].sum().item() / trials.sum()
+    error = (trials.sum() * share * (1 - share)) ** -0.5
+    assert_within(sp.fit(binomial, rows), special.logit(share), 0.3, error)
 
 
 def test_rows_on_a_boundary_count(rng):
     x = rng.exponential(size=1000).round(1)
     assert (x == 0).sum() > 30
-    assert_within(sp.fit(density(lambda x, t: -t * x, POSITIVE), x), 1 / x.mean(), 0.1)
+    assert_within(sp.fit(density(lambda x, t: -t * x, POSITIVE), x), 1 / x.mean(), 0.1, 1000**-0.5)
 
 
 def test_rounded_compositions_with_zeros_are_accepted():
     model = tilted("simplex")[0]
     x = sp.simulate(model, {"theta": 0.7}, 3000)["x"].values
     assert (x.round(3) == 0).any()
-    assert_within(sp.fit(model, x.round(3)), estimate(sp.fit(model, x, sp.MLE())), 0.2)
+    best = sp.fit(model, x, sp.MLE())
+    assert_within(sp.fit(model, x.round(3)), estimate(best), 0.2, std_error(best))
 
 
 def test_a_mean_direction_is_a_parameter_on_the_sphere(rng):
@@ -163,7 +168,8 @@ def test_a_mean_direction_is_a_parameter_on_the_sphere(rng):
 
     x = stats.vonmises_fisher([0, -0.6, -0.8], 5).rvs(500, rng)
     result, (direction, kappa) = sp.fit(fisher, x.round(3)), stats.vonmises_fisher.fit(x)
-    assert_within(result, [*direction, kappa], 0.1)
+    across = np.sqrt((1 - direction**2) / (500 * (kappa - 1)))
+    assert_within(result, [*direction, kappa], 0.1, [*across, kappa / 500**0.5])
     assert_allclose(np.linalg.norm(result["posterior"]["mean"], axis=-1), 1)
 
 
@@ -184,8 +190,8 @@ def test_von_mises_holds_at_the_cut(kappa, rng):
 def test_large_counts_fit_as_well_as_small(level, rng):
     x = rng.poisson(level, 1000)
     result, best = sp.fit(families.com_poisson, x), sp.fit(families.com_poisson, x, sp.MLE())
-    assert_within(result, estimate(best), 0.1)
-    assert_within(result, [np.log(level), 1], 4)
+    assert_within(result, estimate(best), 0.1, std_error(best))
+    assert_within(result, [np.log(level), 1], 4, std_error(best))
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def main(output, small=False):
     names = ["Gamma, shape 5", "Conway–Maxwell–Poisson"] if small else list(CASES)
     tables = {
         rows: pd.DataFrame({name: measure(CASES[name], rows) for name in names}).T
-        for rows in ((1000,) if small else (1000, 200))
+        for rows in (1000, 200)
     }
     power = {
         name: (sp.fit_many(normal, CASES[name].data(REPLICATES, 1000, 1))["gof_pvalue"] < 0.05)
@@ -76,7 +76,7 @@ def check(results):
     assert (abs(table[["least coverage", "most coverage"]] - 0.95) <= 0.02 + 1e-9).all(axis=None)
     assert (abs(table["test rejects"] - 0.055) <= 0.025 + 1e-9).all()
     assert all(t["converged"].min() >= 0.995 for t in tables.values())
-    assert 200 not in tables or tables[200]["least coverage"].min() >= 0.91
+    assert tables[200]["least coverage"].min() >= 0.91
     assert min(power.values()) >= 0.9
 
 

@@ -28,6 +28,7 @@ FRESH = {
     "graphical model, 20 variables": (jobs.graphical, (20,), 0),
     "Ising model, 20 nodes": (jobs.ising, (20,), 0),
 }
+ALWAYS = [*list(FRESH)[:2], "Gamma, default features", "Gamma, plain NumPyro"]
 
 
 def in_fresh_process(*job):
@@ -90,7 +91,7 @@ def plot_growth(output, small):
 
 
 def main(output, small=False):
-    names = list(FRESH)[: 2 if small else None]
+    names = [name for name in FRESH if name in ALWAYS or not small]
     table = pd.DataFrame({name: in_fresh_process(*FRESH[name]) for name in names}).T
     answers = table.pop("answer")
     print(table.astype(float).round(4).to_string())
@@ -98,7 +99,7 @@ def main(output, small=False):
     ratios, gaps = against_gel(small)
     gaps.append(np.abs(answers[names[0]] - answers[names[1]]).max())
     ratios["the paper's method / sp.fit"] = later[names[1]] / later[names[0]]
-    sampled = []
+    sampled = [answers["Gamma, plain NumPyro"] / answers["Gamma, default features"] - 1]
     if not small:
 
         def slower(slow, fast, rounds, each):
@@ -112,10 +113,7 @@ def main(output, small=False):
             "default / explicit features": slower(jobs.tanh(500, "default"), jobs.tanh(500), 51, 5),
             "n = 1,000,000 / n = 100,000": slower(jobs.tanh(10**6), jobs.tanh(10**5), 5, 9),
         }
-        sampled = [
-            answers["sp.NUTS, n = 500"] - answers["default features, n = 500"],
-            answers["Gamma, plain NumPyro"] / answers["Gamma, default features"] - 1,
-        ]
+        sampled.append(answers["sp.NUTS, n = 500"] - answers["default features, n = 500"])
     print(pd.Series(ratios).round(1).to_string())
     print(f"The same estimator by other programs differs by at most {max(gaps):.1e}.")
     plot_growth(output, small)
@@ -126,7 +124,7 @@ def check(results):
     """The answers agree. Times are reported, and never tested."""
     gap, sampled = results
     assert gap < 1e-3
-    assert all(np.abs(difference).max() < 0.03 for difference in sampled)
+    assert np.abs(np.concatenate(sampled)).max() < 0.03
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ from steinppl.data.labels import entry_labels
 from steinppl.data.problem import Problem
 from steinppl.errors import DataError
 from steinppl.language.model import Model
-from steinppl.numerics.simulation import draw_rows
 from steinppl.results.container import Result, group
 from steinppl.results.plots import legend, panels, text
 from steinppl.runtime import Array, in_float64
+from steinppl.simulation.drawing import draw_rows
 
 _DRAWS, _MOST_PANELS = 100_000, 12
 

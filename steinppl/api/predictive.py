@@ -9,15 +9,18 @@ from steinppl.api.inputs import reopen, whole_number
 from steinppl.api.simulation import name_draws
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
-from steinppl.engines.normalizers import Importance, Inaccurate, Stated, methods
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.model import Model
-from steinppl.numerics.likelihood import pointwise
-from steinppl.numerics.linalg import extremes
-from steinppl.numerics.simulation import draw_rows
+from steinppl.normalizers.base import Inaccurate
+from steinppl.normalizers.declared import Declared
+from steinppl.normalizers.importance import Importance
+from steinppl.normalizers.likelihood import pointwise
+from steinppl.normalizers.methods import methods
 from steinppl.results.build import WEIGHTS
 from steinppl.results.container import Result, bundle, group, groups
 from steinppl.runtime import Array, in_float64, progress_bar, require_memory
+from steinppl.simulation.drawing import draw_rows
+from steinppl.solve.linalg import extremes
 
 
 @in_float64
@@ -71,7 +74,7 @@ def log_likelihood(model: Model, idata: Result, *, seed: int = 0) -> Result:
     for method in choices:
         likelihood = method.build(far)
         fault = method.fault(far, strict=True)
-        if isinstance(method, Stated) and method.offset > 1e-6:
+        if isinstance(method, Declared) and method.offset > 1e-6:
             # A constant left out of log Z does no harm to a posterior, but does to a comparison.
             choices += methods(problem, "quadrature", 1e-4)
         elif fault is None:

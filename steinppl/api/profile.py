@@ -10,7 +10,6 @@ from scipy import special
 from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, load
 from steinppl.engines.base import Engine
-from steinppl.engines.profiles import profiler
 from steinppl.errors import warn
 from steinppl.language.model import Model
 from steinppl.results.build import fit_attrs, fit_values
@@ -59,7 +58,7 @@ def profile_intervals(
     limit = special.chdtri(1, 1 - check_prob(prob))
     problem = load(model, data, weights, coords, per_row=False)[0]
     labels = problem.labels
-    profile = profiler(problem, check_engine(engine, problem))
+    profile = check_engine(engine, problem)._profiler(problem)
     fitted, (names, places) = fit_values(problem, profile.estimate), labels.entries
     estimate, errors = fitted["estimate"][0], fitted["std_error"][0]
     ends = np.tile(estimate, (2, 1))

@@ -10,20 +10,20 @@ from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.density import undefined_factor
 from steinppl.checks.review import review
 from steinppl.checks.search import require_rows
+from steinppl.data.blocks import Rows
+from steinppl.data.evaluate import evaluate, factors
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
-from steinppl.engines.automatic import Learner
-from steinppl.engines.base import Dual
-from steinppl.engines.pilot import Pilot
-from steinppl.engines.selection import Selection
+from steinppl.dle.learning import learn
+from steinppl.dle.pilot import Pilot
+from steinppl.dle.ratio import ratio_at_fixed
+from steinppl.dle.selection import Selection
 from steinppl.errors import DataError, FitError
 from steinppl.language.model import Model
-from steinppl.numerics import dual
-from steinppl.numerics.descent import advance
-from steinppl.numerics.evaluate import evaluate, factors
-from steinppl.numerics.rows import Rows
-from steinppl.results.build import dual_values, labelled, whole_if_possible
+from steinppl.language.points import advance
+from steinppl.results.build import labelled, ratio_values, whole_if_possible
 from steinppl.runtime import Array, in_float64
+from steinppl.solve.conditions import Conditions
 from steinppl.stein import moments
 from steinppl.stein.fields import Combination
 
@@ -99,10 +99,10 @@ def density_ratio(
     point = advance(
         problem.model.parameters, parameter_values(problem.traced, params, source)[None]
     )
-    rows, learnt = selection.rows(), None
+    rows, learnt = selection.rows, None
     if selection.uses(Combination):
         pilot = Pilot.standardised(problem, rows)
-        learnt = Learner(problem, pilot).learn(point, pilot.sums(point))
+        learnt = learn(pilot, point).state
     states = selection.states(point, learnt)
 
     def fixed(rows: Rows) -> Rows:
@@ -111,17 +111,16 @@ def density_ratio(
 
     assumes = Assumes.STEIN_IDENTITY | Assumes.SMOOTH_SCORE
     review(Candidate(problem, point, assumes, suspects=selection.suspects(states)))
-    inner, delta, rank, ratio = dual.at_fixed(fixed(rows))
-    require_rows(problem, int(rank[0]), "independent features")
-    if not inner.certified[0]:
+    found = ratio_at_fixed(fixed(rows), per_row=True)
+    require_rows(problem, int(found.df[0]), "independent features")
+    if np.isinf(found.log_ratio[0]):
         raise FitError(
             "There is no feasible dual solution at these parameters: no weighting of the rows "
             "gives all the Stein features a mean of zero, so the model is rejected outright. Try "
             "parameters nearer the data, or fewer features."
         )
-    found = Dual(selection.flat_labels, delta, inner.sums.value, rank, inner.gap, rank, ratio)
-    values = dual_values(found)
-    del values["criterion"], values["iterations"]
+    values = ratio_values(found)
+    del values["criterion"]
     mu = np.where(table.weights > 0, values["mu"], -1.0)
     values["dual_value"] = table.team.sum((table.weights * (-np.log(-mu) - 1 - mu)).sum(1))
     values["n_obs"] = whole_if_possible(table.count)
@@ -130,7 +129,8 @@ def density_ratio(
         other = load(model, at)[0]
         _check_alike(problem, other)
         blocks = fixed(Rows.of(other.table, selection.features.width))
-        new = dual.Conditions(blocks, None, delta.shape[1], True).ratios(np.zeros((1, 0)), delta)
+        conditions = Conditions(blocks, None, selection.features.size, affine=True)
+        new = conditions.ratios(np.zeros((1, 0)), found.delta)
         at_points = _by_row("ratio_at", new[0], other.labels).reset_coords(drop=True)
         result["ratio_at"] = at_points.rename(obs="point")
     return result

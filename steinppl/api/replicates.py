@@ -14,10 +14,11 @@ from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.data.table import Screen
 from steinppl.data.team import Sharded, Team
-from steinppl.engines.base import Engine, Estimate
+from steinppl.engines.base import Engine
 from steinppl.errors import DataError, FitError, ModelError, collecting_doubts, warn
 from steinppl.language.model import Model
-from steinppl.numerics.descent import Point
+from steinppl.language.points import Point
+from steinppl.posterior.estimate import Estimate
 from steinppl.results.build import fit_attrs, fit_values, labelled, whole_if_possible
 from steinppl.runtime import Array, in_float64, progress_bar, require_memory
 

@@ -8,10 +8,11 @@ import xarray as xr
 
 from steinppl.api.inputs import load
 from steinppl.checks.search import Infeasible
-from steinppl.engines.dle import TooFewFeatures, solve_checked
+from steinppl.dle.conditions import TooFewFeatures
+from steinppl.dle.estimator import solve_checked
 from steinppl.errors import FitError, ModelError, collecting_doubts, warn
 from steinppl.language.model import Model
-from steinppl.results.build import dual_values
+from steinppl.results.build import ratio_values
 from steinppl.runtime import in_float64
 
 _KEPT = ("criterion", "log_ratio", "gof_df", "gof_pvalue")
@@ -55,7 +56,7 @@ def select_model(
         for column, (label, chosen) in enumerate(features.items()):
             try:
                 with collecting_doubts() as doubts:
-                    values = dual_values(solve_checked(problem, chosen).dual)
+                    values = ratio_values(solve_checked(problem, chosen).test)
                 for doubt in doubts:
                     warn(f"For the model {name!r} with the features {label!r}: {doubt}")
             except (FitError, TooFewFeatures) as error:

@@ -16,10 +16,10 @@ from steinppl.language.description import Structure, unpack
 from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
-from steinppl.numerics.simulation import draw_rows
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
 from steinppl.runtime import Array, in_float64, require_memory
+from steinppl.simulation.drawing import draw_rows
 
 
 @in_float64

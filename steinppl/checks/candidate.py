@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.language.description import Description, Structure
-from steinppl.numerics.descent import Descent, Point, Status, advance, judge
-from steinppl.numerics.evaluate import evaluate
+from steinppl.language.points import Point, advance
 from steinppl.runtime import Array
+from steinppl.solve.linalg import null_entries
+from steinppl.solve.newton import Minimum
+from steinppl.solve.stopping import Status
 from steinppl.stein.fields import Potential
 
 SAMPLE_ROWS = 2048
@@ -58,8 +61,13 @@ class Search(NamedTuple):
     precision: Array
 
     @classmethod
-    def of(cls, result: Descent, start: Point, precision: Array) -> "Search":
-        return cls(judge(result, precision), start.theta, result.pressed, precision)
+    def of(cls, result: Minimum, start: Point, precision: Array) -> "Search":
+        return cls(result.status, start.theta, result.active_bounds, precision)
+
+    @property
+    def converged(self) -> Array:
+        """Whether it found a minimum at which every parameter has a finite variance."""
+        return (self.status == Status.CONVERGED) & ~null_entries(self.precision).any(1)
 
 
 class Sample(NamedTuple):
@@ -93,9 +101,9 @@ class Candidate:
     def structure(self) -> Structure:
         return self.problem.structure
 
-    @property
+    @functools.cached_property
     def failed(self) -> bool:
-        return self.search is not None and bool((self.search.status != Status.CONVERGED).any())
+        return self.search is not None and not self.search.converged.all()
 
     @property
     def trusted(self) -> Array:
@@ -122,11 +130,6 @@ class Candidate:
     def log_kernels(self) -> Array:
         """The log density of each row, at `trusted`."""
         return evaluate(self.model, self.trusted, self.problem.table.exact, self.problem.table.z)
-
-    @functools.cached_property
-    def step_size(self) -> Array:
-        """The move that changes each observed coordinate by about one standard deviation."""
-        return self.model.space(self.problem.table.z[:, 0]).step_size(self.problem.placement)
 
     def take(self, replicates: Array) -> "Candidate":
         def cut(tree: Any) -> Any:

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from steinppl.checks.candidate import Candidate
+from steinppl.data.blocks import BLOCK_NUMBERS
+from steinppl.data.evaluate import density_and_slopes, rows_at
 from steinppl.data.team import Team
-from steinppl.numerics.descent import Point
-from steinppl.numerics.evaluate import density_and_slopes, rows_at
-from steinppl.numerics.rows import BLOCK_NUMBERS
+from steinppl.language.points import Point
 from steinppl.runtime import Array
 
 _SHORT = 1e-3
@@ -98,7 +98,7 @@ class Contrasts:
         """Each row followed by its moves, and the factor that puts each move on one scale."""
         table, structure = self.candidate.problem.table, self.candidate.structure
         x, space = table.exact[0, rows, None], self.candidate.model.space(table.z[0, rows, None])
-        size = np.where(structure.discrete, 1.0, _SHORT * self.candidate.step_size[0])
+        size = np.where(structure.discrete, 1.0, _SHORT * self.candidate.problem.step_size[0])
         steps, count = np.diag(size)[self.coordinates], len(size)
         steps[count:] *= -1
         at_top = structure.binary & (x == space.limits(1))

@@ -3,11 +3,11 @@
 import numpy as np
 
 from steinppl.checks.candidate import Candidate, Findings, each_replicate
+from steinppl.data.blocks import Block, kernel, over_rows
+from steinppl.data.evaluate import density_and_slopes, evaluate, factors, rows_at
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import DataError, FitWarning, ModelError
 from steinppl.language.description import Description
-from steinppl.numerics.evaluate import density_and_slopes, evaluate, factors, rows_at
-from steinppl.numerics.rows import Block, kernel, over_rows
 from steinppl.runtime import Array
 
 _JUMP = 0.1
@@ -83,7 +83,7 @@ def point_masses(candidate: Candidate) -> Findings:
         )
     if not candidate.structure.compares:
         return
-    space, step = model.space(table.z), _NUDGE * candidate.step_size[:, None]
+    space, step = model.space(table.z), _NUDGE * candidate.problem.step_size[:, None]
     isolated = jumps(space.move(table.x, step)) & jumps(space.move(table.x, -step))
     for index in np.flatnonzero(isolated.any(1)):
         yield (
@@ -100,7 +100,7 @@ def point_masses(candidate: Candidate) -> Findings:
 def flat_rows(candidate: Candidate) -> Exception | None:
     """A mask or a zero weight does not leave a row out. It makes the row's density flat."""
     (rows, (x,), (z,), _), model = candidate.sample, candidate.model
-    space, steps = model.space(z[:, None]), _FAR * np.diag(candidate.step_size[0])
+    space, steps = model.space(z[:, None]), _FAR * np.diag(candidate.problem.step_size[0])
     chosen = np.flatnonzero(space.unbounded | candidate.structure.outputs.masked)
     chosen = chosen[:: max(-(-len(chosen) // _MOST_COORDINATES), 1)]
     if not (len(chosen) and len(rows)):
@@ -136,7 +136,7 @@ def undefined_slopes(candidate: Candidate) -> Exception | None:
         )
     space, (_, (x,), (z,), _) = model.space(candidate.sample.z[0]), candidate.sample
     for index in np.flatnonzero(space.linear_coordinates)[:_MOST_COORDINATES]:
-        step = candidate.step_size[0] * (np.arange(x.shape[1]) == index)
+        step = candidate.problem.step_size[0] * (np.arange(x.shape[1]) == index)
         beside = np.stack([x, space.move(x, step), space.move(x, -step)])
         finite = np.isfinite(evaluate(model, candidate.trusted[0], beside, z))
         if (finite[0] & ~finite[1:].all(0)).any():

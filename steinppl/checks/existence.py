@@ -19,11 +19,11 @@ from steinppl.checks.candidate import Assumes, Candidate, each_replicate
 from steinppl.checks.contrasts import Chunk, Contrasts
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
-from steinppl.numerics.descent import advance
-from steinppl.numerics.linalg import inverse, null_entries, null_projection
-from steinppl.numerics.priors import without_prior
-from steinppl.numerics.starts import candidates
+from steinppl.language.points import advance
 from steinppl.runtime import Array
+from steinppl.solve.linalg import inverse, null_entries, null_projection
+from steinppl.solve.priors import without_prior
+from steinppl.solve.starts import candidates
 
 _ITERATIONS = 60
 """Each iteration lowers the log odds of a separated move by about one, so this is ample."""

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from steinppl.data.blocks import Block, kernel, over_rows
+from steinppl.data.evaluate import rows_at
 from steinppl.data.table import Screen
 from steinppl.language.analysis import CALLS, LOOK_UPS, primitives
 from steinppl.language.description import Description, unpack
 from steinppl.language.graph import nested
-from steinppl.numerics.evaluate import rows_at
-from steinppl.numerics.rows import Block, kernel, over_rows
 from steinppl.runtime import Array
 
 _FAR = 2**30

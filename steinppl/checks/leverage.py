@@ -6,9 +6,9 @@ from steinppl.checks.candidate import Candidate, each_replicate
 from steinppl.checks.contrasts import Contrasts
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
-from steinppl.numerics.linalg import null_entries, whitener
-from steinppl.numerics.priors import without_prior
 from steinppl.runtime import Array
+from steinppl.solve.linalg import null_entries, whitener
+from steinppl.solve.priors import without_prior
 
 _HIGH = 0.3
 """A level with three rows or fewer gives each of them a leverage above this."""

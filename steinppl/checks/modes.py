@@ -1,11 +1,11 @@
 """A Stein method sees only the density's slopes at the rows, and so not across an empty valley."""
 
 import numpy as np
+from scipy import special
 
 from steinppl.checks.candidate import Candidate, each_replicate
+from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitWarning
-from steinppl.numerics.evaluate import evaluate
-from steinppl.numerics.grids import normalise
 from steinppl.runtime import Array
 
 _DEPTH = 2.0
@@ -56,7 +56,7 @@ def wrong_weights(candidate: Candidate) -> Exception | None:
     rows = order[shares.searchsorted((np.arange(100) + 0.5) / 100)] if z.shape[1] else order[:1]
     grid, values = along(rows, free[low] - reach, free[high] + reach, 2**19 // max(len(rows), 32))
     counted = (free >= grid[0]) & (free <= grid[-1])
-    fitted = normalise(values)[:, grid < valley].sum(1).mean()
+    fitted = special.softmax(values, 1)[:, grid < valley].sum(1).mean()
     seen = np.average(free[counted] < valley, weights=weights[counted])
     if abs(fitted - seen) < 4 * np.sqrt(seen * (1 - seen) / weights.sum()) + 0.1 * (len(rows) > 1):
         return None

@@ -4,7 +4,7 @@ import numpy as np
 
 from steinppl.checks.candidate import Candidate, Findings, each_replicate
 from steinppl.errors import FitWarning
-from steinppl.numerics.linalg import diagonal, inverse
+from steinppl.solve.linalg import diagonal, inverse
 
 _UNBOUNDED = ("real", "ordered", "convex", "curved")
 _WIDE = 2.0

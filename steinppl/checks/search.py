@@ -6,8 +6,8 @@ from steinppl.checks.candidate import Assumes, Candidate, each_replicate
 from steinppl.checks.tails import wrong_support
 from steinppl.data.problem import Problem
 from steinppl.errors import DataError, FitError
-from steinppl.numerics.descent import Status
-from steinppl.numerics.linalg import null_entries
+from steinppl.solve.linalg import null_entries
+from steinppl.solve.stopping import Status
 
 
 class Infeasible(FitError):
@@ -34,7 +34,8 @@ def failure(candidate: Candidate) -> Exception | None:
             parameters.members, parameters.split(candidate.point.theta[0]), strict=True
         )
     )
-    if status == Status.EDGE:
+    # On an edge a step no longer moves the parameter, so the search can seem to converge there.
+    if status == Status.EDGE or (status == Status.CONVERGED and search.active_bounds.any()):
         message = (
             f"The fit did not converge: the estimate of {names(search.active_bounds[0])} runs to "
             "the edge of its support. Widen the support, give the parameter a prior that vanishes "
@@ -46,7 +47,7 @@ def failure(candidate: Candidate) -> Exception | None:
             "features a mean of zero. Check the model and its support against the data, use "
             "fewer features or more rows, or use sp.NUTS()."
         )
-    elif status == Status.UNDETERMINED:
+    elif status == Status.CONVERGED:
         message = (
             f"This engine cannot determine {names(null_entries(search.precision)[0])}: its "
             f"objective is flat in them where the search ended, at {values}. Give `init` values "

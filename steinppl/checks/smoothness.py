@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from steinppl.checks.candidate import Assumes, Candidate, Suspect, each_replicate
+from steinppl.data.blocks import kernel, over_rows
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
-from steinppl.numerics.rows import kernel, over_rows
 from steinppl.runtime import Array
 from steinppl.stein.matching import density_and_gradient
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from steinppl.checks.candidate import Candidate, Findings
+from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitWarning
 from steinppl.language.description import Description, Structure
-from steinppl.numerics.evaluate import evaluate
 from steinppl.runtime import Array
 from steinppl.supports.circle import TURN
 from steinppl.supports.space import Space

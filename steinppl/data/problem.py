@@ -41,6 +41,11 @@ class Problem:
     def placement(self) -> Placement:
         return place_observed(self.model, self.table)
 
+    @functools.cached_property
+    def step_size(self) -> Array:
+        """The move that changes each observed coordinate by about one standard deviation."""
+        return self.model.space(self.table.z[:, 0]).step_size(self.placement)
+
     def without_rows(self) -> "Problem":
         return dataclasses.replace(self, per_row=False)
 

@@ -1,46 +1,15 @@
-"""What an engine is given, and what it returns."""
+"""What every engine provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar
 
 from steinppl.checks.review import Verdict
 from steinppl.data.problem import Problem
-from steinppl.numerics.descent import Point
-from steinppl.runtime import Array
-
-
-class Dual(NamedTuple):
-    """The dual solution, by replicate."""
-
-    labels: Sequence[str]
-    delta: Array
-    log_ratio: Array
-    df: Array
-    gap: Array
-    iterations: Array
-    ratio: Array = None
-
-
-class Samples(NamedTuple):
-    """MCMC draws on the parameters' own scale (chain × draw × entry), and their diagnostics."""
-
-    theta: Array
-    stats: Mapping[str, Array]
-    converged: bool
-    rhat: float
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A point with the covariance of a step from it, by replicate. Or draws, around that point."""
-
-    point: Point
-    covariance: Array = None
-    dual: Dual | None = None
-    samples: Samples | None = None
-    attrs: Mapping[str, str | float] = field(default_factory=dict)
+from steinppl.errors import ModelError
+from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.profile import Profiler
+from steinppl.supports.base import Support
 
 
 class Engine(ABC):
@@ -61,3 +30,21 @@ class Engine(ABC):
     def _estimate_many(self, problem: Problem) -> tuple[Estimate | None, dict[int, Verdict]]:
         """Fit a batch of replicates, and give a verdict on those whose search converged."""
         return None, {}
+
+    def _profiler(self, problem: Problem) -> Profiler:
+        """Fit one data set, and keep the means to minimise its objective again."""
+        raise ModelError(f"{self!r} has no likelihood ratio to profile. Use sp.DLE() or sp.MLE().")
+
+    def _require(
+        self, problem: Problem, applies: Callable[[type[Support]], bool], covariates: bool
+    ) -> None:
+        """Refuse a kind of support that this engine does not apply to, or `covariates`."""
+        name = f"sp.{type(self).__name__}"
+        for variable in problem.structure.observed:
+            if variable.kind and not applies(variable.kind):
+                raise ModelError(
+                    f"{name} does not apply to the {variable.kind.adjective} support of "
+                    f"{variable.name!r}. Use sp.DLE(), which takes every support."
+                )
+        if problem.structure.covariates and not covariates:
+            raise ModelError(f"{name} does not apply to a model with covariates. Use sp.DLE().")

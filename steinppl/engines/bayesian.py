@@ -1,22 +1,30 @@
 """NUTS on the prior times DLE's own likelihood, exp(−nℓ(θ))."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from steinppl.arrays import Array, Scalar, Theta, Vectors
 from steinppl.checks.candidate import Assumes
 from steinppl.data.problem import Problem
-from steinppl.engines.base import Engine, Estimate
-from steinppl.engines.dle import solve_checked
-from steinppl.engines.laplace import Gaussian
-from steinppl.engines.sampling import check_warmup, doubt_samples, sample_posterior
-from steinppl.engines.selection import frozen
+from steinppl.dle.estimator import ASSUMES, solve_checked
+from steinppl.dle.selection import Features, frozen
+from steinppl.engines.base import Engine
 from steinppl.language.description import Description
-from steinppl.numerics.dual import continued_log
-from steinppl.numerics.linalg import inverse, whitener
-from steinppl.runtime import Array, record, require_memory
+from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.mode import Gaussian
+from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_posterior
+from steinppl.runtime import record, require_memory
+from steinppl.solve.conditions import FeatureBlock, Linearised, Sums, block_sums, continued_log
+from steinppl.solve.dual import maximise
+from steinppl.solve.linalg import inverse, whitener
+
+_DIVERGENT = 0.01
+"""The share of divergences that is tolerated: a step to where the dual is infeasible is one."""
+_DECREMENT = 1e-9
+"""The accuracy of nℓ that a sampler needs."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class BayesianDLE(Engine):
     >>> fit = sp.fit(model, data, sp.BayesianDLE())
     """
 
-    features: Any = None
+    features: Features = None
     warmup: int = 500
     _mcmc: ClassVar[bool] = True
 
@@ -46,18 +54,17 @@ class BayesianDLE(Engine):
         check_warmup(self.warmup)
 
     def _estimate(self, problem: Problem) -> Estimate:
-        assumes = ~(Assumes.SECOND_DERIVATIVE | Assumes.GAUSSIAN)
-        solution = solve_checked(problem.without_rows(), self.features, assumes)
-        conditions, point = solution.conditions, solution.result.point
+        fit = solve_checked(problem.without_rows(), self.features, ASSUMES & ~Assumes.GAUSSIAN)
+        conditions, point = fit.stein.conditions, fit.saddle.point
         rows = conditions.rows
         numbers = rows.blocks * sum(leaf.size for leaf in jax.tree.leaves(rows.block(0)))
         require_memory(6.0 * numbers, "Sampling with all rows at once", "Use sp.DLE().")
         block = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1)[0], *rows)
-        basis = whitener(conditions.sums(point).spread)[0]
-        guess = Gaussian(point, inverse(solution.precision))
+        basis = whitener(conditions.sums(point).variance)[0]
+        guess = Gaussian(point, inverse(fit.precision))
         likelihood = EmpiricalLikelihood(problem.model, block, jax.device_put(basis))
         samples = sample_posterior(problem, likelihood, guess, self.warmup)
-        doubt_samples(samples, 0.01)  # A step to where the dual is infeasible counts as one.
+        doubt_samples(samples, _DIVERGENT)
         return Estimate(point, samples=samples)
 
 
@@ -65,36 +72,18 @@ class BayesianDLE(Engine):
 @dataclass(frozen=True)
 class EmpiricalLikelihood:
     model: Description
-    block: Any
+    block: FeatureBlock
     basis: Array
 
-    def log_likelihood(self, theta: Array) -> Array:
+    def log_likelihood(self, theta: Theta) -> Scalar:
         """−nℓ(θ). At its maximum, nℓ is flat in δ, so holding δ fixed gives the exact gradient."""
         values, weights = self.basis.T @ self.block.at(self.model, theta), self.block.weights
-        delta, feasible = _maximise(jax.lax.stop_gradient(values), weights)
-        log = continued_log(delta @ values, weights, weights.sum())[0]
-        return jnp.where(feasible, -weights @ log, -jnp.inf)
+        fixed = Linearised.constant(jax.lax.stop_gradient(jnp.asarray(values)))
 
+        def sums_at(delta: Vectors) -> Sums:
+            sums = block_sums(fixed, weights, delta[0], weights.sum())
+            return jax.tree.map(lambda array: array[None], sums)
 
-def _maximise(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Damped Newton steps on δ, in a form that can be traced."""
-
-    def local(delta: Array) -> tuple[Array, Array, Array]:
-        log, first, second, _ = continued_log(delta @ values, weights, weights.sum())
-        gradient, spread = values @ (weights * first), (values * (weights * second)) @ values.T
-        # A dependent feature is a row of zeros, and gets a step of zero.
-        step = jnp.linalg.solve(spread + jnp.diag(jnp.diag(spread) == 0), gradient)
-        return weights @ log, step, step @ gradient
-
-    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        delta, here, length, count = state
-        moved = delta + length * here[1]
-        trial = local(moved)
-        accepted = (trial[0] > here[0]) | (here[2] < 1e-4)
-        kept = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), (moved, trial), (delta, here))
-        return *kept, jnp.where(accepted, 1.0, length / 3), count + 1
-
-    zero = jnp.zeros(len(values))
-    start = zero, local(zero), jnp.ones(()), 0
-    delta, here, *_ = jax.lax.while_loop(lambda s: (s[1][2] > 1e-9) & (s[3] < 50), iterate, start)
-    return delta, here[2] <= 1e-9
+        inner = maximise(sums_at, jnp.zeros((1, len(values))), lambda *_: _DECREMENT)
+        log = continued_log(inner.delta[0] @ values, weights, weights.sum())[0]
+        return jnp.where(inner.feasible[0], -weights @ log, -jnp.inf)

@@ -3,29 +3,33 @@
 import functools
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from steinppl.arrays import Array, Matrices, RowValues
 from steinppl.checks.candidate import Assumes
 from steinppl.checks.search import require_rows
+from steinppl.data.blocks import Block, kernel
 from steinppl.data.problem import Problem
-from steinppl.engines.base import Engine, Estimate
-from steinppl.engines.pilot import Pilot
-from steinppl.engines.sandwich import finish, require
+from steinppl.dle.pilot import Pilot
+from steinppl.engines.base import Engine
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
-from steinppl.numerics.descent import Descent, Local, Point, descend
-from steinppl.numerics.rows import Block, kernel
-from steinppl.runtime import Array, compiled
+from steinppl.language.points import Point
+from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.sandwich import sandwich_estimate
+from steinppl.runtime import compiled
+from steinppl.solve.newton import minimise
+from steinppl.solve.quadratic import Quadratic
 from steinppl.stein.moments import drift_and_slopes
-from steinppl.supports.line import Line
 
 _KERNELS = ("polynomial", "gaussian", "imq")
 _ALIASES = {"inverse_multiquadric": "imq", "rbf": "gaussian"}
 _TILE = 640
+"""Pairs are summed in squares of this many rows, which fit a CPU's cache."""
+_Sums = tuple[jax.Array, jax.Array, jax.Array]
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class KSD(Engine):
             raise ModelError(f"The bandwidth is {width!r}. Give a positive number.")
 
     def _estimate(self, problem: Problem) -> Estimate:
-        require(problem, "KSD", (Line,), covariates=False)
+        self._require(problem, lambda kind: kind.euclidean and not kind.vector, covariates=False)
         model, table = problem.model, problem.table
         require_rows(problem, model.parameters.free, "parameters")
         pilot = Pilot.standardised(problem)
@@ -77,34 +81,37 @@ class KSD(Engine):
         free = free if kind == "polynomial" else free - problem.placement.centre[0]
         tiles = _tiles(free / width), _tiles(weights)
 
-        def objective(point: Point, last: Descent | None, step: Array) -> Local:
+        def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
             scores = pilot.rows.collect(_scores, model, point)[0].transpose(2, 0, 1)
             tiled = jnp.asarray(_tiles(scores))
             sums = [_pair_sums(kind, self.degree, 1 / width, x, *tiles, tiled) for x in tiles[0]]
             smooth, along, across = (
                 np.concatenate(s)[: len(free)] for s in zip(*sums, strict=True)
             )
-            drift, slopes, pulled = scores[:, 0], scores[:, 1:], smooth[:, 0] + across
-            direct = np.einsum("npd,nd->np", slopes, pulled)
+            drift, slopes, witness = scores[:, 0], scores[:, 1:], smooth[:, 0] + across
+            # A row enters the double sum once on each side of the kernel.
+            direct = np.einsum("npd,nd->np", slopes, witness)
             mirrored = np.einsum("npd,nd->np", smooth[:, 1:], drift) + along[:, 1:]
-            value = weights @ ((drift * pulled).sum(1) + along[:, 0]) / 2
-            curvature = np.einsum("n,npd,nqd->pq", weights, slopes, smooth[:, 1:], optimize=True)
-            influence = direct + mirrored
-            noise = (influence.T * weights) @ influence
-            return Local(value[None], (weights @ direct)[None], curvature[None], noise[None])
+            value = weights @ ((drift * witness).sum(1) + along[:, 0]) / 2
+            hessian = np.einsum("n,npd,nqd->pq", weights, slopes, smooth[:, 1:], optimize=True)
+            influence = (direct + mirrored).T
+            expansion = value, weights @ direct, hessian, (influence * weights) @ influence.T
+            return Quadratic(*(term[None] for term in expansion)), influence[None]
 
-        start = pilot.start(pilot.search(1e-2))
-        result = descend(objective, model.parameters, start)
-        return finish(problem, result, result.local.curvature, start, ~Assumes.SECOND_DERIVATIVE)
+        found = minimise(objective, model.parameters, pilot.start)
+        terms, assumes = [(found.details, table.weights)], ~Assumes.SECOND_DERIVATIVE
+        return sandwich_estimate(
+            problem, found, pilot.start, found.quadratic.hessian, terms, assumes
+        )
 
 
-def _tiles(array: Array) -> Array:
+def _tiles(array: np.ndarray) -> np.ndarray:
     padded = np.pad(array, [(0, -len(array) % _TILE)] + [(0, 0)] * (array.ndim - 1))
     return padded.reshape(-1, _TILE, *array.shape[1:])
 
 
 @kernel
-def _scores(model: Description, point: Point, block: Block) -> Array:
+def _scores(model: Description, point: Point, block: Block) -> RowValues:
     """The drift, then its slope along each entry of a step."""
     drift, slopes = drift_and_slopes(model, point, block.x, block.z)
     return jnp.concatenate([drift[None], slopes])
@@ -113,10 +120,10 @@ def _scores(model: Description, point: Point, block: Block) -> Array:
 @functools.partial(compiled, static_argnums=(0, 1))
 def _pair_sums(
     kind: str, degree: int, unit: Array, x: Array, ys: Array, weights: Array, scores: Array
-) -> Any:
+) -> _Sums:
     """For each row of `x`, the weighted sums over y of k·s(y), of ∇ₓk·s(y), and of ∇ᵧk."""
 
-    def add(total: Any, tile: tuple[Array, Array, Array]) -> tuple[Any, None]:
+    def add(total: _Sums, tile: tuple[Array, Array, Array]) -> tuple[_Sums, None]:
         y, weight, score = tile
         # Both gradients of k are a multiple of x plus a multiple of y.
         if kind == "polynomial":

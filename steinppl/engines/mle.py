@@ -1,19 +1,23 @@
 """Maximum likelihood, with the normaliser declared or computed."""
 
+import functools
 from dataclasses import dataclass
 
-import numpy as np
-
+from steinppl.arrays import Matrix
 from steinppl.checks.candidate import Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.engines.base import Engine, Estimate
-from steinppl.engines.laplace import Gaussian, first_guess, probes, settle
-from steinppl.engines.normalizers import Inaccurate, Method, check_method, methods
-from steinppl.numerics.descent import Descent, Status, judge
-from steinppl.numerics.likelihood import Likelihood, expand
-from steinppl.numerics.linalg import inverse
+from steinppl.engines.base import Engine
+from steinppl.normalizers.base import Inaccurate, Method
+from steinppl.normalizers.likelihood import Likelihood
+from steinppl.normalizers.methods import check_method, first_accurate, methods
+from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.mode import find_mode, first_guess, settle
+from steinppl.posterior.profile import Profiler
+from steinppl.solve.linalg import inverse
 
+_ACCURACY = 1e-6
+"""The error in the log likelihood to aim for. It moves the estimate by a negligible amount."""
 _ASSUMES = Assumes.SMOOTH_SCORE | Assumes.IDENTIFIED | Assumes.INTERIOR_OPTIMUM | Assumes.GAUSSIAN
 
 
@@ -40,28 +44,23 @@ class MLE(Engine):
         check_method(self.normalizer)
 
     def _estimate(self, problem: Problem) -> Estimate:
-        method, _, mode = maximise_likelihood(problem, self.normalizer)
-        return Estimate(mode.point, inverse(mode.local.curvature), attrs=method.attrs)
+        return self._maximise(problem)[0]
 
+    def _profiler(self, problem: Problem) -> Profiler:
+        estimate, method, likelihood = self._maximise(problem)
 
-def maximise_likelihood(problem: Problem, choice: str) -> tuple[Method, Likelihood, Descent]:
-    guess = first_guess(problem, _ASSUMES)
-    *others, last = methods(problem, choice, 1e-6)
-    for method in [*others, last]:
-        try:
-            likelihood, mode, found = settle(method, guess)
-            break
-        except Inaccurate:
-            if method is last:
-                raise
-    status = judge(mode, mode.local.curvature)[0]
-    if status == Status.CONVERGED:
-        # The gradient also vanishes on the way to an infinite estimate, but no parabola is there.
-        near = probes(problem.model.parameters, Gaussian(mode.point, 1e-4 * found.covariance))[1:]
-        rises = np.array([expand(likelihood, theta)[0] for theta in near]) - mode.local.value
-        status = (
-            status if 0 < rises.max() < 2 * rises.min() and rises.max() < 0.1 else Status.STALLED
+        def check(thetas: Matrix) -> None:
+            if fault := method.fault(thetas, strict=True):
+                raise Inaccurate(fault)
+
+        return Profiler(problem.model, functools.partial(find_mode, likelihood), estimate, check)
+
+    def _maximise(self, problem: Problem) -> tuple[Estimate, Method, Likelihood]:
+        guess, choices = (
+            first_guess(problem, _ASSUMES),
+            methods(problem, self.normalizer, _ACCURACY),
         )
-    search = Search(np.array([status]), guess.point.theta, mode.pressed, mode.local.curvature)
-    review(Candidate(problem, mode.point, _ASSUMES, search))
-    return method, likelihood, mode
+        method, likelihood, mode, _ = first_accurate(choices, lambda m: (m, *settle(m, guess)))
+        information = mode.quadratic.hessian
+        review(Candidate(problem, mode.point, _ASSUMES, Search.of(mode, guess.point, information)))
+        return Estimate(mode.point, inverse(information), attrs=method.attrs), method, likelihood

@@ -6,12 +6,21 @@ from typing import ClassVar
 from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.engines.base import Engine, Estimate
-from steinppl.engines.laplace import Gaussian, first_guess, probes, settle
-from steinppl.engines.normalizers import Inaccurate, Method, Quadrature, check_method, methods
-from steinppl.engines.sampling import check_warmup, doubt_samples, sample_posterior
-from steinppl.numerics.descent import Status, advance, judge
-from steinppl.numerics.linalg import extremes
+from steinppl.engines.base import Engine
+from steinppl.language.points import advance
+from steinppl.normalizers.base import Inaccurate, Method
+from steinppl.normalizers.methods import check_method, first_accurate, methods
+from steinppl.normalizers.quadrature import Quadrature
+from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.mode import Gaussian, first_guess, probes, settle
+from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_posterior
+from steinppl.solve.linalg import extremes
+from steinppl.solve.stopping import Status
+
+_ACCURACY = 1e-3
+"""The error in the log likelihood to aim for, which is far below what the draws can show."""
+_RUNS = 3
+"""How often the sampler is run, with a normaliser rebuilt around where the last draws were."""
 
 
 @dataclass(frozen=True)
@@ -42,19 +51,14 @@ class NUTS(Engine):
 
     def _estimate(self, problem: Problem) -> Estimate:
         guess = first_guess(problem, Assumes.IDENTIFIED)
-        *others, last = methods(problem, self.normalizer, 1e-3)
-        for method in others:
-            try:
-                return self._sample(problem, method, guess)
-            except Inaccurate:
-                continue
-        return self._sample(problem, last, guess)
+        choices = methods(problem, self.normalizer, _ACCURACY)
+        return first_accurate(choices, lambda method: self._sample(problem, method, guess))
 
     def _sample(self, problem: Problem, method: Method, guess: Gaussian) -> Estimate:
         if guess.covariance is None:
-            guess = _without_dle(problem, method, guess)
+            guess = _without_dle(method, guess)
         thetas = probes(problem.model.parameters, guess)
-        for _ in range(3):
+        for _ in range(_RUNS):
             likelihood = method.build(thetas)
             # A rule may fail at these guesses and still be good where the draws turn out to be.
             if not isinstance(method, Quadrature) and (fault := method.fault(thetas, strict=False)):
@@ -69,8 +73,8 @@ class NUTS(Engine):
         raise Inaccurate(str(fault))
 
 
-def _without_dle(problem: Problem, method: Method, guess: Gaussian) -> Gaussian:
+def _without_dle(method: Method, guess: Gaussian) -> Gaussian:
     _, mode, found = settle(method, guess)
-    status = judge(mode, mode.local.curvature)[0]
     # A mode on the edge of a support is infinitely far from the posterior's bulk, for a sampler.
-    return guess if status == Status.EDGE else found
+    edge = mode.status[0] == Status.EDGE or (found.covariance is None and mode.active_bounds.any())
+    return guess if edge else found

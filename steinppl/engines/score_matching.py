@@ -6,19 +6,17 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
+from steinppl.arrays import Covariates, Observed, RowValues, Scalar, Step, Theta
 from steinppl.checks.candidate import Assumes
 from steinppl.checks.search import require_rows
+from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.problem import Problem
-from steinppl.engines.base import Engine, Estimate
-from steinppl.engines.pilot import Pilot
-from steinppl.engines.sandwich import finish, require
-from steinppl.numerics.rows import Block, kernel, over_rows
-from steinppl.runtime import Array
-from steinppl.stein.matching import Matching
-from steinppl.supports.circle import Circle
-from steinppl.supports.line import Line
-from steinppl.supports.simplex import Simplex
-from steinppl.supports.sphere import Sphere
+from steinppl.dle.pilot import Pilot
+from steinppl.engines.base import Engine
+from steinppl.language.points import Point
+from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.sandwich import sandwich_estimate
+from steinppl.stein.matching import Matching, density_and_gradient
 
 
 @dataclass(frozen=True)
@@ -35,24 +33,33 @@ class ScoreMatching(Engine):
     _distributed: ClassVar[bool] = True
 
     def _estimate(self, problem: Problem) -> Estimate:
-        require(problem, "ScoreMatching", (Line, Simplex, Circle, Sphere), covariates=True)
+        self._require(problem, lambda support: not support.discrete, covariates=True)
         require_rows(problem, problem.model.parameters.free, "parameters")
         pilot = Pilot.plain(problem)
-        result = pilot.search(1e-16)
-        bread = result.local.curvature
+        found, hessian = pilot.minimum, pilot.minimum.quadratic.hessian
         if not (problem.structure.affine or problem.structure.exponential):
-            bread = pilot.rows.total(_hessian, pilot.matching, result.point.theta)
-        return finish(problem, result, bread, pilot.start(result), ~Assumes.NOTHING)
+            hessian = pilot.rows.total(_hessian, pilot.matching, found.point.theta)
+        terms = pilot.rows.results(_gradients, pilot.matching, found.point)
+        return sandwich_estimate(problem, found, pilot.start, hessian, terms, ~Assumes.NOTHING)
 
 
 @kernel
-def _hessian(matching: Matching, theta: Array, block: Block) -> Array:
+def _gradients(matching: Matching, point: Point, block: Block) -> tuple[RowValues, RowValues]:
+    def row(x: Observed, z: Covariates) -> jax.Array:
+        function = density_and_gradient(matching.model, point.theta, z)
+        return matching.terms(function, jnp.ones_like(x), x, z)[1]
+
+    return point.tangent.T @ over_rows(row, block.x, block.z), block.weights
+
+
+@kernel
+def _hessian(matching: Matching, theta: Theta, block: Block) -> jax.Array:
     model = matching.model
 
-    def loss(step: Array) -> Array:
+    def loss(step: Step) -> Scalar:
         moved = model.parameters.straight(theta, step)
 
-        def row(x: Array, z: Array) -> Array:
+        def row(x: Observed, z: Covariates) -> Scalar:
             return matching.terms(lambda y: model.log_kernel(moved, y, z)[None], 0 * x + 1, x, z)[0]
 
         return over_rows(row, block.x, block.z) @ block.weights

@@ -16,7 +16,7 @@ from steinppl.language.graph import Graph
 from steinppl.language.parameters import Parameters
 from steinppl.runtime import Array
 from steinppl.supports.base import Support
-from steinppl.supports.circle import Circle, wrap
+from steinppl.supports.circle import wrap
 from steinppl.supports.space import Space
 
 Bound = tuple[float, ...] | int | None
@@ -112,10 +112,13 @@ class Structure:
         """Roughly how many numbers one evaluation of the density holds."""
         return graphs.width(self.kernel, self.inputs[2] + self.inputs[3])
 
+    @property
+    def periodic(self) -> bool:
+        return any(v.kind and v.kind.periodic for v in self.observed)
+
     def may_be_rough(self, jaxpr: Any, observed: Sequence[Any]) -> bool:
         """Whether a function of the observed values could have a kink or a jump."""
-        circular = any(v.kind is Circle for v in self.observed)
-        return circular or may_be_rough(jaxpr, self._continuous(observed))
+        return self.periodic or may_be_rough(jaxpr, self._continuous(observed))
 
     def _continuous(self, observed: Sequence[Any]) -> list[Any]:
         pairs = zip(observed, self.observed, strict=True)
@@ -196,13 +199,8 @@ class Description:
 
     def observed_values(self, x: Array) -> list[Array]:
         """One row's observed values, as the user's functions receive them."""
-        values = unpack(self.structure.observed, x)
-        for index, variable in enumerate(self.structure.observed):
-            if variable.kind is Circle:
-                values[index] = wrap(values[index])
-            elif variable.kind and variable.kind.discrete:
-                values[index] = jax.lax.stop_gradient(values[index])
-        return values
+        pairs = zip(self.structure.observed, unpack(self.structure.observed, x), strict=True)
+        return [variable.kind.as_given(value) for variable, value in pairs if variable.kind]
 
     def _parameter_values(self, theta: Array) -> list[Array]:
         pairs = zip(self.parameters.members, self.parameters.split(theta), strict=True)

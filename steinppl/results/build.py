@@ -1,6 +1,5 @@
 """From an engine's estimate to labelled groups."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,11 +12,12 @@ from scipy import special
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
-from steinppl.engines.base import Dual, Estimate
+from steinppl.dle.ratio import Ratio
 from steinppl.language.description import Description, Variable, unpack
-from steinppl.numerics.linalg import diagonal, square_root
+from steinppl.posterior.estimate import Estimate
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
 from steinppl.runtime import Array, compiled, require_memory
+from steinppl.solve.linalg import diagonal, square_root
 from steinppl.supports.circle import wrap
 
 WEIGHTS = "frequency_weights"
@@ -72,22 +72,24 @@ def fit_values(problem: Problem, estimate: Estimate, draws: Array = None) -> dic
         "n_obs": whole_if_possible(problem.table.count),
         "converged": np.full(len(centre), converged),
     }
-    return values | (dual_values(estimate.dual) if estimate.dual else {})
+    if estimate.dual:
+        values |= ratio_values(estimate.dual.test) | {"iterations": estimate.dual.iterations}
+    return values
 
 
-def dual_values(dual: Dual) -> dict[str, Array]:
-    log_ratio = np.maximum(dual.log_ratio, 0.0)
+def ratio_values(test: Ratio) -> dict[str, Array]:
+    """A fitted density ratio, its test of fit, and the paper's criterion nℓ − b + p (Theorem 3)."""
+    log_ratio = np.maximum(test.log_ratio, 0.0)
     values = {
         "log_ratio": log_ratio,
         "gof_statistic": 2 * log_ratio,
-        "gof_df": dual.df,
-        "gof_pvalue": np.where(dual.df > 0, special.chdtrc(dual.df, 2 * log_ratio), np.nan),
-        "criterion": log_ratio - dual.df,
-        "duality_gap": dual.gap,
-        "iterations": dual.iterations,
-        "delta": dual.delta,
+        "gof_df": test.df,
+        "gof_pvalue": np.where(test.df > 0, special.chdtrc(test.df, 2 * log_ratio), np.nan),
+        "criterion": log_ratio - test.df,
+        "duality_gap": test.gap,
+        "delta": test.delta,
     }
-    return values if dual.ratio is None else values | {"ratio": dual.ratio, "mu": -1 / dual.ratio}
+    return values if test.ratio is None else values | {"ratio": test.ratio, "mu": -1 / test.ratio}
 
 
 def whole_if_possible(values: Array) -> Array:
@@ -119,13 +121,6 @@ def fit_attrs(problem: Problem, engine: Any, estimate: Estimate | None) -> dict[
     return {"engine": name, "format_version": FORMAT_VERSION, "model": problem.traced.name, **found}
 
 
-def _noise(seed: int, shape: tuple[int, int]) -> Array:
-    return np.random.default_rng(seed).standard_normal(shape)
-
-
-_kept_noise = functools.lru_cache(maxsize=4)(_noise)
-
-
 def _draws(problem: Problem, estimate: Estimate) -> Array:
     """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
     model, labels, theta = problem.model, problem.labels, estimate.point.theta[0]
@@ -136,8 +131,7 @@ def _draws(problem: Problem, estimate: Estimate) -> Array:
         values = np.array(_report_each(model, values)) if size > len(theta) else values
         theta = values.mean(0)
     else:
-        shape = model.parameters.free, count
-        noise = (_kept_noise if shape[0] * count < 2**17 else _noise)(problem.seed, shape)
+        noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
         steps = (square_root(estimate.covariance)[0] @ noise).T
         plain = model.parameters.unconstrained and size == len(theta)
         values = theta + steps if plain else np.array(_report(model, theta, steps))

@@ -6,26 +6,30 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from steinppl.data.labels import entry_labels
 from steinppl.language.description import Description, Structure, unpack
 from steinppl.language.graph import Graph
 from steinppl.runtime import Array, record, require_memory
 from steinppl.stein.operator import Axis
-from steinppl.supports.circle import Circle
+
+State: TypeAlias = PyTree[Array] | None
+"""Arrays that some fields have learnt from a replicate's data."""
 
 
 class Fields(ABC):
-    """Several fields. `state` holds whatever they have learnt from a replicate's data."""
+    """Several fields h, each with a value for every direction that a row can move in."""
 
     size: int
 
     @abstractmethod
-    def __call__(self, model: Description, state: Any, axis: Axis, x: Array, z: Array) -> Array:
+    def __call__(self, model: Description, state: State, axis: Axis, x: Array, z: Array) -> Array:
         """Each field's value in the direction of `axis`."""
 
     def width(self, structure: Structure) -> int:
@@ -37,14 +41,14 @@ class Potential(Fields):
     """Fields that are the slopes of functions, which are features in the paper's sense."""
 
     @abstractmethod
-    def values(self, model: Description, state: Any, x: Array, z: Array) -> Array:
+    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
         """The features at one row."""
 
     def rough(self, structure: Structure) -> bool:
         """Whether a feature could have a kink or a jump."""
         return False
 
-    def __call__(self, model: Description, state: Any, axis: Axis, x: Array, z: Array) -> Array:
+    def __call__(self, model: Description, state: State, axis: Axis, x: Array, z: Array) -> Array:
         return axis.slope(lambda y: self.values(model, state, y, z), x)
 
 
@@ -57,7 +61,7 @@ class Function(Potential):
     size: int
     constants: tuple[Array, ...]
 
-    def values(self, model: Description, state: Any, x: Array, z: Array) -> Array:
+    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
         covariates = unpack(model.structure.covariates, z)
         return self.graph.run((0,), [*self.constants, *model.observed_values(x), *covariates])[0]
 
@@ -86,8 +90,8 @@ class Monomials(Potential):
     def of(cls, structure: Structure, degree: int) -> tuple["Monomials", list[str]]:
         names = []
         for variable in structure.observed:
-            entries = entry_labels(variable.name, variable.shape)
-            forms = ("cos({})", "sin({})") if variable.kind is Circle else ("{}",)
+            entries = entry_labels(variable.name, [np.arange(size) for size in variable.shape])
+            forms = variable.kind.polynomial_names if variable.kind else ()
             names += [form.format(entry) for form in forms for entry in entries]
         size = math.comb(len(names) + degree, degree) - 1
         require_memory(8.0 * size**2, f"A polynomial with {size:,} terms", "Lower its degree.")
@@ -98,12 +102,10 @@ class Monomials(Potential):
         ]
         return cls(degree, size), labels
 
-    def values(self, model: Description, state: Any, x: Array, z: Array) -> Array:
-        pieces = []
-        for support, part in model.space(z):
-            angle = isinstance(support, Circle)
-            pieces += [jnp.cos(x[part]), jnp.sin(x[part])] if angle else [x[part]]
-        base = jnp.concatenate(pieces)
+    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
+        base = jnp.concatenate(
+            [support.polynomial_base(x[part]) for support, part in model.space(z)]
+        )
         tables = (np.array(_terms(len(base), power)).T for power in range(1, self.degree + 1))
         return jnp.concatenate([math.prod(base[index] for index in table) for table in tables])
 
@@ -119,7 +121,7 @@ class Gradient(Potential):
 
     size: int
 
-    def values(self, model: Description, state: Any, x: Array, z: Array) -> Array:
+    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
         theta, directions = state
         return jax.grad(model.log_kernel)(theta, x, z) @ directions
 
@@ -138,12 +140,8 @@ class Combination(Fields):
     inner: Fields
     size: int
 
-    def __call__(self, model: Description, state: Any, axis: Axis, x: Array, z: Array) -> Array:
+    def __call__(self, model: Description, state: State, axis: Axis, x: Array, z: Array) -> Array:
         return self.inner(model, state[0], axis, x, z) @ state[1]
 
     def width(self, structure: Structure) -> int:
         return self.inner.width(structure)
-
-
-def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}[{', '.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]

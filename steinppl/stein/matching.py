@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from steinppl.arrays import Matrices, Scalars, Vectors
+from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.language.description import Description
-from steinppl.numerics.descent import Point
-from steinppl.numerics.rows import Block, kernel, over_rows
+from steinppl.language.points import Point
 from steinppl.runtime import Array, record
 from steinppl.stein.operator import Axis, edges, smooth_units
 
@@ -20,19 +21,17 @@ BLUR = 0.25
 class Matched(NamedTuple):
     """Sums over rows."""
 
-    loss: Array
-    square: Array
-    """The square of the loss."""
-    gradient: Array
-    curvature: Array
-    """The Gauss–Newton part of the Hessian, which is all of it for an exponential family."""
-    noise: Array
-    level: Array
-    """log p̄ and its gradient along a step."""
-    energy: Array
-    """The square of log p̄."""
-    steepness: Array
-    """The square of each coordinate's drift."""
+    loss: Scalars
+    squared_loss: Scalars
+    gradient: Vectors
+    hessian: Matrices
+    """Its Gauss–Newton part, which is all of it for an exponential family."""
+    variance: Matrices
+    """The outer product of the gradient."""
+    values: Vectors
+    """log p̄, and then its gradient along a step."""
+    squared_log_density: Scalars
+    squared_drift: Vectors
 
 
 @record("model")
@@ -55,13 +54,13 @@ class Matching:
 
         def smooth(unit: Array) -> tuple[Array, ...]:
             axis, scale = Axis(space, unit, discrete=False), unit @ size
-            slope, bend = jax.jvp(
+            slope, second = jax.jvp(
                 lambda y: axis.slope(function, y, blur), (x,), (space.velocity(x, unit),)
             )
-            push = slope[0] + unit @ space.divergence(x)
-            loss = slope[0] * (push - slope[0] / 2) + bend[0]
-            gradient = slope[1:] * push + bend[1:]
-            return scale**2 * loss, scale**2 * gradient, scale * slope[1:], unit * push**2
+            drift = slope[0] + unit @ space.divergence(x)
+            loss = slope[0] * (drift - slope[0] / 2) + second[0]
+            gradient = slope[1:] * drift + second[1:]
+            return scale**2 * loss, scale**2 * gradient, scale * slope[1:], unit * drift**2
 
         def discrete(unit: Array, sign: Array, valid: Array) -> tuple[Array, ...]:
             change, scale = function(x + valid * sign * unit) - function(x), unit @ size
@@ -77,8 +76,8 @@ class Matching:
             parts.append(jax.vmap(smooth)(smooth_units(structure)))
         if structure.discrete.any():
             parts.append(jax.vmap(discrete)(*edges(structure, space, x)[:3]))
-        loss, gradient, root, steepness = map(jnp.concatenate, zip(*parts, strict=True))
-        return loss.sum(), gradient.sum(0), root.T, steepness.sum(0)
+        loss, gradient, root, drifts = map(jnp.concatenate, zip(*parts, strict=True))
+        return loss.sum(), gradient.sum(0), root.T, drifts.sum(0)
 
 
 def density_and_gradient(model: Description, theta: Array, z: Array) -> Callable[[Array], Array]:
@@ -99,10 +98,10 @@ def match(matching: Matching, own: tuple[Point, Array], block: Block) -> Matched
         function = density_and_gradient(matching.model, point.theta, z)
         return *matching.terms(function, size, x, z), function(x)
 
-    loss, gradient, root, steepness, level = over_rows(row, block.x, block.z)
+    loss, gradient, root, drifts, values = over_rows(row, block.x, block.z)
     weights, tangent = block.weights, point.tangent
     gradient, root = tangent.T @ gradient, jnp.tensordot(tangent.T, root, 1)
-    mean = level @ weights
+    mean = values @ weights
     return Matched(
         loss @ weights,
         loss**2 @ weights,
@@ -110,6 +109,6 @@ def match(matching: Matching, own: tuple[Point, Array], block: Block) -> Matched
         jnp.einsum("pkn,qkn->pq", root * weights, root),
         (gradient * weights) @ gradient.T,
         jnp.concatenate([mean[:1], mean[1:] @ tangent]),
-        level[0] ** 2 @ weights,
-        steepness @ weights,
+        values[0] ** 2 @ weights,
+        drifts @ weights,
     )

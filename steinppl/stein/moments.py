@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from steinppl.data.blocks import Block, Rows, kernel, over_rows
 from steinppl.language.description import Description, Structure
-from steinppl.numerics.descent import Point
-from steinppl.numerics.dual import Linear, View
-from steinppl.numerics.rows import Block, Rows, kernel, over_rows
+from steinppl.language.points import Point
 from steinppl.runtime import Array, record
+from steinppl.solve.conditions import Affine, Linearised
 from steinppl.stein.fields import Fields
 from steinppl.stein.operator import Axis, directions, drift, expand
 
@@ -41,9 +41,9 @@ class Factored(NamedTuple):
     def at(self, model: Description, theta: Array) -> Array:
         return (self.values * _drifts(model, theta, self.x, self.z)).sum(1) + self.remainder
 
-    def view(self, model: Description, point: Point) -> View:
+    def linearised(self, model: Description, point: Point) -> Linearised:
         current, slopes = drift_and_slopes(model, point, self.x, self.z)
-        return View(
+        return Linearised(
             (self.values * current).sum(1) + self.remainder,
             lambda delta: (slopes * jnp.tensordot(delta, self.values, 1)).sum(1),
             lambda weights: jnp.einsum("bkn,pkn->bp", self.values, slopes * weights),
@@ -53,18 +53,18 @@ class Factored(NamedTuple):
         values = jnp.tensordot(basis.T, self.values, 1)
         return self._replace(values=values, remainder=basis.T @ self.remainder)
 
-    def flatten(self, model: Description) -> "Factored | Linear":
+    def flatten(self, model: Description) -> "Factored | Affine":
         """Leave the model behind, if ψ is affine in θ and that is no larger."""
-        if not stays_linear(model.structure, len(self.values)):
+        if not stays_affine(model.structure, len(self.values)):
             return self
         size = model.parameters.size
         origin = Point(jnp.zeros(size), jnp.eye(size))
         current, slopes = drift_and_slopes(model, origin, self.x, self.z)
         offset = (self.values * current).sum(1) + self.remainder
-        return Linear(offset, (self.values * slopes[:, None]).sum(2), self.weights)
+        return Affine(offset, (self.values * slopes[:, None]).sum(2), self.weights)
 
 
-def stays_linear(structure: Structure, features: int) -> bool:
+def stays_affine(structure: Structure, features: int) -> bool:
     size = structure.parameters.size
     small = features * size <= 4 * directions(structure) * (features + size)
     return small and structure.affine
@@ -101,7 +101,7 @@ class Features:
 
 
 @kernel
-def _prepare(features: Features, states: tuple[Any, ...], block: Block) -> Factored | Linear:
+def _prepare(features: Features, states: tuple[Any, ...], block: Block) -> Factored | Affine:
     return features.factor(states, block).flatten(features.model)
 
 
@@ -113,14 +113,14 @@ factor: Callable[..., Factored] = kernel(Features.factor)
 
 
 @kernel
-def combine(model: Description, basis: Array, block: Factored) -> Factored | Linear:
+def combine(model: Description, basis: Array, block: Factored) -> Factored | Affine:
     return block.combine(basis).flatten(model)
 
 
 @kernel
-def freeze(model: Description, own: tuple[Array, Array], block: Factored | Linear) -> Linear:
+def freeze(model: Description, own: tuple[Array, Array], block: Factored | Affine) -> Affine:
     """Combinations of the features at fixed parameters."""
     theta, basis = own
     values = block.at(model, theta)
     values = values if basis is None else basis.T @ values
-    return Linear(values, jnp.zeros((0, *values.shape)), block.weights)
+    return Affine(values, jnp.zeros((0, *values.shape)), block.weights)

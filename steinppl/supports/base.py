@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from steinppl.runtime import Array, namespace
+from steinppl.supports.robust import Mean, robust_centre_and_scale
 
 
 class Placement(NamedTuple):
@@ -33,7 +34,16 @@ class Support(ABC):
     upper: Array = None
 
     constraints: ClassVar[tuple[type, ...]]
+    """The kinds of NumPyro constraint that declare it."""
+    adjective: ClassVar[str]
+    """What messages call it."""
     discrete: ClassVar[bool] = False
+    periodic: ClassVar[bool] = False
+    """Whether its values wrap round, so that a function of them must have no seam."""
+    euclidean: ClassVar[bool] = False
+    """Whether all of its free coordinates are lines."""
+    polynomial_names: ClassVar[tuple[str, ...]] = ("{}",)
+    """A label for each part of `polynomial_base`."""
     vector: ClassVar[bool] = False
     """Whether the last axis is constrained as a whole."""
 
@@ -41,6 +51,15 @@ class Support(ABC):
     def bounds_of(constraint: Any) -> tuple[Array, Array]:
         """The lower and upper bound that a constraint sets, None where it sets none."""
         return None, None
+
+    @staticmethod
+    def as_given(x: Array) -> Array:
+        """A value as the user's functions receive it."""
+        return x
+
+    def polynomial_base(self, x: Array) -> Array:
+        """The values whose products are the polynomial features."""
+        return x
 
     @property
     def size(self) -> int:
@@ -86,6 +105,10 @@ class Support(ABC):
         """Each coordinate on a scale where its distribution is roughly symmetric."""
         return x
 
+    def centre_and_scale(self, x: Array, pad: Array, mean: Mean) -> tuple[Array, Array]:
+        """Where the rows `x` lie along each coordinate's chart."""
+        return robust_centre_and_scale(self.chart(x, pad), mean)
+
     def position(self, x: Array, placement: Placement) -> tuple[Array, Array]:
         """Each coordinate standardised: once smoothly into (−1, 1), and once unbounded."""
         standard = (self.chart(x, placement.pad) - placement.centre) / placement.scale
@@ -112,11 +135,7 @@ class Support(ABC):
     @property
     def unbounded(self) -> bool:
         """Whether a flat density on it has no finite integral."""
-        return (
-            not self.vector
-            and "angle" not in self.axes
-            and (self.lower is None or self.upper is None)
-        )
+        return not (self.vector or self.periodic) and (self.lower is None or self.upper is None)
 
     def embed(self, free: Array) -> tuple[Array, Array]:
         """The value at some free coordinates, and the log of the volume element there."""

@@ -5,8 +5,11 @@ from numpyro.distributions import constraints
 
 from steinppl.runtime import Array, namespace
 from steinppl.supports.base import Placement, Support
+from steinppl.supports.robust import Mean
 
 TURN = 2 * np.pi
+_RESULTANTS = 1e-3, 1 - 1e-15
+"""Limits on the squared mean resultant, which keep the scale finite and above zero."""
 
 
 def wrap(angle: Array) -> Array:
@@ -18,6 +21,14 @@ class Circle(Support):
     """The fields are rotations."""
 
     constraints = (type(constraints.circular),)
+    adjective = "circular"
+    periodic = True
+    polynomial_names = ("cos({})", "sin({})")
+    as_given = staticmethod(wrap)
+
+    def polynomial_base(self, x: Array) -> Array:
+        xp = namespace(x)
+        return xp.concatenate([xp.cos(x), xp.sin(x)], -1)
 
     def outside(self, x: Array) -> Array:
         # Any real number is an angle, so only the look of a whole column gives degrees away.
@@ -41,6 +52,13 @@ class Circle(Support):
 
     def between(self, start: Array, end: Array, t: Array) -> Array:
         return start + t * wrap(end - start)
+
+    def centre_and_scale(self, x: Array, pad: Array, mean: Mean) -> tuple[Array, Array]:
+        """The circular mean and standard deviation."""
+        sine, cosine = mean(np.sin(x)), mean(np.cos(x))
+        return np.arctan2(sine, cosine), np.sqrt(
+            -np.log(np.clip(sine**2 + cosine**2, *_RESULTANTS))
+        )
 
     def position(self, x: Array, placement: Placement) -> tuple[Array, Array]:
         # The sine and cosine of the angle after a Möbius map that spreads the data round the

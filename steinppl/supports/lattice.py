@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from numpyro.distributions import constraints
 
 from steinppl.runtime import Array, namespace
 from steinppl.supports.base import Placement, Support, describe_bounds, ordinary_bounds
+from steinppl.supports.robust import Mean
 
 
 class Lattice(Support):
@@ -17,7 +19,9 @@ class Lattice(Support):
         constraints.integer_interval,
         constraints.integer_greater_than,
     )
+    adjective = "discrete"
     discrete = True
+    as_given = staticmethod(jax.lax.stop_gradient)
 
     @staticmethod
     def bounds_of(constraint: Any) -> tuple[Array, Array]:
@@ -42,6 +46,10 @@ class Lattice(Support):
 
     def between(self, start: Array, end: Array, t: Array) -> Array:
         return start + 0 * t
+
+    def centre_and_scale(self, x: Array, pad: Array, mean: Mean) -> tuple[Array, Array]:
+        centre, scale = super().centre_and_scale(x, pad, mean)
+        return centre, np.maximum(scale, 1.0)  # No move is shorter than one.
 
     def mobility(self, x: Array, placement: Placement) -> Array:
         # The variance of a Poisson or binomial count with this mean.

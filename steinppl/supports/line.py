@@ -24,6 +24,8 @@ class Line(Support):
         constraints.less_than,
         constraints.interval,
     )
+    adjective = "real"
+    euclidean = True
     bounds_of = staticmethod(ordinary_bounds)
 
     @property

@@ -11,6 +11,8 @@ class Simplex(Support):
     """Field k multiplies part k and renormalises, which is a unit step in its logit."""
 
     constraints = (type(constraints.simplex),)
+    adjective = "simplex"
+    euclidean = True
     vector = True
 
     def outside(self, x: Array) -> Array:

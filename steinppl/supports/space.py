@@ -9,6 +9,7 @@ import numpy as np
 
 from steinppl.runtime import Array, namespace
 from steinppl.supports.base import Placement, Support
+from steinppl.supports.robust import Mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,6 @@ class Space:
         for support in self.supports:
             yield support, slice(start, start + support.size)
             start += support.size
-
-    def where(self, kind: type[Support]) -> Array:
-        """Which coordinates belong to a support of this kind."""
-        return np.concatenate([np.full(s.size, isinstance(s, kind)) for s in self.supports])
 
     def _each(self, method: str, *arguments: Any) -> Any:
         def cut(argument: Any, part: slice) -> Any:
@@ -55,6 +52,10 @@ class Space:
 
     def move(self, x: Array, step: Array) -> Array:
         return self._each("move", x, step)
+
+    def centre_and_scale(self, x: Array, pad: Array, mean: Mean) -> tuple[Array, Array]:
+        found = [s.centre_and_scale(x[..., part], pad[..., part], mean) for s, part in self]
+        return jax.tree.map(_join, *found)
 
     def chart(self, x: Array, pad: Array) -> Array:
         return self._each("chart", x, pad)

@@ -11,6 +11,7 @@ class Sphere(Support):
     """Field k is axis k projected on the sphere. Together they give Laplace–Beltrami."""
 
     constraints = (type(constraints.sphere),)
+    adjective = "sphere"
     vector = True
 
     def outside(self, x: Array) -> Array:

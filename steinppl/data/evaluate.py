@@ -1,0 +1,52 @@
+"""The unnormalised log density at arbitrary rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from steinppl.data.blocks import Block, Kernel, Rows, kernel, over_rows
+from steinppl.data.table import Table
+from steinppl.data.team import Team
+from steinppl.language.description import Description
+from steinppl.language.points import Point
+from steinppl.runtime import Array
+
+
+@kernel
+def log_kernels(model: Description, theta: Array, block: Block) -> Array:
+    return over_rows(lambda x, z: model.log_kernel(theta, x, z), block.x, block.z)
+
+
+@kernel
+def factors(model: Description, theta: Array, block: Block) -> Array:
+    return over_rows(lambda x, z: model.factors(theta, x, z), block.x, block.z)
+
+
+@kernel
+def density_and_slopes(model: Description, point: Point, block: Block) -> Array:
+    """log p̄, and then its slope along each entry of a step."""
+    density = jax.value_and_grad(model.log_kernel)
+    value, gradient = over_rows(lambda x, z: density(point.theta, x, z), block.x, block.z)
+    return jnp.concatenate([value[None], point.tangent.T @ gradient])
+
+
+def rows_at(x: Array, z: Array, width: int, replicates: int = 1) -> Rows:
+    """Unweighted rows, from values with any leading axes and covariates that broadcast to them."""
+    count = x[..., 0].size // replicates
+    z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(replicates, count, z.shape[-1])
+    x, weights = x.reshape(replicates, count, x.shape[-1]), np.ones((replicates, count))
+    return Rows.of(Table(x, x, z, weights, np.full(replicates, count), Team()), width)
+
+
+def evaluate(
+    model: Description, theta: Array, x: Array, z: Array, function: Kernel = log_kernels
+) -> Any:
+    """A kernel's value at each row of `x`, with the leading axes of `x` last.
+
+    If `theta` holds several parameter vectors, the first axis of `x` has rows for each.
+    """
+    thetas = np.atleast_2d(theta)
+    values = rows_at(x, z, model.structure.width, len(thetas)).collect(function, model, thetas)
+    return values.reshape(*values.shape[1:-1], *x.shape[:-1])

@@ -1,0 +1,1 @@
+"""The estimator of the paper. `estimator.solve` shows all of it, from pilot to test."""

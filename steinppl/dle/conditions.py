@@ -1,0 +1,122 @@
+"""From a choice of features and a pilot estimate to moment conditions, and starts for the dual."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinppl.arrays import Counts, Flags
+from steinppl.checks.candidate import Suspect
+from steinppl.checks.search import require_rows
+from steinppl.dle.learning import Learnt, learn_and_solve
+from steinppl.dle.pilot import Pilot
+from steinppl.dle.selection import Selection
+from steinppl.errors import ModelError
+from steinppl.language.points import Point
+from steinppl.solve.conditions import Conditions
+from steinppl.solve.linalg import choose, rank
+from steinppl.solve.moment_matching import Moments, match_moments
+from steinppl.solve.newton import Minimum
+from steinppl.solve.starts import default_start
+from steinppl.stein import moments
+from steinppl.stein.fields import Combination, Gradient
+
+_FAR_OFF = 0.02
+"""A squared mean of ψ, in its own standard deviations, at which a start is far from the answer."""
+_NEAR_ENOUGH = 1e-3
+"""The tolerance for a start. From 0.03 standard errors away, the dual takes two or three steps."""
+
+
+class TooFewFeatures(ModelError):
+    """The features cannot determine the parameters."""
+
+
+@dataclass(frozen=True)
+class SteinFeatures:
+    """The conditions E[ψ] = 0 that the dual is solved on, and what was found in making them."""
+
+    conditions: Conditions
+    labels: list[str]
+    rank: Counts
+    """How many of the features are independent, at these data."""
+    starts: list[Point]
+    moderate: Point
+    """A point that has not run away, whatever became of the searches."""
+    search: Minimum[Moments]
+    """The search for the first start, by the method of moments."""
+    usable: Flags
+    """False where the default features could not be learnt."""
+    suspects: list[Suspect]
+    learnt: Learnt | None
+    """The dictionary, if the default features are the only ones. They have a test of their own."""
+
+    @property
+    def learnt_only(self) -> bool:
+        return self.learnt is not None
+
+
+def stein_features(selection: Selection, pilot: Pilot) -> SteinFeatures:
+    problem, start = selection.problem, pilot.start
+    if not selection.uses(Combination):
+        return _given(selection, start, None)
+    learnt, conditions, search = learn_and_solve(pilot)
+    if not selection.automatic:
+        return _given(selection, search.point, learnt)
+    # A prior can hold an estimate that the features alone do not.
+    usable = search.converged | bool(problem.structure.outputs.priors)
+    size, labels = np.full(len(usable), conditions.size), selection.flat_labels
+    return SteinFeatures(
+        conditions, labels, size, [search.point], start, search, usable, [], learnt
+    )
+
+
+def _given(selection: Selection, start: Point, learnt: Learnt | None) -> SteinFeatures:
+    problem, features = selection.problem, selection.features
+    parameters = problem.model.parameters
+    states = selection.states(start, learnt.state if learnt else None)
+    blocks = moments.prepare(features, states, selection.rows)
+    conditions, sums = Conditions.of(blocks, problem.model, features.size).whitened(start)
+    if conditions.affine and conditions.basis is not None:
+        # Nearly dependent features keep more digits if they are recombined before being expanded.
+        factored = selection.rows.map(moments.factor, features, states)
+        blocks = factored.map(moments.combine, problem.model, conditions.basis)
+        conditions = dataclasses.replace(conditions, rows=blocks)
+        sums = conditions.sums(start)
+    point, here = start, Moments(sums.gradient, sums.variance, sums.jacobian)
+    if conditions.affine and (sums.decrement > _FAR_OFF * blocks.count).any():
+        # Affine features start anywhere, and their variance there is no guide to weighting them.
+        # It is after one solution, as in two-step GMM.
+        point = match_moments(conditions, parameters, point, here, _NEAR_ENOUGH**2).point
+        here = Moments.of(conditions, point)
+    independent = rank(here.variance)
+    if np.isfinite(here.variance).all():
+        _require_features(selection, int(independent.max()))
+    search = match_moments(conditions, parameters, point, here, _NEAR_ENOUGH)
+    starts = [
+        choose(search.converged, *pair) for pair in ((search.point, point), (point, search.point))
+    ]
+    starts += [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
+    usable, suspects = np.ones(len(independent), bool), selection.suspects(states)
+    return SteinFeatures(
+        conditions,
+        selection.flat_labels,
+        independent,
+        starts,
+        start,
+        search,
+        usable,
+        suspects,
+        None,
+    )
+
+
+def _require_features(selection: Selection, independent: int) -> None:
+    problem, free = selection.problem, selection.problem.model.parameters.free
+    if selection.features.size >= problem.table.count.max():
+        require_rows(problem, independent, "independent features")
+    excused = problem.structure.outputs.priors or selection.uses(Gradient, Combination)
+    if independent < free and not excused:
+        raise TooFewFeatures(
+            f"There are fewer independent features ({independent}, at these data) than parameters "
+            f"({free}). Add features, or leave them out to get the default ones."
+        )

@@ -1,0 +1,153 @@
+"""Learn the default features from the data, and solve for the estimate that they give."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinppl.arrays import Flags, Matrices
+from steinppl.data.blocks import Rows
+from steinppl.data.placement import mean_and_sd
+from steinppl.data.problem import Problem
+from steinppl.dle.pilot import Pilot, is_convex
+from steinppl.language.points import Point, advance
+from steinppl.solve.conditions import Conditions
+from steinppl.solve.linalg import apply, choose, inverse, mahalanobis, whitener
+from steinppl.solve.moment_matching import Moments, match_moments
+from steinppl.solve.newton import Minimum
+from steinppl.solve.stopping import Status, Stopping
+from steinppl.stein import moments
+from steinppl.stein.building_blocks import Standardisation
+from steinppl.stein.dictionary import Dictionary, dictionary
+from steinppl.stein.matching import Matched
+from steinppl.stein.regression import GramSums, efficient_coefficients, gram_sums
+from steinppl.stein.testing import test_coefficients
+
+_ROUNDS = 5
+"""The most times that the features are learnt. Twice is usual."""
+_SETTLED = 1e-3
+"""A squared move, in one row's standard errors, too small to change the best features."""
+_LEAST_VARIANCE, _LEAST_DRIFT = 1e-4, 1e-3
+"""Floors that keep the standardisation finite for a density that is flat at the pilot estimate."""
+_CLIMBS, _CLIMB_LENGTH, _CLIMBED = 40, 0.7, 0.1
+"""Fisher scoring from a poor start: its most steps, their damping, and its tolerance."""
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """The dictionary's Stein features at the rows, and the sums that its combinations come from."""
+
+    problem: Problem
+    dictionary: Dictionary
+    scales: Standardisation
+    rows: Rows
+    sums: GramSums
+
+    @functools.cached_property
+    def efficient(self) -> Matrices:
+        return efficient_coefficients(self.sums, self.rows.count)
+
+    @functools.cached_property
+    def tests(self) -> Matrices:
+        light_tailed = self.dictionary.light_tailed(self.problem.structure)
+        return test_coefficients(self.sums, self.efficient, light_tailed, self.rows.count)
+
+    @property
+    def state(self) -> tuple[Standardisation, Matrices]:
+        """The state of the `Combination` that is the efficient features and then the tests."""
+        return self.scales, np.concatenate([self.efficient, self.tests], -1)
+
+    def conditions(self) -> Conditions:
+        model = self.problem.model
+        blocks = self.rows.map(moments.combine, model, self.efficient)
+        return Conditions.of(blocks, model, model.parameters.free)
+
+    def moments(self) -> Moments:
+        """The efficient features' moments where they were learnt, which need no new pass."""
+        basis, size = self.efficient.mT, self.dictionary.size
+        variance = basis @ self.sums.gram[:, :size, :size] @ basis.mT
+        return Moments(
+            apply(basis, self.sums.total[:, :size]), variance, basis @ self.sums.jacobian
+        )
+
+
+def standardise(pilot: Pilot, point: Point, matched: Matched | None = None) -> Standardisation:
+    """The dictionary's scales at `point`, where the score-matching sums are `matched`."""
+    matched = matched or pilot.sums(point)
+    problem, count = pilot.problem, pilot.problem.table.count[:, None]
+    root, means = whitener(matched.hessian / count[..., None]), matched.values / count
+    variance = np.maximum(
+        matched.squared_log_density / count[:, 0] - means[:, 0] ** 2, _LEAST_VARIANCE
+    )
+    return Standardisation(
+        point.theta,
+        point.tangent @ root,
+        apply(root.mT, means[:, 1:]),
+        np.stack([means[:, 0], np.sqrt(variance)], 1),
+        np.maximum(np.sqrt(matched.squared_drift / count), _LEAST_DRIFT / pilot.size),
+        problem.placement,
+        mean_and_sd(problem.table, problem.table.z),
+    )
+
+
+def learn(pilot: Pilot, point: Point, matched: Matched | None = None) -> Learnt:
+    """Evaluate the dictionary at `point`."""
+    problem, scales = pilot.problem, standardise(pilot, point, matched)
+    fields = dictionary(problem.structure, problem.table.count[0])
+    features = moments.Features(problem.model, (fields,))
+    rows = pilot.rows.map(moments.factor, features, (scales,))
+    return Learnt(problem, fields, scales, rows, rows.total(gram_sums, features, (scales, point)))
+
+
+def learn_and_solve(pilot: Pilot) -> tuple[Learnt, Conditions, Minimum[Moments]]:
+    """Go from the pilot's minimum to the estimate, by a slower and surer way if that fails."""
+    first, convex = pilot.minimum, is_convex(pilot.problem)
+    lost = ~first.converged
+    if convex or not lost.all():
+        found = _alternate(pilot, first.point, first.details)
+        lost |= ~found[2].converged
+        if convex or not lost.any():
+            return found
+    point = _fisher_scoring(pilot, choose(lost, pilot.ranked[0], first.point), lost)
+    return _alternate(pilot, point, pilot.sums(point))
+
+
+def _alternate(
+    pilot: Pilot, point: Point, matched: Matched
+) -> tuple[Learnt, Conditions, Minimum[Moments]]:
+    """Learn and solve Σψ = 0 in turn, until the estimate is near where the features were learnt."""
+    parameters, count = pilot.problem.model.parameters, pilot.problem.table.count
+    moving, iterations = np.ones(len(count), bool), np.zeros(len(count), int)
+    settled = _SETTLED * count * max(1, parameters.free / 4)
+    for remaining in reversed(range(_ROUNDS)):
+        learnt = learn(pilot, point, matched)
+        conditions, before = learnt.conditions(), learnt.moments()
+        found = match_moments(conditions, parameters, point, before, Stopping.tolerance)
+        iterations, distance = iterations + moving * found.iterations, mahalanobis(*before[:2])
+        moving &= (distance > settled) & np.isin(found.status, [Status.CONVERGED, Status.EDGE])
+        if not (remaining and moving.any()):
+            break
+        point = choose(moving, found.point, point)
+        matched = pilot.sums(point)
+    # The rounds are a search of their own, which has converged only if its last move was short.
+    wandering = found.converged & (distance > settled + parameters.free)
+    status = np.where(wandering, Status.STALLED, found.status)
+    return learnt, conditions, Minimum(*found[:3], status, iterations, found.active_bounds)
+
+
+def _fisher_scoring(pilot: Pilot, point: Point, moving: Flags) -> Point:
+    """Short steps up the likelihood, whose gradient the efficient features estimate."""
+    parameters, count = pilot.problem.model.parameters, pilot.problem.table.count
+    for _ in range(_CLIMBS):
+        matched = pilot.sums(point)
+        here = learn(pilot, point, matched).moments()
+        moving = moving & (mahalanobis(here.total, here.variance) > _CLIMBED)
+        if not moving.any():
+            break
+        root = whitener(matched.hessian / count[:, None, None])
+        step = -apply(root @ inverse(here.variance), here.total)
+        # A bounded parameter moves by at most about a half, in its log or logit.
+        longest = np.abs(step * (parameters.kinds != "real")).max(1, keepdims=True)
+        step = np.where(moving[:, None], _CLIMB_LENGTH * step / np.maximum(1.5 * longest, 1), 0.0)
+        point = advance(parameters, point.theta, step)
+    return point

@@ -1,0 +1,1 @@
+"""log Z(θ), by each method, and the true likelihood that it gives."""

@@ -1,0 +1,61 @@
+"""What every way to compute log Z provides."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import jax
+import numpy as np
+
+from steinppl.data.problem import Problem
+from steinppl.errors import FitError
+from steinppl.normalizers.likelihood import DeclaredLogZ, Likelihood, NodeSum
+from steinppl.runtime import Array
+from steinppl.simulation.drawing import distinct
+
+TOLERABLE = 0.1
+"""The largest error in the log likelihood that is accepted at the far ends of the posterior."""
+
+
+class Inaccurate(FitError):
+    """No normaliser is good enough."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f"The normaliser cannot be computed accurately enough: {reason}. Declare it with "
+            "sp.log_normalizer, or use sp.BayesianDLE() or sp.DLE(), which need none."
+        )
+
+
+class Method(ABC):
+    """A way to get log Z near some parameters. The first of any `thetas` is the central one."""
+
+    name: str
+    error: float = np.nan
+    """The error in the log likelihood at the last parameters checked."""
+    exact: ClassVar[bool] = True
+    """Whether log Z itself is known, and not only how it changes."""
+
+    def __init__(self, problem: Problem, target: float) -> None:
+        self.problem, self.target, self.model = problem, target, problem.model
+        self.z, self.which = distinct(problem.table.z[0])
+        self.counts = np.bincount(self.which, problem.table.weights[0])
+
+    @property
+    def attrs(self) -> dict[str, str | float]:
+        return {"normalizer": self.name, "normalizer_error": self.error}
+
+    @abstractmethod
+    def build(self, thetas: Array) -> Likelihood:
+        """The likelihood, made to be accurate at `thetas`."""
+
+    @abstractmethod
+    def fault(self, thetas: Array, strict: bool) -> str | None:
+        """Why the last likelihood built is inaccurate at `thetas`, if it is.
+
+        Unless `strict`, parameters that give no proper density are passed over.
+        """
+
+    def _likelihood(self, normalizer: NodeSum | DeclaredLogZ) -> Likelihood:
+        table = self.problem.table
+        rows = table.exact[0], table.z[0], table.weights[0], self.which
+        return Likelihood(normalizer, *jax.device_put(rows))

@@ -1,0 +1,105 @@
+"""log Z by importance sampling."""
+
+import numpy as np
+
+from steinppl.data.evaluate import evaluate
+from steinppl.normalizers import bridge
+from steinppl.normalizers.base import TOLERABLE, Inaccurate, Method
+from steinppl.normalizers.likelihood import Likelihood, NodeSum
+from steinppl.runtime import Array
+from steinppl.simulation import grids
+from steinppl.simulation.chains import draw_by_chains
+
+_TAIL_DRAWS, _TAIL_AXES = 9, 16
+"""How many draws, and how many coordinates, stand for all in the search for unseen tails."""
+_TAIL_GRID = np.linspace(-25, 25, 1001)
+"""Its sinh spans ±10¹⁰ in cells that grow by 5% each."""
+
+
+class Importance(Method):
+    """Z(θ) over Z at the centre, from draws of the model there (Geyer and Thompson, 1992)."""
+
+    name = "importance sampling"
+    exact = False
+    _PER_ROW, _MOST = 400, 400_000
+    _SHIFT = 0.25
+    """The largest Monte Carlo error that is accepted, in posterior standard deviations."""
+
+    def build(self, thetas: Array) -> Likelihood:
+        table, groups = self.problem.table, len(self.z)
+        size = max(self._PER_ROW * self.counts.max(), 20_000 / groups)
+        size = int(min(size, max(self._MOST // groups, min(48, 4 * self._MOST // groups))))
+        shift = np.sqrt(self.counts @ self.counts / self.counts.sum() / max(size, 1))
+        if shift > self._SHIFT:
+            raise Inaccurate(f"{table.count[0]:,.0f} rows need too many draws to importance sample")
+        self.generator = np.random.default_rng([self.problem.seed, 1])
+        self.centre, centres = thetas[0], np.tile(thetas[0], (groups, 1))
+        draws = draw_by_chains(self.model, centres, self.z, size, self.generator, table.x[0], False)
+        if draws.doubt:
+            raise Inaccurate("the chains that draw from the model do not mix")
+        self.x, self.base = draws.x, evaluate(self.model, self.centre, draws.x, self.z[:, None])
+        nodes = grids.Nodes(draws.x, -self.base - np.log(size))
+        return self._likelihood(NodeSum.over(self.model, nodes, self.z))
+
+    def fault(self, thetas: Array, strict: bool) -> str | None:
+        values = np.array([evaluate(self.model, t, self.x, self.z[:, None]) for t in thetas])
+        squares, size = (grids.normalise(values - self.base) ** 2).sum(-1), self.x.shape[1]
+        excess = np.maximum(squares - 1 / size, 0.0)
+        noise, unseen = float(np.sqrt(excess @ self.counts**2).max()), self._unseen_error(thetas)
+        self.error = noise + unseen
+        # The weights' variance is also the squared distance from the centre, in one row's terms.
+        distance = np.sqrt(np.log(size * squares).clip(0) @ self.counts).max()
+        effective = 1 / squares.max()
+        if unseen > TOLERABLE * max(distance, 1):
+            raise Inaccurate(  # Other draws would miss it too.
+                "the draws for importance sampling never reach a tail of the density, which "
+                f"changes the log likelihood by {unseen:.2g}"
+            )
+        if effective > min(200, size / 10) and noise < self._SHIFT * 1.5 * max(distance, 1):
+            return None
+        return (
+            f"the effective sample size of importance sampling falls to {effective:,.0f} of "
+            f"{size:,} draws within the posterior"
+        )
+
+    def _unseen_error(self, thetas: Array) -> float:
+        """The error in the log likelihood from the mass beyond the outermost draws.
+
+        The weights cannot show it. It is measured along each coordinate in turn, with the others
+        held at some of the draws, by a rule whose cells grow geometrically.
+        """
+        space, size = self.model.space(self.z[:1]), self.x.shape[1]
+        picks = np.arange(_TAIL_DRAWS) * len(self.z) // _TAIL_DRAWS
+        z, local = self.z[picks, None], self.model.space(self.z[picks, None])
+        free, (least, most) = local.locate(self.x[picks]), local.axis_limits()
+        held = free[np.arange(_TAIL_DRAWS), np.arange(_TAIL_DRAWS) * size // _TAIL_DRAWS]
+        axes = np.flatnonzero(
+            (np.array(space.axes) != "angle")
+            & (most - least > 1).reshape(-1, len(space.axes)).all(0)
+        )
+        tails = np.zeros(len(thetas))
+        for axis in axes[:: max(len(axes) // _TAIL_AXES, 1)]:
+            drawn = np.quantile(free[..., axis], [0, 0.25, 0.5, 0.75, 1], axis=1)[..., None]
+            edges = drawn[2] + np.maximum(drawn[3] - drawn[1], 1e-300) * np.sinh(_TAIL_GRID)
+            whole = space.axes[axis] == "integer"
+            edges = np.ceil(drawn[2] + np.sinh(_TAIL_GRID)) if whole else edges
+            points = np.repeat(held[:, None], len(_TAIL_GRID) - 1, 1)
+            middles = (edges[:, 1:] + edges[:, :-1]) / 2
+            points[..., axis] = np.floor(middles) if whole else middles
+            x, log_volume = local.embed(np.clip(points, least, most))
+            inside = ((points >= least) & (points <= most)).all(-1)
+            beyond = (points[..., axis] < drawn[0]) | (points[..., axis] > drawn[4])
+            for index, theta in enumerate(thetas):
+                mass = evaluate(self.model, theta, x, z) + log_volume + np.log(np.diff(edges))
+                mass = grids.normalise(np.where(inside & np.isfinite(mass), mass, -np.inf))
+                tails[index] += np.nan_to_num(np.median((mass * beyond).sum(1)))
+        return float(self.counts.sum() * np.abs(tails - tails[0]).max())
+
+    def anchor(self) -> tuple[Array, float]:
+        """log Z at the centre for each row, and the standard error of its weighted sum."""
+        found = [
+            bridge.log_normalizer(self.model, self.centre, x, z, self.generator)
+            for x, z in zip(self.x, self.z, strict=True)
+        ]
+        values, errors = np.array(found).T
+        return values[self.which], float(np.linalg.norm(errors * self.counts))

@@ -1,0 +1,114 @@
+"""The true log likelihood: the unnormalised density, less a declared or a numerical log Z."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from steinppl.language.description import Description
+from steinppl.runtime import Array, compiled, record
+from steinppl.simulation.grids import Nodes
+
+
+@record("model", "statistics", "log_weights", "z")
+@dataclass(frozen=True)
+class NodeSum:
+    """log Z as a weighted sum over nodes, for each distinct row of covariates."""
+
+    model: Description
+    statistics: list[Array]
+    log_weights: Array
+    z: Array
+
+    @classmethod
+    def over(cls, model: Description, nodes: Nodes, z: Array) -> "NodeSum":
+        # A node without mass is replaced by the heaviest, so that no NaN reaches a gradient.
+        heaviest = np.take_along_axis(nodes.x, nodes.log_weights.argmax(1)[:, None, None], 1)
+        x = np.where(np.isfinite(nodes.log_weights)[..., None], nodes.x, heaviest)
+        return cls(model, _statistics(model, x, z), *jax.device_put((nodes.log_weights, z)))
+
+    def __call__(self, theta: Array) -> Array:
+        def one(statistics: list[Array], log_weights: Array, z: Array) -> Array:
+            return jax.nn.logsumexp(log_kernels(self.model, theta, statistics, z) + log_weights)
+
+        return jax.vmap(one)(self.statistics, self.log_weights, self.z)
+
+    def rows(self, theta: Array, x: Array, z: Array) -> Array:
+        return self.model.log_kernel(theta, x, z)
+
+
+@compiled
+def _statistics(model: Description, x: Array, z: Array) -> list[Array]:
+    """What the density needs of each node, computed once. The nodes run along the last axis."""
+    return jax.vmap(jax.vmap(model.statistics, (0, None), -1))(x, z)
+
+
+def log_kernels(model: Description, theta: Array, statistics: list[Array], z: Array) -> Array:
+    return jax.vmap(lambda each: model.log_kernel_from(theta, each, z), -1)(statistics)
+
+
+@record("model", "z")
+@dataclass(frozen=True)
+class DeclaredLogZ:
+    """The log Z that the model states. It is that of all the factors, constant ones too."""
+
+    model: Description
+    z: Array
+
+    def __call__(self, theta: Array) -> Array:
+        return jax.vmap(lambda z: self.model.log_normalizer(theta, z))(self.z)
+
+    def rows(self, theta: Array, x: Array, z: Array) -> Array:
+        return self.model.log_density(theta, x, z)
+
+
+@record("normalizer", "x", "z", "weights", "which")
+@dataclass(frozen=True)
+class Likelihood:
+    """Rows, and `which` of the normaliser's covariate rows each of them has."""
+
+    normalizer: NodeSum | DeclaredLogZ
+    x: Array
+    z: Array
+    weights: Array
+    which: Array
+
+    @property
+    def model(self) -> Description:
+        return self.normalizer.model
+
+    @property
+    def cost(self) -> int:
+        """How many times one value of the likelihood evaluates the density."""
+        return len(self.x) + (
+            self.normalizer.log_weights.size if isinstance(self.normalizer, NodeSum) else 0
+        )
+
+    def pointwise(self, theta: Array) -> Array:
+        rows = jax.vmap(self.normalizer.rows, (None, 0, 0))(theta, self.x, self.z)
+        return rows - self.normalizer(theta)[self.which]
+
+    def log_likelihood(self, theta: Array) -> Array:
+        return self.weights @ self.pointwise(theta)
+
+
+@compiled
+def pointwise(likelihood: Likelihood, thetas: Array) -> Array:
+    """Each row's log likelihood, for each of `thetas`."""
+    return jax.lax.map(likelihood.pointwise, thetas)
+
+
+@compiled
+def expand(likelihood: Likelihood, theta: Array) -> tuple[Array, Array, Array]:
+    """Minus the log likelihood and log prior, with its gradient and Hessian along a step."""
+    parameters = likelihood.model.parameters
+
+    def loss(step: Array) -> tuple[Array, Array]:
+        moved = parameters.straight(theta, step)
+        value = -likelihood.log_likelihood(moved) - likelihood.model.log_prior(moved)
+        return value, value
+
+    slope = jax.grad(loss, has_aux=True)
+    gradient, along, value = jax.linearize(slope, jnp.zeros(parameters.free), has_aux=True)
+    return value, gradient, jax.lax.map(along, jnp.eye(parameters.free))

@@ -1,1 +1,0 @@
-"""Numerical methods on arrays. A leading axis always runs over replicate data sets."""

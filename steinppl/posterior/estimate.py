@@ -1,0 +1,40 @@
+"""What an engine returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from steinppl.arrays import Counts, Matrices
+from steinppl.dle.ratio import Ratio
+from steinppl.language.points import Point
+
+
+class Dual(NamedTuple):
+    """What DLE adds to an estimate: the ratio that tests it, for features with these labels."""
+
+    labels: Sequence[str]
+    test: Ratio
+    iterations: Counts
+
+
+class Samples(NamedTuple):
+    """MCMC draws on the parameters' own scale, and their diagnostics."""
+
+    theta: Float[np.ndarray, "chains draws parameters"]
+    stats: Mapping[str, Shaped[np.ndarray, "chains draws"]]
+    converged: bool
+    rhat: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point with the covariance of a step from it, by replicate. Or draws, around that point."""
+
+    point: Point
+    covariance: Matrices | None = None
+    dual: Dual | None = None
+    samples: Samples | None = None
+    attrs: Mapping[str, str | float] = field(default_factory=dict)

@@ -1,0 +1,124 @@
+"""Run NUTS on a posterior, in coordinates that a Gaussian approximation makes round."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.diagnostics import split_gelman_rubin
+
+from steinppl.arrays import Array, Scalar, Theta, Values
+from steinppl.data.problem import Problem
+from steinppl.errors import FitError, ModelError, warn
+from steinppl.language.description import Description
+from steinppl.posterior.estimate import Samples
+from steinppl.posterior.mode import Gaussian
+from steinppl.runtime import compiled, record
+from steinppl.simulation.nuts import run_chains
+from steinppl.solve.linalg import square_root
+
+_CLEAR = 0.75
+"""A standard deviation in the log, below which a positive parameter moves on its own scale."""
+_SHRINKINGS = 12
+"""How often a start of zero density is drawn in towards the centre, by a factor of four."""
+_MOST_DENSE = 50
+"""The most parameters for which warm-up can learn a whole covariance matrix."""
+_RHAT = 1.05
+"""The largest R-hat of chains that have mixed. Short chains are allowed 10 / draws more."""
+
+
+class LogLikelihood(Protocol):
+    """A pytree, so that its arrays are arguments of the compiled sampler."""
+
+    @property
+    def model(self) -> Description: ...
+
+    def log_likelihood(self, theta: Theta) -> Scalar: ...
+
+
+@record("likelihood", "centre", "root", "knee")
+@dataclass(frozen=True)
+class _Posterior:
+    """The posterior of a position, which is a step from `centre` in units of `root`."""
+
+    likelihood: LogLikelihood
+    centre: Theta
+    root: Array
+    knee: Array
+    """Where the centre lies on each half-line's softplus: high is linear, and low is the log."""
+
+    def place(self, position: Values) -> tuple[Theta, Scalar]:
+        # The log would bend the straight ridge of an exponential family's posterior, so a
+        # parameter that is well clear of its bound moves on its own scale.
+        parameters, step = self.likelihood.model.parameters, self.root @ position
+        level, slope = jax.nn.softplus(self.knee), jax.nn.sigmoid(self.knee)
+        bounded = parameters.kinds == "half-line"
+        moved = self.knee + jnp.where(bounded, step, 0.0) * level / slope
+        growth = jnp.log(jax.nn.softplus(moved) / level)
+        theta, log_volume = parameters.cover(self.centre, jnp.where(bounded, growth, step))
+        return theta, log_volume + (jax.nn.log_sigmoid(moved) - jnp.log(slope) - growth).sum()
+
+    def potential(self, position: Values) -> Scalar:
+        theta, log_volume = self.place(position)
+        prior = self.likelihood.model.log_prior(theta) + log_volume
+        value = -self.likelihood.log_likelihood(theta) - prior
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+@compiled
+def _place(posterior: _Posterior, positions: Array) -> Array:
+    return jax.vmap(lambda position: posterior.place(position)[0])(positions)
+
+
+@compiled
+def _potentials(posterior: _Posterior, positions: Array) -> Array:
+    return jax.lax.map(posterior.potential, positions)
+
+
+def check_warmup(warmup: object) -> None:
+    if not isinstance(warmup, int) or warmup < 1:
+        raise ModelError(f"`warmup` is {warmup!r}. Give a whole number of at least 1.")
+
+
+def sample_posterior(
+    problem: Problem, likelihood: LogLikelihood, guess: Gaussian, warmup: int
+) -> Samples:
+    free, known = problem.model.parameters.free, guess.covariance is not None
+    root = np.eye(free) if guess.covariance is None else square_root(guess.covariance)[0]
+    knee = 4 * (_CLEAR / np.linalg.norm(root, axis=1) - 1) if known else np.full(free, -30.0)
+    posterior = _Posterior(likelihood, *jax.device_put((guess.point.theta[0], root, knee)))
+    generator = np.random.default_rng(problem.seed)
+    starts = generator.normal(size=(problem.chains, free)) * (1.0 if known else 0.1)
+    for _ in range(_SHRINKINGS):
+        finite = np.isfinite(_potentials(posterior, starts))
+        if finite.all():
+            break
+        starts[~finite] /= 4
+    else:
+        raise FitError("The posterior density is zero where the chains start. Give `init` values.")
+    seeds = generator.integers(2**32, size=problem.chains)
+    dense = not known and free <= _MOST_DENSE
+    stats = run_chains(posterior, starts, seeds, warmup, problem.draws, dense, problem.progress)
+    positions = stats.pop("position")
+    theta = np.asarray(_place(posterior, positions.reshape(-1, free)))
+    # Ranks keep R-hat meaningful under heavy tails.
+    ranks = positions.reshape(-1, free).argsort(0).argsort(0).reshape(positions.shape)
+    rhat = split_gelman_rubin(ranks.astype(float)).max()
+    converged = rhat < _RHAT + 10 / problem.draws and np.ptp(positions, axis=1).all()
+    theta = theta.reshape(problem.chains, problem.draws, -1)
+    return Samples(theta, stats, bool(converged), float(rhat))
+
+
+def doubt_samples(samples: Samples, tolerated: float = 0.0) -> None:
+    """Warn of poor mixing, and of more divergences than the share `tolerated`."""
+    if not samples.converged:
+        warn(
+            f"The chains have not mixed (R-hat {samples.rhat:.2f}). The posterior may be improper "
+            "or have several modes. Add priors, or raise `warmup` and `draws`."
+        )
+    if (count := int(samples.stats["diverging"].sum())) > tolerated * samples.theta[..., 0].size:
+        warn(
+            f"{count} of the {samples.theta[..., 0].size} draws diverged, so part of the posterior "
+            "may be missed. Declare each parameter's support, or add priors."
+        )

@@ -1,0 +1,1 @@
+"""The Newton solver, the dual of the paper, and the covariance of an estimate."""
