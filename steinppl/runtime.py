@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,23 @@ import numpy as np
 from steinppl.compat import compiler_options
 from steinppl.errors import FitError
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 Array: TypeAlias = Any
 """A NumPy array, a JAX array or a JAX tracer. Much of the package serves all three."""
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+TINY = 1e-300
+"""Near the least normal float64: it keeps a divisor off zero, and moves no ordinary number."""
+CACHED_MODELS = 256
+"""The entries in each cache of models: ample for a session, and a bound on what is held."""
+_USABLE_MEMORY = 0.8
+"""The share of memory that one piece of work may need. The rest is for all else in the process."""
+_BAR_DELAY = 1
+"""Seconds before a progress bar appears unasked, so that quick calls print nothing."""
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
@@ -50,17 +62,17 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     return functools.wraps(function)(lambda *args: jitted()(*args))
 
 
-def record(*arrays: str) -> Callable[[T], T]:
+def record(*arrays: str) -> Callable[[type[T]], type[T]]:
     """Make a dataclass a pytree of the named fields. The others are static."""
 
-    def register(cls: Any) -> Any:
+    def register(cls: type[T]) -> type[T]:
         static = [name for name in cls.__annotations__ if name not in arrays]
         return jax.tree_util.register_dataclass(cls, list(arrays), static)
 
     return register
 
 
-def namespace(*arrays: Array) -> Any:
+def namespace(*arrays: jax.typing.ArrayLike | None) -> Any:
     """`jax.numpy` for JAX values, and otherwise NumPy, which has nothing to compile."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
@@ -79,17 +91,17 @@ def memory_limit() -> float:
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse work that would hold more float64 numbers at once than memory can."""
-    if 8 * numbers > 0.8 * memory_limit():
+    if 8 * numbers > _USABLE_MEMORY * memory_limit():
         raise FitError(
             f"{what} would need about {8 * numbers / 1e9:,.0f} GB of memory, and this machine "
             f"has {memory_limit() / 1e9:,.0f} GB. {remedy}"
         )
 
 
-def progress_bar(total: int, label: str, progress: bool | None) -> Any:
+def progress_bar(total: int, label: str, progress: bool | None) -> "tqdm":
     """A tqdm bar. With `progress=None` it appears after a second, where a person is watching."""
     from tqdm import tqdm
 
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     show = watched if progress is None else progress
-    return tqdm(total=total, desc=label, disable=not show, delay=0 if progress else 1)
+    return tqdm(total=total, desc=label, disable=not show, delay=0 if progress else _BAR_DELAY)

@@ -2,12 +2,11 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from steinppl.language.graph import downstream, nested
+from steinppl.language.graph import Atom, array_type, downstream, nested
 
 CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
 _LINEAR = {
@@ -40,18 +39,19 @@ _SMOOTH = {
 _EQUALITIES = {"eq", "ne", "is_finite"}
 LOOK_UPS = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "cond"}
 _CURVED = 2
+"""The degree given to all that is not constant (0) or affine (1)."""
 
 
-def is_affine(jaxpr: Any, variables: Iterable[Any]) -> bool:
+def is_affine(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
     """Whether every output is provably affine in `variables`. False means only "not proved"."""
     chosen = set(variables)
     return max(_degrees(jaxpr, [int(var in chosen) for var in jaxpr.invars]), default=0) < _CURVED
 
 
-def _degrees(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
+def _degrees(jaxpr: core.Jaxpr, inputs: Sequence[int]) -> list[int]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def degree(var: Any) -> int:
+    def degree(var: Atom) -> int:
         return 0 if isinstance(var, core.Literal) else known.get(var, 0)
 
     for eqn in jaxpr.eqns:
@@ -64,7 +64,7 @@ def _degrees(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
     return [degree(var) for var in jaxpr.outvars]
 
 
-def _degree(eqn: Any, given: list[int]) -> int:
+def _degree(eqn: core.JaxprEqn, given: list[int]) -> int:
     name = eqn.primitive.name
     if not any(given):
         return 0
@@ -80,7 +80,7 @@ def _degree(eqn: Any, given: list[int]) -> int:
     return max(given) if linear else _CURVED
 
 
-def _steps(eqns: Iterable[Any]) -> Iterator[Any]:
+def _steps(eqns: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
     """Equations, and all those inside them."""
     for eqn in eqns:
         yield eqn
@@ -88,28 +88,28 @@ def _steps(eqns: Iterable[Any]) -> Iterator[Any]:
             yield from _steps(inner.eqns)
 
 
-def primitives(jaxpr: Any) -> set[str]:
+def primitives(jaxpr: core.Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in _steps(jaxpr.eqns)}
 
 
-def may_be_rough(jaxpr: Any, variables: Iterable[Any]) -> bool:
+def may_be_rough(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
     """Whether any step that depends on `variables` is not known to be smooth."""
 
-    def smooth(eqn: Any) -> bool:
+    def smooth(eqn: core.JaxprEqn) -> bool:
         if eqn.primitive.name == "convert_element_type":
-            kinds = eqn.invars[0].aval.dtype, eqn.params["new_dtype"]
+            kinds = array_type(eqn.invars[0]).dtype, eqn.params["new_dtype"]
             return not np.issubdtype(kinds[0], np.inexact) or np.issubdtype(kinds[1], np.inexact)
         return eqn.primitive.name in _SMOOTH or eqn.primitive.name in _EQUALITIES
 
     return not all(map(smooth, _steps(downstream(jaxpr, variables)[0])))
 
 
-def compares(jaxpr: Any, variables: Iterable[Any]) -> bool:
+def compares(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
     """Whether any step that depends on `variables` tests for equality."""
     return any(e.primitive.name in _EQUALITIES for e in _steps(downstream(jaxpr, variables)[0]))
 
 
-def looks_up(jaxpr: Any, variables: Iterable[Any]) -> bool:
+def looks_up(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
     """Whether an array, or a list of branches, may be indexed by what depends on `variables`."""
     eqns, reached = downstream(jaxpr, variables)
     for eqn in eqns:

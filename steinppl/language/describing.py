@@ -9,18 +9,19 @@ import jax
 import numpy as np
 from numpyro.distributions import Unit, constraints
 
+from steinppl.arrays import HostTheta, Vector
 from steinppl.errors import ModelError
 from steinppl.language.description import Bound, Description, Outputs, Structure, Variable
 from steinppl.language.model import Model
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.recorder import Role, ShapeOf, Site, Term
 from steinppl.language.tracing import INPUTS, Run, run_model
-from steinppl.runtime import Array
+from steinppl.runtime import CACHED_MODELS
 from steinppl.supports import elementwise
 
 _ROWS: tuple[Role, ...] = ("observed", "covariate")
 _MOVING = "A support that moves with a parameter breaks Stein's identity: use fixed bounds."
-_structure = functools.lru_cache(maxsize=256)(Structure)
+_structure = functools.lru_cache(maxsize=CACHED_MODELS)(Structure)
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Traced:
 
     description: Description
     name: str
-    init: Array
+    init: HostTheta
     """The user's starting values, flat, with NaN where there is none."""
     dims: Mapping[str, tuple[str, ...]]
     order: tuple[str, ...]
@@ -232,7 +233,7 @@ def _bound(run: Run, name: str, bound: Bound) -> Bound:
     return tuple(map(float, bound))
 
 
-def _parameter(run: Run, site: Site) -> tuple[Parameter, np.ndarray]:
+def _parameter(run: Run, site: Site) -> tuple[Parameter, Vector]:
     """A parameter, and its starting values."""
 
     def fixed(what: str) -> Any:

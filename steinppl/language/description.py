@@ -4,17 +4,28 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jaxtyping import Bool, Float
 
+from steinppl.arrays import (
+    Array,
+    ByCoordinate,
+    Covariates,
+    Mask,
+    Observed,
+    Operand,
+    Same,
+    Scalar,
+    Theta,
+)
 from steinppl.language import graph as graphs
 from steinppl.language.analysis import compares, is_affine, looks_up, may_be_rough
-from steinppl.language.graph import Graph
-from steinppl.language.parameters import Parameters
-from steinppl.runtime import Array
+from steinppl.language.graph import Graph, array_type
+from steinppl.language.parameters import Parameter, Parameters
 from steinppl.supports.base import Support
 from steinppl.supports.circle import wrap
 from steinppl.supports.space import Space
@@ -70,13 +81,13 @@ class Structure:
     outputs: Outputs
 
     @functools.cached_property
-    def discrete(self) -> Array:
+    def discrete(self) -> Mask:
         """Which coordinates of a flat row are discrete."""
         flags = [bool(v.kind and v.kind.discrete) for v in self.observed]
         return np.repeat(flags, [v.size for v in self.observed])
 
     @functools.cached_property
-    def binary(self) -> Array:
+    def binary(self) -> Mask:
         """Which coordinates of a flat row take only two values."""
         gaps = [
             np.subtract(v.upper, v.lower)
@@ -87,7 +98,7 @@ class Structure:
         return self.discrete & (np.concatenate(gaps) == 1)
 
     @functools.cached_property
-    def inputs(self) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
+    def inputs(self) -> tuple[list[core.Var], list[core.Var], list[core.Var], list[core.Var]]:
         """The graph's input variables: constants, parameters, observed, covariates."""
         variables = list(self.graph.jaxpr.invars)
         counts = [len(self.parameters.members), len(self.observed), len(self.covariates)]
@@ -95,7 +106,7 @@ class Structure:
         return variables[:a], variables[a:b], variables[b:c], variables[c:]
 
     @functools.cached_property
-    def kernel(self) -> Any:
+    def kernel(self) -> core.Jaxpr:
         """The jaxpr of the kernel's factors, with all of the graph's inputs."""
         jaxpr = self.graph.jaxpr
         wanted = [index in self.outputs.kernel for index in range(len(jaxpr.outvars))]
@@ -116,11 +127,11 @@ class Structure:
     def periodic(self) -> bool:
         return any(v.kind and v.kind.periodic for v in self.observed)
 
-    def may_be_rough(self, jaxpr: Any, observed: Sequence[Any]) -> bool:
+    def may_be_rough(self, jaxpr: core.Jaxpr, observed: Sequence[core.Var]) -> bool:
         """Whether a function of the observed values could have a kink or a jump."""
         return self.periodic or may_be_rough(jaxpr, self._continuous(observed))
 
-    def _continuous(self, observed: Sequence[Any]) -> list[Any]:
+    def _continuous(self, observed: Sequence[core.Var]) -> list[core.Var]:
         pairs = zip(observed, self.observed, strict=True)
         return [var for var, v in pairs if v.kind and not v.kind.discrete]
 
@@ -130,7 +141,7 @@ class Structure:
         return compares(self.kernel, self._continuous(self.inputs[2]))
 
     @functools.cached_property
-    def _rows(self) -> dict[str, Any]:
+    def _rows(self) -> dict[str, core.Var]:
         names = [variable.name for variable in (*self.observed, *self.covariates)]
         return dict(zip(names, self.inputs[2] + self.inputs[3], strict=True))
 
@@ -142,7 +153,7 @@ class Structure:
     @functools.cached_property
     def integers(self) -> list[str]:
         """The variables that the model receives as integers."""
-        return [name for name, var in self._rows.items() if var.aval.dtype != float]
+        return [name for name, var in self._rows.items() if array_type(var).dtype != float]
 
     @functools.cached_property
     def rough(self) -> bool:
@@ -166,7 +177,9 @@ class Structure:
             lambda *inputs: sum(graphs.evaluate(self.kernel, inputs)),
             tuple(range(first, first + len(observed))),
         )
-        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.kernel.invars]
+        shapes = [
+            jax.ShapeDtypeStruct(t.shape, t.dtype) for t in map(array_type, self.kernel.invars)
+        ]
         jaxpr = jax.make_jaxpr(slope)(*shapes).jaxpr
         return is_affine(jaxpr, jaxpr.invars[len(constants) : first])
 
@@ -175,7 +188,7 @@ class Structure:
         return any(member.kind == "angle" for member in self.parameters.members)
 
     @functools.cached_property
-    def hoisted(self) -> tuple[Any, Any]:
+    def hoisted(self) -> tuple[core.Jaxpr, core.Jaxpr]:
         return graphs.hoist(self.kernel, early=self.inputs[2], late=self.inputs[1])
 
 
@@ -191,27 +204,33 @@ class Description:
     """
 
     structure: Structure
-    constants: tuple[Array, ...]
+    constants: tuple[jax.Array, ...]
 
     @property
     def parameters(self) -> Parameters:
         return self.structure.parameters
 
-    def observed_values(self, x: Array) -> list[Array]:
+    def observed_values(self, x: Observed) -> list[Operand]:
         """One row's observed values, as the user's functions receive them."""
         pairs = zip(self.structure.observed, unpack(self.structure.observed, x), strict=True)
         return [variable.kind.as_given(value) for variable, value in pairs if variable.kind]
 
-    def _parameter_values(self, theta: Array) -> list[Array]:
+    def _parameter_values(self, theta: Theta) -> list[Operand]:
         pairs = zip(self.parameters.members, self.parameters.split(theta), strict=True)
         return [(wrap(v) if m.kind == "angle" else v).reshape(m.shape) for m, v in pairs]
 
     def _run(
-        self, outputs: tuple[int, ...], theta: Array = None, x: Array = None, z: Array = None
-    ) -> list[Array]:
+        self,
+        outputs: tuple[int, ...],
+        theta: Theta | None = None,
+        x: Observed | None = None,
+        z: Covariates | None = None,
+    ) -> list[jax.Array]:
         return self.structure.graph.run(outputs, self.inputs(theta, x, z))
 
-    def inputs(self, theta: Array, x: Array, z: Array) -> list[Array]:
+    def inputs(
+        self, theta: Theta | None, x: Observed | None, z: Covariates | None
+    ) -> list[Operand | None]:
         """The graph's inputs. An argument may be None if no output that is wanted reads it."""
         _, parameters, observed, covariates = self.structure.inputs
         return [
@@ -221,47 +240,49 @@ class Description:
             *([None] * len(covariates) if z is None else unpack(self.structure.covariates, z)),
         ]
 
-    def factors(self, theta: Array, x: Array, z: Array) -> Array:
+    def factors(self, theta: Theta, x: Observed, z: Covariates) -> Float[jax.Array, "factors"]:
         return jnp.stack(self._run(self.structure.outputs.factors, theta, x, z))
 
-    def log_density(self, theta: Array, x: Array, z: Array) -> Array:
+    def log_density(self, theta: Theta, x: Observed, z: Covariates) -> Scalar:
         """The unnormalised log density, log p̄, exactly as the user wrote it."""
         return _total(self._run(self.structure.outputs.factors, theta, x, z))
 
-    def log_kernel(self, theta: Array, x: Array, z: Array) -> Array:
+    def log_kernel(self, theta: Theta, x: Observed, z: Covariates) -> Scalar:
         """`log_density` without the factors that are constant in `x`, which only cost digits."""
         return _total(self._run(self.structure.outputs.kernel, theta, x, z))
 
-    def statistics(self, x: Array, z: Array) -> list[Array]:
+    def statistics(self, x: Observed, z: Covariates) -> list[jax.Array]:
         """The part of `log_kernel` that can be computed before the parameters are known."""
         inputs = [*self.constants, *self.observed_values(x), *unpack(self.structure.covariates, z)]
         return graphs.evaluate(self.structure.hoisted[0], inputs)
 
-    def log_kernel_from(self, theta: Array, statistics: list[Array], z: Array) -> Array:
+    def log_kernel_from(self, theta: Theta, statistics: list[jax.Array], z: Covariates) -> Scalar:
         """The rest of `log_kernel`, given `statistics`."""
         covariates = unpack(self.structure.covariates, z)
         inputs = [*self.constants, *self._parameter_values(theta), *covariates, *statistics]
         return _total(graphs.evaluate(self.structure.hoisted[1], inputs))
 
-    def valid_arguments(self, theta: Array, x: Array, z: Array) -> Array:
+    def valid_arguments(
+        self, theta: Theta, x: Observed, z: Covariates
+    ) -> Bool[jax.Array, "arguments"]:
         outputs = tuple(output for output, _ in self.structure.outputs.arguments)
         return jnp.stack(self._run(outputs, theta, x, z))
 
-    def log_prior(self, theta: Array) -> Array:
+    def log_prior(self, theta: Theta) -> Scalar:
         return _total(self._run(self.structure.outputs.priors, theta))
 
-    def log_normalizer(self, theta: Array, z: Array) -> Array:
+    def log_normalizer(self, theta: Theta, z: Covariates) -> Scalar:
         return _total(self._run(self.structure.outputs.normalizer, theta, z=z))
 
-    def report(self, theta: Array) -> Array:
+    def report(self, theta: Theta) -> Float[jax.Array, "reported"]:
         """The parameters followed by the deterministics, flattened."""
         extra = self._run(self.structure.outputs.deterministics, theta)
         return jnp.concatenate([theta, *(jnp.ravel(value) for value in extra)])
 
-    def space(self, z: Array) -> Space:
+    def space(self, z: Covariates) -> Space:
         """The supports given covariates `z`, which may have leading axes."""
 
-        def bound(variable: Variable, value: Bound) -> Array:
+        def bound(variable: Variable, value: Bound) -> ByCoordinate | None:
             if not isinstance(value, int):
                 return None if value is None else np.array(value)
             values = _bound(self, value, z.reshape(math.prod(z.shape[:-1]), z.shape[-1]))
@@ -275,13 +296,18 @@ class Description:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _bound(model: Description, output: int, z: Array) -> Array:
+def _bound(
+    model: Description, output: int, z: Float[Array, "rows covariates"]
+) -> Float[jax.Array, "rows *shape"]:
     return jax.vmap(lambda row: model._run((output,), z=row)[0])(z)
 
 
-def unpack(variables: Sequence[Any], flat: Array) -> list[Array]:
+def unpack(
+    variables: Sequence[Variable | Parameter], flat: Float[Same, "*rows size"]
+) -> list[Same]:
     """Cut the last axis of `flat` into the variables' own shapes."""
     values, start = [], 0
+    variable: Variable | Parameter
     for variable in variables:
         piece = flat[..., start : start + variable.size]
         values.append(piece.reshape((*flat.shape[:-1], *variable.shape)))
@@ -289,5 +315,5 @@ def unpack(variables: Sequence[Any], flat: Array) -> list[Array]:
     return values
 
 
-def _total(terms: list[Array]) -> Array:
+def _total(terms: list[Scalar]) -> Scalar:
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros(())

@@ -10,52 +10,64 @@ import hashlib
 import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
+from jax.typing import ArrayLike
 
-from steinppl.runtime import Array
+from steinppl.arrays import Operand
+from steinppl.runtime import CACHED_MODELS
+
+Atom: TypeAlias = core.Var | core.Literal
+"""An operand of an equation."""
 
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
+_SHORT_BYTES = 64
+"""An array shorter than this is its own key, since a digest would be hardly any smaller."""
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
     """A jaxpr without constants. Equal computations are the same `Graph` object."""
 
-    jaxpr: Any
+    jaxpr: core.Jaxpr
     constants: int
     """How many of the first inputs stand for the constants."""
-    _pruned: dict[tuple[int, ...], tuple[Any, list[bool]]] = field(default_factory=dict)
+    _pruned: dict[tuple[int, ...], tuple[core.Jaxpr, list[bool]]] = field(default_factory=dict)
 
     @functools.cached_property
     def width(self) -> int:
         return width(self.jaxpr, self.jaxpr.invars[self.constants :])
 
-    def prune(self, outputs: tuple[int, ...]) -> tuple[Any, list[bool]]:
+    def prune(self, outputs: tuple[int, ...]) -> tuple[core.Jaxpr, list[bool]]:
         """The part that computes some outputs (in increasing order), and the inputs it reads."""
         if outputs not in self._pruned:
             wanted = [index in outputs for index in range(len(self.jaxpr.outvars))]
             self._pruned[outputs] = partial_eval.dce_jaxpr(self.jaxpr, wanted)
         return self._pruned[outputs]
 
-    def run(self, outputs: tuple[int, ...], inputs: Sequence[Array]) -> list[Array]:
+    def run(self, outputs: tuple[int, ...], inputs: Sequence[Operand | None]) -> list[jax.Array]:
         jaxpr, reads = self.prune(outputs)
         return evaluate(jaxpr, [value for value, read in zip(inputs, reads, strict=True) if read])
 
 
-def evaluate(jaxpr: Any, inputs: Sequence[Array]) -> list[Array]:
+def array_type(var: Atom) -> jax.core.ShapedArray:
+    """A variable's shape and dtype. JAX declares a wider type, for values that are not arrays."""
+    return cast(jax.core.ShapedArray, var.aval)
+
+
+def evaluate(jaxpr: core.Jaxpr, inputs: Sequence[Operand | None]) -> list[jax.Array]:
     typed = [
-        jax.numpy.asarray(value, var.aval.dtype)
+        jax.numpy.asarray(value, array_type(var).dtype)
         for value, var in zip(inputs, jaxpr.invars, strict=True)
     ]
     return jax.core.eval_jaxpr(jaxpr, (), *typed)
 
 
-def intern(closed: Any) -> tuple[Graph, tuple[Array, ...]]:
+def intern(closed: core.ClosedJaxpr) -> tuple[Graph, tuple[jax.Array, ...]]:
     """Split the result of `jax.make_jaxpr` into a graph and the arrays that it takes first."""
     constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
     slot = _slot(_jaxpr_key(closed.jaxpr))
@@ -64,33 +76,37 @@ def intern(closed: Any) -> tuple[Graph, tuple[Array, ...]]:
     return slot[0], jax.device_put(constants)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=CACHED_MODELS)
 def _slot(key: Hashable) -> list[Graph]:
     return []
 
 
-def _open(jaxpr: Any) -> Graph:
+def _open(jaxpr: core.Jaxpr) -> Graph:
     shapes = [
-        [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
+        [jax.ShapeDtypeStruct(array_type(var).shape, array_type(var).dtype) for var in variables]
         for variables in (jaxpr.constvars, jaxpr.invars)
     ]
     opened = jax.make_jaxpr(lambda consts, args: jax.core.eval_jaxpr(jaxpr, consts, *args))
     return Graph(opened(*shapes).jaxpr, len(jaxpr.constvars))
 
 
-def array_key(value: Array) -> Hashable:
+def array_key(value: ArrayLike) -> Hashable:
     """A hashable stand-in for the contents of an array."""
     random = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
     array = np.asarray(jax.random.key_data(value) if random else value)
     raw = array.tobytes()
-    return array.dtype.str, array.shape, raw if len(raw) < 64 else hashlib.sha256(raw).digest()
+    return (
+        array.dtype.str,
+        array.shape,
+        raw if len(raw) < _SHORT_BYTES else hashlib.sha256(raw).digest(),
+    )
 
 
-def _jaxpr_key(jaxpr: Any, rules: bool = True) -> Hashable:
+def _jaxpr_key(jaxpr: core.Jaxpr, rules: bool = True) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names = {var: index for index, var in enumerate(inputs)}
 
-    def atom(var: Any) -> Hashable:
+    def atom(var: Atom) -> Hashable:
         return array_key(var.val) if isinstance(var, core.Literal) else names[var]
 
     steps = []
@@ -99,11 +115,11 @@ def _jaxpr_key(jaxpr: Any, rules: bool = True) -> Hashable:
         steps.append((eqn.primitive, tuple(map(atom, eqn.invars)), settings))
         for var in eqn.outvars:
             names[var] = len(names)
-    types = tuple((var.aval.shape, var.aval.dtype) for var in inputs)
+    types = tuple((array_type(var).shape, array_type(var).dtype) for var in inputs)
     return len(jaxpr.constvars), types, tuple(steps), tuple(map(atom, jaxpr.outvars))
 
 
-def _setting_key(eqn: Any, name: str, rules: bool) -> Hashable:
+def _setting_key(eqn: core.JaxprEqn, name: str, rules: bool) -> Hashable:
     value = eqn.params[name]
     if name != "jvp_jaxpr_fun":
         return _value_key(value, rules)
@@ -116,10 +132,10 @@ def _setting_key(eqn: Any, name: str, rules: bool) -> Hashable:
     return _jaxpr_key(jaxpr, rules=False), tuple(map(array_key, consts))
 
 
-def _value_key(value: Any, rules: bool) -> Hashable:
+def _value_key(value: object, rules: bool) -> Hashable:
     if isinstance(value, _JAXPRS):
         consts = tuple(map(array_key, getattr(value, "consts", ())))
-        return _jaxpr_key(getattr(value, "jaxpr", value), rules), consts
+        return _jaxpr_key(_inner(value), rules), consts
     if isinstance(value, tuple | list):
         return tuple(_value_key(item, rules) for item in value)
     try:
@@ -129,15 +145,22 @@ def _value_key(value: Any, rules: bool) -> Hashable:
     return value
 
 
-def nested(eqn: Any) -> Iterator[Any]:
+def _inner(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
+    """A jaxpr out of any wrapper that holds its constants. JAX 0.12 has one class for both."""
+    return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
+
+
+def nested(eqn: core.JaxprEqn) -> Iterator[core.Jaxpr]:
     """The jaxprs that an equation calls."""
     for value in eqn.params.values():
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, _JAXPRS):
-                yield getattr(item, "jaxpr", item)
+                yield _inner(item)
 
 
-def downstream(jaxpr: Any, sources: Iterable[Any]) -> tuple[list[Any], set[Any]]:
+def downstream(
+    jaxpr: core.Jaxpr, sources: Iterable[core.Var]
+) -> tuple[list[core.JaxprEqn], set[core.Var]]:
     """The equations, and the variables, that depend on any of `sources`."""
     reached, eqns = set(sources), []
     for eqn in jaxpr.eqns:
@@ -147,13 +170,15 @@ def downstream(jaxpr: Any, sources: Iterable[Any]) -> tuple[list[Any], set[Any]]
     return eqns, reached
 
 
-def width(jaxpr: Any, sources: Iterable[Any]) -> int:
+def width(jaxpr: core.Jaxpr, sources: Iterable[core.Var]) -> int:
     """The size of the largest intermediate array that depends on `sources`."""
     eqns = downstream(jaxpr, sources)[0]
-    return max((math.prod(var.aval.shape) for eqn in eqns for var in eqn.outvars), default=1)
+    return max((math.prod(array_type(var).shape) for eqn in eqns for var in eqn.outvars), default=1)
 
 
-def hoist(jaxpr: Any, early: Sequence[Any], late: Sequence[Any]) -> tuple[Any, Any]:
+def hoist(
+    jaxpr: core.Jaxpr, early: Sequence[core.Var], late: Sequence[core.Var]
+) -> tuple[core.Jaxpr, core.Jaxpr]:
     """Split off the work that depends on the `early` inputs and not on the `late` ones.
 
     The first jaxpr has the same inputs, less the late ones. The second has the same inputs, less

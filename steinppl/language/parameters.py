@@ -4,22 +4,28 @@ import functools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.constraints import Constraint
 
+from steinppl.arrays import Array, Names, Same, Scalar, Step, Theta, Vector
 from steinppl.errors import ModelError
 from steinppl.language.graph import array_key
-from steinppl.runtime import Array, namespace
+from steinppl.runtime import namespace
 from steinppl.supports import elementwise
 from steinppl.supports.base import ordinary_bounds
 
 Kind = Literal["real", "angle", "direction", "half-line", "interval", "ordered", "convex", "curved"]
 
-_KINDS: tuple[tuple[Any, Kind], ...] = (
+Value: TypeAlias = Float[Array, "size"]
+"""One parameter on its own scale, flattened."""
+
+_KINDS: tuple[tuple[type | tuple[type, ...], Kind], ...] = (
     (type(constraints.real), "real"),
     (type(constraints.circular), "angle"),
     (type(constraints.sphere), "direction"),
@@ -38,8 +44,12 @@ _KINDS: tuple[tuple[Any, Kind], ...] = (
         "convex",
     ),
 )
-# How far a straight step may go, in unconstrained units, before it meets an edge or wraps round.
 _REACH = {"half-line": (-1, np.inf), "interval": (-1, 1), "angle": (-1, 1), "direction": (-1, 1)}
+"""How far a straight step may go, in unconstrained units, before it meets an edge or wraps."""
+_LONGEST_SHIFT = 3.0
+"""The longest step in a log or a logit, a factor of 20, so that none lands where all is flat."""
+_UNIT_LENGTH = 0.005
+"""How far from 1 the length of a given direction may be, so that a few decimals are enough."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +61,10 @@ class Parameter:
     kind: Kind
     free_shape: tuple[int, ...]
     constraint_key: Hashable
-    constraint: Any = field(compare=False)
+    constraint: Constraint = field(compare=False)
 
     @classmethod
-    def declare(cls, name: str, shape: tuple[int, ...], constraint: Any) -> "Parameter":
+    def declare(cls, name: str, shape: tuple[int, ...], constraint: Constraint) -> "Parameter":
         base = _without_infinite_bounds(name, elementwise(constraint))
         matches = [kind for types, kind in _KINDS if isinstance(base, types)]
         kind: Kind = matches[0] if matches else "curved"
@@ -88,7 +98,7 @@ class Parameter:
     def free(self) -> int:
         return math.prod(self.free_shape)
 
-    def from_free(self, free: Array) -> Array:
+    def from_free(self, free: Step) -> Value:
         """The value at unconstrained coordinates around a default one."""
         if self.kind in ("real", "angle"):
             return free
@@ -97,10 +107,10 @@ class Parameter:
             return self.shift(pole, free)
         return biject_to(self.constraint)(free.reshape(self.free_shape)).ravel()
 
-    def _to_free(self, value: Array) -> Array:
+    def _to_free(self, value: Value) -> Step:
         return biject_to(self.constraint).inv(value.reshape(self.shape)).ravel()
 
-    def shift(self, value: Array, step: Array) -> Array:
+    def shift(self, value: Value, step: Step) -> Value:
         """Take a step of any size on the unconstrained scale."""
         if self.kind in ("real", "angle"):
             return value + step
@@ -115,23 +125,23 @@ class Parameter:
         along = (mirror * local).sum(-1, keepdims=True) / (mirror**2).sum(-1, keepdims=True)
         return (local - 2 * along * mirror).ravel()
 
-    def straight(self, value: Array, step: Array) -> Array:
+    def straight(self, value: Value, step: Step) -> Value:
         """As `shift` to first order, but a straight line on the own scale where one exists."""
         if self.kind in ("real", "angle", "direction", "curved"):
             return self.shift(value, step)
         return value + jax.jvp(lambda s: self.shift(value, s), (0 * step,), (step,))[1]
 
-    def advance(self, value: Array, step: Array) -> Array:
+    def advance(self, value: Value, step: Step) -> Value:
         """An optimiser's step: straight, which is exact for a linear model, if that is allowed."""
         straight = self.straight(value, step)
         if self.kind in ("real", "angle", "direction", "curved"):
             return straight
         allowed = jnp.isfinite(self._to_free(straight)).all()
         allowed &= jnp.all(self.constraint(straight.reshape(self.shape)))
-        reach = 3.0 if self.kind in _REACH else np.inf
+        reach = _LONGEST_SHIFT if self.kind in _REACH else np.inf
         return jnp.where(allowed, straight, self.shift(value, jnp.clip(step, -reach, reach)))
 
-    def cover(self, value: Array, step: Array) -> tuple[Array, Array]:
+    def cover(self, value: Value, step: Step) -> tuple[Value, Scalar | float]:
         """As `shift`, but one to one for a sampler, with the log of the volume element."""
         if self.kind == "real":
             return value + step, 0.0
@@ -145,7 +155,7 @@ class Parameter:
         moved = transform(free)
         return moved.ravel(), jnp.sum(transform.log_abs_det_jacobian(free, moved))
 
-    def check(self, value: Array, what: str, interior: bool) -> Array:
+    def check(self, value: object, what: str, interior: bool) -> Vector:
         """A value that the user gave, flattened, or an error if it is not in the support."""
         try:
             array = np.broadcast_to(np.asarray(value, float), self.shape)
@@ -156,7 +166,7 @@ class Parameter:
         valid = bool(np.isfinite(array).all())
         if valid and self.kind == "direction":
             length = np.linalg.norm(array, axis=-1, keepdims=True)
-            array, valid = array / length, np.allclose(length, 1, atol=0.005)
+            array, valid = array / length, np.allclose(length, 1, atol=_UNIT_LENGTH)
         elif valid and self.kind not in ("real", "angle"):
             valid = bool(np.all(self.constraint(array)))
             valid = valid and not (interior and not np.isfinite(self._to_free(array)).all())
@@ -168,7 +178,7 @@ class Parameter:
         return array.ravel()
 
 
-def _without_infinite_bounds(name: str, constraint: Any) -> Any:
+def _without_infinite_bounds(name: str, constraint: Constraint) -> Constraint:
     """`interval(0, inf)` as `greater_than(0)`, and so on. NumPyro's bijection for it gives NaN."""
     kinds = constraints.interval, constraints.greater_than, constraints.less_than
     if not isinstance(constraint, kinds) or constraint is constraints.circular:
@@ -202,7 +212,7 @@ class Parameters:
         return sum(member.free for member in self.members)
 
     @functools.cached_property
-    def kinds(self) -> Array:
+    def kinds(self) -> Names:
         """The kind of each entry of a step."""
         return np.repeat([m.kind for m in self.members], [m.free for m in self.members])
 
@@ -211,40 +221,40 @@ class Parameters:
         return all(member.kind in ("real", "angle") for member in self.members)
 
     @functools.cached_property
-    def reach(self) -> Array:
+    def reach(self) -> Float[np.ndarray, "2 free"]:
         """The least and the greatest straight step in each entry: shape (2, free)."""
         return np.array([_REACH.get(kind, (-np.inf, np.inf)) for kind in self.kinds], float).T
 
-    def split(self, theta: Array) -> list[Array]:
+    def split(self, theta: Float[Same, "*batch parameters"]) -> list[Float[Same, "*batch _"]]:
         return _split(theta, [member.size for member in self.members])
 
-    def _each(self, method: str, theta: Array, step: Array) -> list[Any]:
+    def _each(self, method: str, theta: Theta, step: Step) -> list[Any]:
         steps = _split(step, [member.free for member in self.members])
         pieces = zip(self.members, self.split(theta), steps, strict=True)
         return [getattr(member, method)(value, piece) for member, value, piece in pieces]
 
-    def from_free(self, free: Array) -> Array:
+    def from_free(self, free: Step) -> Theta:
         pieces = _split(free, [member.free for member in self.members])
         return _join([m.from_free(piece) for m, piece in zip(self.members, pieces, strict=True)])
 
-    def shift(self, theta: Array, step: Array) -> Array:
+    def shift(self, theta: Theta, step: Step) -> Theta:
         return _join(self._each("shift", theta, step))
 
-    def straight(self, theta: Array, step: Array) -> Array:
+    def straight(self, theta: Theta, step: Step) -> Theta:
         return _join(self._each("straight", theta, step))
 
-    def advance(self, theta: Array, step: Array) -> Array:
+    def advance(self, theta: Theta, step: Step) -> Theta:
         return _join(self._each("advance", theta, step))
 
-    def cover(self, theta: Array, step: Array) -> tuple[Array, Array]:
+    def cover(self, theta: Theta, step: Step) -> tuple[Theta, Scalar | float]:
         values, volumes = zip(*self._each("cover", theta, step), strict=True)
         return _join(list(values)), sum(volumes)
 
 
-def _split(vector: Array, sizes: list[int]) -> list[Array]:
+def _split(vector: Float[Same, "*batch size"], sizes: list[int]) -> list[Float[Same, "*batch _"]]:
     ends = np.cumsum(sizes).tolist()
     return [vector[..., end - size : end] for end, size in zip(ends, sizes, strict=True)]
 
 
-def _join(pieces: list[Array]) -> Array:
+def _join(pieces: list[Value]) -> Theta:
     return namespace(*pieces).concatenate(pieces, -1)

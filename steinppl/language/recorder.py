@@ -17,7 +17,6 @@ from numpyro.primitives import Messenger
 from steinppl import compat
 from steinppl.errors import ModelError
 from steinppl.language.statements import Declaration, stored_name
-from steinppl.runtime import Array
 
 Role = Literal["observed", "covariate", "parameter", "factor", "deterministic", "normalizer"]
 ShapeOf = Callable[[Role, str, Declaration], tuple[int, ...]]
@@ -47,7 +46,7 @@ class Site:
 
     role: Role
     name: str
-    value: Array
+    value: jax.Array
     declaration: Declaration = field(default_factory=Declaration)
     term: Term | None = None
 
@@ -59,7 +58,7 @@ class Recorder(Messenger):
     """
 
     def __init__(
-        self, inputs: Mapping[str, Array], shape_of: ShapeOf, integers: Collection[str] = ()
+        self, inputs: Mapping[str, jax.Array], shape_of: ShapeOf, integers: Collection[str] = ()
     ) -> None:
         super().__init__()
         self.inputs, self.shape_of, self.integers = inputs, shape_of, integers
@@ -130,7 +129,7 @@ class Recorder(Messenger):
         msg["value"] = self._input(name, np.shape(init))
         self._add(Site("parameter", name, msg["value"], declaration))
 
-    def _input(self, name: str, shape: tuple[int, ...]) -> Array:
+    def _input(self, name: str, shape: tuple[int, ...]) -> jax.Array:
         if name in self.inputs and self.inputs[name].shape == shape:
             return self.inputs[name]
         self.complete = False

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from steinppl.errors import DataError, FitError, ModelError
@@ -14,7 +15,6 @@ from steinppl.language.graph import Graph, intern
 from steinppl.language.isolation import explain_failure, failing_place, isolated
 from steinppl.language.model import Model
 from steinppl.language.recorder import Recorder, Role, ShapeOf, Site
-from steinppl.runtime import Array
 from steinppl.supports import classify, elementwise
 
 INPUTS: tuple[Role, ...] = ("parameter", "observed", "covariate")
@@ -29,14 +29,14 @@ class Run:
     """One run of a model, as a function whose outputs are all the traced values that it makes."""
 
     graph: Graph
-    constants: tuple[Array, ...]
+    constants: tuple[jax.Array, ...]
 
     def __init__(
         self, model: Model, shape_of: ShapeOf, integers: frozenset[str], inputs: Inputs, fresh: bool
     ) -> None:
         self.model, self.inputs, self.integers = model, inputs, integers
         self.recorder = Recorder({}, shape_of, integers)
-        self.outputs: list[Array] = []
+        self.outputs: list[jax.Array] = []
         self.found: dict[tuple[str, str], Any] = {}
         """Which outputs hold what, by the kind of thing and the name of its statement."""
         self.error: Exception | None = None
@@ -60,7 +60,7 @@ class Run:
             for site in self.sites(*INPUTS)
         }
 
-    def _outputs(self, *inputs: Array) -> list[Array]:
+    def _outputs(self, *inputs: jax.Array) -> list[jax.Array]:
         self.recorder.inputs = dict(zip(self.inputs, inputs, strict=True))
         self.model._run(self.recorder)
         for site in self.sites("factor", "parameter"):
@@ -81,17 +81,17 @@ class Run:
                 self.found["arguments", site.name] = self._validity(site)
         return self.outputs
 
-    def _emit(self, value: Array) -> int:
+    def _emit(self, value: jax.Array) -> int:
         self.outputs.append(value)
         return len(self.outputs) - 1
 
-    def _defer(self, tree: Any) -> tuple[list[Any], Any, tuple[int, ...]]:
+    def _defer(self, tree: object) -> tuple[list[object], jax.tree_util.PyTreeDef, tuple[int, ...]]:
         """A tree's leaves (None where traced), its structure, and the traced leaves' outputs."""
         leaves, shape = jax.tree.flatten(tree)
         outputs = tuple(self._emit(leaf) for leaf in leaves if isinstance(leaf, jax.core.Tracer))
         return [None if isinstance(v, jax.core.Tracer) else v for v in leaves], shape, outputs
 
-    def _bound(self, site: Site, bound: Array) -> Bound:
+    def _bound(self, site: Site, bound: ArrayLike | None) -> Bound:
         if bound is None:
             return None
         try:

@@ -4,11 +4,11 @@ A support knows geometry only: how to check a value, and the moves that stay ins
 operator, the default features, quadrature and simulation are all derived from that.
 """
 
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
 from steinppl.errors import ModelError
-from steinppl.runtime import Array
 from steinppl.supports.base import Support
 from steinppl.supports.circle import Circle
 from steinppl.supports.lattice import Lattice
@@ -27,7 +27,9 @@ def elementwise(constraint: Constraint) -> Constraint:
     return constraint
 
 
-def classify(name: str, constraint: Constraint) -> tuple[type[Support], Array, Array]:
+def classify(
+    name: str, constraint: Constraint
+) -> tuple[type[Support], ArrayLike | None, ArrayLike | None]:
     """The kind of support that a NumPyro constraint means, and its bounds (None if absent)."""
     base = elementwise(constraint)
     for kind in _KINDS:

@@ -3,20 +3,41 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from numpyro.distributions.constraints import Constraint
 
-from steinppl.runtime import Array, namespace
+from steinppl.arrays import (
+    Array,
+    ByCoordinate,
+    Columns,
+    Free,
+    HostObserved,
+    Observed,
+    Operand,
+    PerRow,
+    RowFlags,
+    Same,
+    Vectors,
+)
+from steinppl.runtime import namespace
 from steinppl.supports.robust import Mean, robust_centre_and_scale
+
+Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+"""A constraint's lower and upper bound, as the user gave them. None where there is none."""
+MOBILITY_OFFSET = 0.25
+"""Added to x, in units of the data's centre, so that the weight 1/x is at most 4 at an edge."""
 
 
 class Placement(NamedTuple):
     """Where the data lie along each coordinate's chart, so that nothing depends on units."""
 
-    centre: Array
-    scale: Array
-    pad: Array
+    centre: Vectors
+    scale: Vectors
+    pad: Vectors
     """Moves a chart's singularity off a boundary that has rows on it; otherwise zero."""
 
 
@@ -30,8 +51,8 @@ class Support(ABC):
     """
 
     shape: tuple[int, ...]
-    lower: Array = None
-    upper: Array = None
+    lower: ByCoordinate | None = None
+    upper: ByCoordinate | None = None
 
     constraints: ClassVar[tuple[type, ...]]
     """The kinds of NumPyro constraint that declare it."""
@@ -48,16 +69,16 @@ class Support(ABC):
     """Whether the last axis is constrained as a whole."""
 
     @staticmethod
-    def bounds_of(constraint: Any) -> tuple[Array, Array]:
+    def bounds_of(constraint: Constraint) -> Bounds:
         """The lower and upper bound that a constraint sets, None where it sets none."""
         return None, None
 
     @staticmethod
-    def as_given(x: Array) -> Array:
+    def as_given(x: Operand) -> Operand:
         """A value as the user's functions receive it."""
         return x
 
-    def polynomial_base(self, x: Array) -> Array:
+    def polynomial_base(self, x: Observed) -> Float[Array, "*rows parts"]:
         """The values whose products are the polynomial features."""
         return x
 
@@ -66,59 +87,63 @@ class Support(ABC):
         return math.prod(self.shape)
 
     @abstractmethod
-    def outside(self, x: Array) -> Array:
+    def outside(self, x: Columns) -> RowFlags:
         """Which rows are not in the support, allowing for rounding."""
 
     @abstractmethod
-    def explain(self, x: Array) -> str:
+    def explain(self, x: HostObserved) -> str:
         """What the support allows, and the remedy for values like `x`."""
 
-    def tidy(self, x: Array) -> Array:
+    def tidy(self, x: Observed) -> Observed:
         """Put values that are only rounding away from the support exactly on it."""
         return x
 
-    def clearance(self, x: Array) -> Array:
+    def clearance(self, x: Observed) -> ByCoordinate | None:
         """Each coordinate's distance from the boundary, or None if there is no boundary."""
         return None
 
-    def inside(self, x: Array, margin: Array) -> Array:
+    def inside(
+        self, x: HostObserved, margin: Float[np.ndarray, "*#rows coordinates"] | float
+    ) -> HostObserved:
         """Move coordinates that are on the boundary just off it, where derivatives exist."""
         return x
 
-    def velocity(self, x: Array, rate: Array) -> Array:
+    def velocity(self, x: Observed, rate: ByCoordinate) -> ByCoordinate:
         """The vector fields at `x`, combined with the coefficients `rate`."""
         return rate
 
-    def divergence(self, x: Array) -> Array:
+    def divergence(self, x: Observed) -> ByCoordinate:
         """The divergence of each vector field."""
         return namespace(x).zeros_like(x)
 
-    def move(self, x: Array, step: Array) -> Array:
+    def move(self, x: Observed, step: ByCoordinate) -> Observed:
         """A finite move that starts out along `velocity(x, step)` and stays in the support."""
         return x + step
 
-    def between(self, start: Array, end: Array, t: Array) -> Array:
+    def between(
+        self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float
+    ) -> Observed:
         """The point a fraction `t` of the way from `start` to `end`."""
         return start + t * (end - start)
 
-    def chart(self, x: Array, pad: Array) -> Array:
+    def chart(self, x: Observed, pad: ByCoordinate | float) -> ByCoordinate:
         """Each coordinate on a scale where its distribution is roughly symmetric."""
         return x
 
-    def centre_and_scale(self, x: Array, pad: Array, mean: Mean) -> tuple[Array, Array]:
+    def centre_and_scale(self, x: Columns, pad: Columns, mean: Mean) -> tuple[Vectors, Vectors]:
         """Where the rows `x` lie along each coordinate's chart."""
-        return robust_centre_and_scale(self.chart(x, pad), mean)
+        return robust_centre_and_scale(np.asarray(self.chart(x, pad)), mean)
 
-    def position(self, x: Array, placement: Placement) -> tuple[Array, Array]:
-        """Each coordinate standardised: once smoothly into (−1, 1), and once unbounded."""
+    def position(self, x: Observed, placement: Placement) -> tuple[ByCoordinate, ByCoordinate]:
+        """Each coordinate standardised: q = s / √(4 + s²), which is in (−1, 1), and s itself."""
         standard = (self.chart(x, placement.pad) - placement.centre) / placement.scale
         return standard / namespace(x).sqrt(4 + standard**2), standard
 
-    def mobility(self, x: Array, placement: Placement) -> Array:
+    def mobility(self, x: Observed, placement: Placement) -> ByCoordinate:
         """A weight that turns this support's operator into its other classical form."""
         return 1 - self.position(x, placement)[0] ** 2
 
-    def step_size(self, placement: Placement) -> Array:
+    def step_size(self, placement: Placement) -> Vectors:
         """The `step` that moves each coordinate by about one standard deviation."""
         return placement.scale
 
@@ -137,31 +162,31 @@ class Support(ABC):
         """Whether a flat density on it has no finite integral."""
         return not (self.vector or self.periodic) and (self.lower is None or self.upper is None)
 
-    def embed(self, free: Array) -> tuple[Array, Array]:
+    def embed(self, free: Free) -> tuple[Observed, PerRow]:
         """The value at some free coordinates, and the log of the volume element there."""
         return free, namespace(free).zeros(free.shape[:-1])
 
-    def locate(self, x: Array) -> Array:
+    def locate(self, x: Observed) -> Free:
         """The inverse of `embed`."""
         return x
 
-    def _vectors(self, x: Array) -> Array:
+    def _vectors(self, x: Float[Same, "*rows coordinates"]) -> Float[Same, "*rows vectors entries"]:
         return x.reshape(*x.shape[:-1], self.size // self.shape[-1], -1)
 
 
-def flatten(vectors: Array) -> Array:
+def flatten(vectors: Float[Same, "*rows vectors entries"]) -> Float[Same, "*rows coordinates"]:
     """Undo `Support._vectors`."""
     return vectors.reshape(*vectors.shape[:-2], vectors.shape[-2] * vectors.shape[-1])
 
 
-def log_sigmoid(u: Array) -> Array:
+def log_sigmoid(u: Float[Same, "*shape"]) -> Float[Same, "*shape"]:
     return -namespace(u).logaddexp(0.0, -u)
 
 
-def ordinary_bounds(constraint: Any) -> tuple[Array, Array]:
+def ordinary_bounds(constraint: Constraint) -> Bounds:
     """A constraint's bounds, where an infinite one counts as none."""
 
-    def finite(bound: Array) -> Array:
+    def finite(bound: ArrayLike | None) -> ArrayLike | None:
         absent = bound is None or (namespace(bound) is np and np.isinf(bound).all())
         return None if absent else bound
 
@@ -171,8 +196,8 @@ def ordinary_bounds(constraint: Any) -> tuple[Array, Array]:
     )
 
 
-def describe_bounds(lower: Array, upper: Array) -> str:
-    def show(bound: Array) -> str:
+def describe_bounds(lower: ByCoordinate | None, upper: ByCoordinate | None) -> str:
+    def show(bound: ByCoordinate) -> str:
         return f"{np.min(bound):g}" if np.min(bound) == np.max(bound) else "its own bound"
 
     if lower is not None and upper is not None:

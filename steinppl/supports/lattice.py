@@ -1,13 +1,23 @@
 """Booleans and integers."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpyro.distributions import constraints
+from numpyro.distributions.constraints import Constraint
 
-from steinppl.runtime import Array, namespace
-from steinppl.supports.base import Placement, Support, describe_bounds, ordinary_bounds
+from steinppl.arrays import (
+    Array,
+    ByCoordinate,
+    Columns,
+    HostObserved,
+    Observed,
+    Operand,
+    RowFlags,
+    Vectors,
+)
+from steinppl.runtime import namespace
+from steinppl.supports.base import Bounds, Placement, Support, describe_bounds, ordinary_bounds
 from steinppl.supports.robust import Mean
 
 
@@ -21,37 +31,42 @@ class Lattice(Support):
     )
     adjective = "discrete"
     discrete = True
-    as_given = staticmethod(jax.lax.stop_gradient)
 
     @staticmethod
-    def bounds_of(constraint: Any) -> tuple[Array, Array]:
+    def as_given(x: Operand) -> Operand:
+        return jax.lax.stop_gradient(x)
+
+    @staticmethod
+    def bounds_of(constraint: Constraint) -> Bounds:
         if isinstance(constraint, type(constraints.boolean)):
             return 0, 1
         return ordinary_bounds(constraint)
 
-    def outside(self, x: Array) -> Array:
-        return ((x != np.round(x)) | (self.move(x, 0) != x)).any(-1)
+    def outside(self, x: Columns) -> RowFlags:
+        return ((x != np.round(x)) | (self.move(x, np.zeros(1)) != x)).any(-1)
 
-    def explain(self, x: Array) -> str:
+    def explain(self, x: HostObserved) -> str:
         allowed = f"It allows whole numbers {describe_bounds(self.lower, self.upper)}."
         if set(np.unique(x)) == {-1, 1}:
             return f"{allowed} Recode −1 as 0, and write 2 * x - 1 in the model."
         return f"{allowed} Correct these rows, or declare another support."
 
-    def move(self, x: Array, step: Array) -> Array:
+    def move(self, x: Observed, step: ByCoordinate) -> Observed:
         xp = namespace(x, step, self.lower, self.upper)
         moved = x + xp.round(step)
         moved = moved if self.lower is None else xp.maximum(moved, self.lower)
         return moved if self.upper is None else xp.minimum(moved, self.upper)
 
-    def between(self, start: Array, end: Array, t: Array) -> Array:
+    def between(
+        self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float
+    ) -> Observed:
         return start + 0 * t
 
-    def centre_and_scale(self, x: Array, pad: Array, mean: Mean) -> tuple[Array, Array]:
+    def centre_and_scale(self, x: Columns, pad: Columns, mean: Mean) -> tuple[Vectors, Vectors]:
         centre, scale = super().centre_and_scale(x, pad, mean)
         return centre, np.maximum(scale, 1.0)  # No move is shorter than one.
 
-    def mobility(self, x: Array, placement: Placement) -> Array:
+    def mobility(self, x: Observed, placement: Placement) -> ByCoordinate:
         # The variance of a Poisson or binomial count with this mean.
         if self.lower is None:
             return super().mobility(x, placement)

@@ -16,10 +16,16 @@ _CONSISTENCY = 1.34
 _SETTLED = 0.7
 """A round that keeps this share of the variance found no outliers to discount."""
 _ROUNDING = 1e-14
+"""A standard deviation below this share of the mean is the rounding error of a weighted sum."""
+_DEGREES = 4
+"""The degrees of freedom ν: the customary balance of resistance and Gaussian efficiency."""
 
 
 def robust_centre_and_scale(values: Columns, mean: Mean) -> tuple[Vectors, Vectors]:
-    """A Student-t M-estimate, which is the mean and sd of a Gaussian, and resists outliers."""
+    """A Student-t M-estimate, which is the mean and sd of a Gaussian, and resists outliers.
+
+    Each round takes the mean and variance with the weights 1 / (ν σ² + (x − μ)²).
+    """
     centre = mean(values)
     offset = values - centre[:, None]
     variance = mean(offset**2)
@@ -29,11 +35,11 @@ def robust_centre_and_scale(values: Columns, mean: Mean) -> tuple[Vectors, Vecto
     for _ in range(_ROUNDS):
         if not moving.any():
             break
-        weight = 1 / (4 * variance[:, None] + offset**2)
+        weight = 1 / (_DEGREES * variance[:, None] + offset**2)
         total = mean(weight)
         shift = mean(weight * offset) / total
         # The weighted mean of offset², which follows from the weights' own sum.
-        narrowed = _CONSISTENCY * (1 / total - 4 * variance - shift**2)
+        narrowed = _CONSISTENCY * (1 / total - _DEGREES * variance - shift**2)
         settled = narrowed > _SETTLED * variance
         centre, variance = np.where(moving, [centre + shift, narrowed], [centre, variance])
         moving &= ~settled

@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from steinppl.runtime import Array, namespace
+from steinppl.arrays import Array, ByCoordinate, Columns, Free, HostObserved, Mask, Same, Vectors
+from steinppl.runtime import namespace
 from steinppl.supports.base import Placement, Support
 from steinppl.supports.robust import Mean
 
@@ -27,8 +29,8 @@ class Space:
             yield support, slice(start, start + support.size)
             start += support.size
 
-    def _each(self, method: str, *arguments: Any) -> Any:
-        def cut(argument: Any, part: slice) -> Any:
+    def _each(self, method: str, *arguments: ByCoordinate | Placement) -> Any:
+        def cut(argument: ByCoordinate | Placement, part: slice) -> ByCoordinate | Placement:
             if isinstance(argument, Placement):
                 return Placement(*(field[..., part] for field in argument))
             return argument[..., part]
@@ -38,44 +40,58 @@ class Space:
         pieces = [getattr(s, method)(*(cut(a, part) for a in arguments)) for s, part in self]
         return jax.tree.map(_join, *pieces)
 
-    def tidy(self, x: Array) -> Array:
+    def tidy(self, x: Float[Same, "*rows coordinates"]) -> Float[Same, "*rows coordinates"]:
         return self._each("tidy", x)
 
-    def inside(self, x: Array, margin: Array) -> Array:
+    def inside(
+        self, x: HostObserved, margin: Float[np.ndarray, "*#rows coordinates"]
+    ) -> HostObserved:
         return self._each("inside", x, margin)
 
-    def velocity(self, x: Array, rate: Array) -> Array:
+    def velocity(
+        self, x: Float[Same, "*rows coordinates"], rate: ByCoordinate
+    ) -> Float[Same, "*rows coordinates"]:
         return self._each("velocity", x, rate)
 
-    def divergence(self, x: Array) -> Array:
+    def divergence(self, x: Float[Same, "*rows coordinates"]) -> Float[Same, "*rows coordinates"]:
         return self._each("divergence", x)
 
-    def move(self, x: Array, step: Array) -> Array:
+    def move(
+        self, x: Float[Same, "*rows coordinates"], step: ByCoordinate
+    ) -> Float[Same, "*rows coordinates"]:
         return self._each("move", x, step)
 
-    def centre_and_scale(self, x: Array, pad: Array, mean: Mean) -> tuple[Array, Array]:
+    def centre_and_scale(self, x: Columns, pad: Columns, mean: Mean) -> tuple[Vectors, Vectors]:
         found = [s.centre_and_scale(x[..., part], pad[..., part], mean) for s, part in self]
         return jax.tree.map(_join, *found)
 
-    def chart(self, x: Array, pad: Array) -> Array:
+    def chart(
+        self, x: Float[Same, "*rows coordinates"], pad: ByCoordinate
+    ) -> Float[Same, "*rows coordinates"]:
         return self._each("chart", x, pad)
 
-    def position(self, x: Array, placement: Placement) -> tuple[Array, Array]:
+    def position(
+        self, x: Float[Same, "*rows coordinates"], placement: Placement
+    ) -> tuple[Float[Same, "*rows coordinates"], Float[Same, "*rows coordinates"]]:
         return self._each("position", x, placement)
 
-    def mobility(self, x: Array, placement: Placement) -> Array:
+    def mobility(
+        self, x: Float[Same, "*rows coordinates"], placement: Placement
+    ) -> Float[Same, "*rows coordinates"]:
         return self._each("mobility", x, placement)
 
-    def step_size(self, placement: Placement) -> Array:
+    def step_size(self, placement: Placement) -> Vectors:
         return self._each("step_size", placement)
 
-    def locate(self, x: Array) -> Array:
+    def locate(self, x: Float[Same, "*rows coordinates"]) -> Float[Same, "*rows axes"]:
         return self._each("locate", x)
 
-    def between(self, start: Array, end: Array, t: Array) -> Array:
+    def between(
+        self, start: HostObserved, end: HostObserved, t: Float[Array, "*#rows 1"] | float
+    ) -> HostObserved:
         return _join(*(s.between(start[..., part], end[..., part], t) for s, part in self))
 
-    def clearance(self, x: Array) -> Array:
+    def clearance(self, x: HostObserved) -> HostObserved | None:
         """Distances from the boundary, infinite where there is none; None if none has one."""
         gaps = [(s.clearance(x[..., part]), x[..., part]) for s, part in self]
         if all(gap is None for gap, _ in gaps):
@@ -86,39 +102,42 @@ class Space:
     def axes(self) -> tuple[str, ...]:
         return tuple(axis for support in self.supports for axis in support.axes)
 
-    def embed(self, free: Array) -> tuple[Array, Array]:
-        values, log_volume, start = [], 0.0, 0
+    def embed(
+        self, free: Float[Same, "*rows axes"]
+    ) -> tuple[Float[Same, "*rows coordinates"], Float[Same, "*rows"]]:
+        values, start = [], 0
+        log_volume: Any = 0.0  # An array in the library of `free`, after the first support.
         for support in self.supports:
             value, piece = support.embed(free[..., start : start + len(support.axes)])
             values.append(value)
             log_volume, start = log_volume + piece, start + len(support.axes)
         return _join(*values), log_volume
 
-    def limits(self, side: int) -> Array:
+    def limits(self, side: int) -> ByCoordinate:
         """The least (side 0) or greatest (side 1) value of each coordinate."""
         bounds = [(s, (s.lower, s.upper)[side]) for s in self.supports]
         none = (-np.inf, np.inf)[side]
         return _join(*(np.full(s.size, none) if b is None else b for s, b in bounds))
 
     @property
-    def linear_coordinates(self) -> Array:
+    def linear_coordinates(self) -> Mask:
         """Which coordinates can be any real number."""
         return np.concatenate([np.full(s.size, s.linear and not s.discrete) for s in self.supports])
 
     @property
-    def unbounded(self) -> Array:
+    def unbounded(self) -> Mask:
         """Which coordinates can be arbitrarily large."""
         return np.concatenate([np.full(s.size, s.unbounded) for s in self.supports])
 
     @property
-    def linear_axes(self) -> Array:
+    def linear_axes(self) -> Mask:
         """Which free coordinates are the value itself, and not a log, a logit or an angle."""
         return np.concatenate([np.full(len(s.axes), s.linear) for s in self.supports])
 
-    def axis_limits(self) -> tuple[Array, Array]:
+    def axis_limits(self) -> tuple[Free, Free]:
         """The least and greatest value of each free coordinate."""
 
-        def limit(support: Support, bound: Array, default: float) -> Array:
+        def limit(support: Support, bound: ByCoordinate | None, default: float) -> Free:
             if support.discrete and bound is not None:
                 return bound
             return np.full(len(support.axes), default)
@@ -129,7 +148,8 @@ class Space:
         )
 
 
-def _join(*pieces: Array) -> Array:
+def _join(*pieces: Float[Array, "*#rows _"]) -> Any:
+    """Pieces side by side, in NumPy unless one of them is in JAX."""
     if len(pieces) == 1:
         return pieces[0]
     xp = namespace(*pieces)

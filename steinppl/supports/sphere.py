@@ -1,10 +1,27 @@
 """Directions: vectors of unit length."""
 
 import numpy as np
+from jaxtyping import Float
 from numpyro.distributions import constraints
 
-from steinppl.runtime import Array, namespace
+from steinppl.arrays import (
+    Array,
+    ByCoordinate,
+    Columns,
+    Free,
+    HostObserved,
+    Observed,
+    PerRow,
+    RowFlags,
+    Vectors,
+)
+from steinppl.runtime import namespace
 from steinppl.supports.base import Placement, Support, flatten, log_sigmoid
+
+_DECIMALS = 0.001
+"""How far each entry may be off, so that vectors rounded to three decimals pass."""
+_EPSILON = 1e-16
+"""The rounding in a unit vector. As a least radius, it gives a pole finite coordinates."""
 
 
 class Sphere(Support):
@@ -14,37 +31,39 @@ class Sphere(Support):
     adjective = "sphere"
     vector = True
 
-    def outside(self, x: Array) -> Array:
+    def outside(self, x: Columns) -> RowFlags:
         length = np.linalg.norm(self._vectors(x), axis=-1)
-        return (np.abs(length - 1) > 0.001 * np.sqrt(self.shape[-1])).any(-1)
+        return (np.abs(length - 1) > _DECIMALS * np.sqrt(self.shape[-1])).any(-1)
 
-    def explain(self, x: Array) -> str:
+    def explain(self, x: HostObserved) -> str:
         return (
             "It allows vectors of length 1, to three decimals. Divide each row by its length, "
             "or convert latitude and longitude to Cartesian coordinates."
         )
 
-    def tidy(self, x: Array) -> Array:
+    def tidy(self, x: Observed) -> Observed:
         vectors = self._vectors(x)
         return flatten(vectors / namespace(x).sqrt((vectors**2).sum(-1, keepdims=True)))
 
-    def velocity(self, x: Array, rate: Array) -> Array:
+    def velocity(self, x: Observed, rate: ByCoordinate) -> ByCoordinate:
         vectors, rates = self._vectors(x), self._vectors(rate)
         return flatten(rates - vectors * (vectors * rates).sum(-1, keepdims=True))
 
-    def divergence(self, x: Array) -> Array:
+    def divergence(self, x: Observed) -> ByCoordinate:
         return (1 - self.shape[-1]) * x
 
-    def move(self, x: Array, step: Array) -> Array:
+    def move(self, x: Observed, step: ByCoordinate) -> Observed:
         return self.tidy(x + self.velocity(x, step))
 
-    def between(self, start: Array, end: Array, t: Array) -> Array:
+    def between(
+        self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float
+    ) -> Observed:
         return self.tidy(super().between(start, end, t))
 
-    def position(self, x: Array, placement: Placement) -> tuple[Array, Array]:
+    def position(self, x: Observed, placement: Placement) -> tuple[ByCoordinate, ByCoordinate]:
         return super().position(x, placement._replace(scale=self.step_size(placement)))
 
-    def step_size(self, placement: Placement) -> Array:
+    def step_size(self, placement: Placement) -> Vectors:
         # One size for the whole vector, so that no axis is favoured.
         scale = self._vectors(placement.scale)
         return flatten(scale.max(-1, keepdims=True) + 0 * scale)
@@ -54,7 +73,7 @@ class Sphere(Support):
         one: tuple[str, ...] = ("line",) * (self.shape[-1] - 2)
         return (*one, "angle") * (self.size // self.shape[-1])
 
-    def embed(self, free: Array) -> tuple[Array, Array]:
+    def embed(self, free: Free) -> tuple[Observed, PerRow]:
         # Mercator coordinates: tanh of each is a coordinate's share of the radius that is left.
         xp, free = namespace(free), self._vectors(free)
         heights, angle = free[..., :-1], free[..., -1:]
@@ -65,9 +84,9 @@ class Sphere(Support):
         powers = np.arange(self.shape[-1] - 1, 1, -1)
         return flatten(xp.concatenate(parts, -1)), (powers * log_sech).sum((-2, -1))
 
-    def locate(self, x: Array) -> Array:
+    def locate(self, x: Observed) -> Free:
         xp, vectors = namespace(x), self._vectors(x)
         later = xp.sqrt(xp.cumsum(vectors[..., :0:-1] ** 2, -1)[..., :0:-1])
-        heights = xp.arcsinh(vectors[..., :-2] / (later + 1e-16))
+        heights = xp.arcsinh(vectors[..., :-2] / (later + _EPSILON))
         angle = xp.arctan2(vectors[..., -1:], vectors[..., -2:-1])
         return flatten(xp.concatenate([heights, angle], -1))
