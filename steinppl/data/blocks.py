@@ -3,38 +3,60 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float, Shaped
 
+from steinppl.arrays import Array, Arrays, Scalars
 from steinppl.data.table import Table
 from steinppl.data.team import Team
-from steinppl.runtime import Array, compiled
+from steinppl.runtime import compiled
 
-Kernel = Callable[[Any, Any, Any], Any]
+Shared = TypeVar("Shared")
+Own = TypeVar("Own")
+AnyBlock = TypeVar("AnyBlock", bound="Weighted")
+
+_RowsSecond: TypeAlias = Float[np.ndarray, "replicates rows *size"]
+_RowsLast: TypeAlias = Float[np.ndarray, "replicates *size #rows"]
+
+Kernel: TypeAlias = Callable[[object, Arrays, "Weighted"], Any]
+"""A compiled function of what all replicates share, each one's own arrays, and a block."""
 
 BLOCK_NUMBERS = 2**22
-"""The most numbers in one block's largest array."""
+"""The most numbers in one block's largest array: 32 MB, so that many such arrays fit at once."""
 _CACHE_BYTES = 2**29
-"""How much of a sequence of blocks is kept. The rest is made again on each pass."""
+"""How much of a sequence of blocks is kept. The rest is made on each pass: time for memory."""
 _SMALLEST, _LARGEST = 640, 5120
 """The range of rows in a block. Fewer would cost as much, and more would outgrow a CPU's cache."""
+_IN_FLIGHT = 2
+"""Calls left running while the host adds up, so that the device is not idle. Each holds memory."""
+
+
+class Weighted(Protocol):
+    """A block of any kind: arrays with rows along their last axis, and a weight for each row."""
+
+    @property
+    def weights(self) -> Float[Array, "*replicates rows"]: ...
 
 
 class Block(NamedTuple):
-    """Some rows, along the last axis. Padding repeats a real row with zero weight."""
+    """Some rows, along the last axis. Padding repeats a real row with zero weight.
 
-    x: Array
-    z: Array
-    weights: Array
+    The fields are typed as a kernel reads them. They are stored with a leading replicate axis.
+    """
+
+    x: Float[jax.Array, "coordinates rows"]
+    z: Float[jax.Array, "covariates rows"]
+    weights: Float[jax.Array, "rows"]
 
 
-def kernel(function: Kernel) -> Kernel:
+def kernel(function: Callable[[Shared, Own, AnyBlock], object]) -> Kernel:
     """Compile `function(shared, own, block)`, where `own` and `block` belong to one replicate."""
 
     @functools.wraps(function)
-    def batched(shared: Any, own: Any, block: Any) -> Any:
+    def batched(shared: Shared, own: Own, block: AnyBlock) -> Any:
         if len(block.weights) > 1:
             return jax.vmap(function, (None, 0, 0))(shared, own, block)
         single = function(shared, *jax.tree.map(lambda array: array[0], (own, block)))
@@ -43,7 +65,7 @@ def kernel(function: Kernel) -> Kernel:
     return compiled(batched)
 
 
-def over_rows(function: Callable[..., Any], *arrays: Array) -> Any:
+def over_rows(function: Callable[..., Arrays], *arrays: Float[Array, "... rows"]) -> Any:
     """Apply a function of one row along the last axis."""
     return jax.vmap(function, -1, -1)(*arrays)
 
@@ -62,11 +84,11 @@ def block_size(rows: int, width: int) -> int:
 class Rows:
     """A sequence of blocks. Those that do not fit in the cache are made again when needed."""
 
-    kept: list[Any]
-    make: Callable[[int], Any]
+    kept: list[Weighted]
+    make: Callable[[int], Weighted]
     blocks: int
     length: int
-    count: Array
+    count: Scalars
     team: Team
 
     @classmethod
@@ -78,7 +100,7 @@ class Rows:
         size += -size % max(len(table.team.devices), 1)
 
         def make(index: int) -> Block:
-            def cut(array: Array, padding: Array) -> Array:
+            def cut(array: _RowsSecond, padding: _RowsLast | float) -> _RowsLast:
                 piece = array[:, index * size : (index + 1) * size]
                 full = np.empty((replicates, *array.shape[2:], size))
                 full[..., : piece.shape[1]] = piece.swapaxes(1, -1)
@@ -86,7 +108,7 @@ class Rows:
                 return full
 
             x, z = (cut(array, array[:, 0, :, None]) for array in (table.x, table.z))
-            return table.team.place(Block(x, z, cut(table.weights, 0.0)))
+            return table.team.place(Block._make((x, z, cut(table.weights, 0.0))))
 
         return cls([], make, -(-length // size), length, table.count, table.team)._cached()
 
@@ -103,29 +125,30 @@ class Rows:
     def __iter__(self) -> Iterator[Any]:
         return map(self.block, range(self.blocks))
 
-    def map(self, function: Kernel, shared: Any = None, own: Any = None) -> "Rows":
+    def map(self, function: Kernel, shared: object = None, own: Arrays = None) -> "Rows":
         """New blocks, made from these by a kernel."""
 
-        def make(index: int) -> Any:
+        def make(index: int) -> Weighted:
             return function(shared, own, self.block(index))
 
         return Rows([], make, self.blocks, self.length, self.count, self.team)._cached()
 
-    def results(self, function: Kernel, shared: Any, own: Any) -> Iterator[Any]:
+    def results(self, function: Kernel, shared: object, own: Arrays) -> Iterator[Any]:
         """A kernel's result for each of this process's blocks, as NumPy arrays."""
-        # A few calls stay in flight, so that the device is not idle while the host adds up.
         pending = []
         for block in self:
             pending.append(function(shared, own, block))
-            if len(pending) > 2:
+            if len(pending) > _IN_FLIGHT:
                 yield jax.tree.map(np.asarray, pending.pop(0))
         yield from jax.tree.map(np.asarray, pending)
 
-    def total(self, function: Kernel, shared: Any = None, own: Any = None) -> Any:
+    def total(self, function: Kernel, shared: object = None, own: Arrays = None) -> Any:
         """The sum of a kernel's results over all blocks and processes, as NumPy arrays."""
         add = functools.partial(jax.tree.map, np.add)
         return self.team.sum(functools.reduce(add, self.results(function, shared, own)))
 
-    def collect(self, function: Kernel, shared: Any = None, own: Any = None) -> Array:
+    def collect(
+        self, function: Kernel, shared: object = None, own: Arrays = None
+    ) -> Shaped[np.ndarray, "replicates *size rows"]:
         """A kernel's result for each of this process's rows, along the last axis."""
         return np.concatenate(list(self.results(function, shared, own)), -1)[..., : self.length]

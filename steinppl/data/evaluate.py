@@ -1,38 +1,37 @@
 """The unnormalised log density at arbitrary rows."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from steinppl.arrays import HostCovariates, HostObserved, RowValues, Theta
 from steinppl.data.blocks import Block, Kernel, Rows, kernel, over_rows
 from steinppl.data.table import Table
 from steinppl.data.team import Team
 from steinppl.language.description import Description
 from steinppl.language.points import Point
-from steinppl.runtime import Array
 
 
 @kernel
-def log_kernels(model: Description, theta: Array, block: Block) -> Array:
+def log_kernels(model: Description, theta: Theta, block: Block) -> RowValues:
     return over_rows(lambda x, z: model.log_kernel(theta, x, z), block.x, block.z)
 
 
 @kernel
-def factors(model: Description, theta: Array, block: Block) -> Array:
+def factors(model: Description, theta: Theta, block: Block) -> RowValues:
     return over_rows(lambda x, z: model.factors(theta, x, z), block.x, block.z)
 
 
 @kernel
-def density_and_slopes(model: Description, point: Point, block: Block) -> Array:
+def density_and_slopes(model: Description, point: Point, block: Block) -> RowValues:
     """log p̄, and then its slope along each entry of a step."""
     density = jax.value_and_grad(model.log_kernel)
     value, gradient = over_rows(lambda x, z: density(point.theta, x, z), block.x, block.z)
     return jnp.concatenate([value[None], point.tangent.T @ gradient])
 
 
-def rows_at(x: Array, z: Array, width: int, replicates: int = 1) -> Rows:
+def rows_at(x: HostObserved, z: HostCovariates, width: int, replicates: int = 1) -> Rows:
     """Unweighted rows, from values with any leading axes and covariates that broadcast to them."""
     count = x[..., 0].size // replicates
     z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(replicates, count, z.shape[-1])
@@ -41,8 +40,12 @@ def rows_at(x: Array, z: Array, width: int, replicates: int = 1) -> Rows:
 
 
 def evaluate(
-    model: Description, theta: Array, x: Array, z: Array, function: Kernel = log_kernels
-) -> Any:
+    model: Description,
+    theta: Float[np.ndarray, "*thetas parameters"],
+    x: HostObserved,
+    z: HostCovariates,
+    function: Kernel = log_kernels,
+) -> Float[np.ndarray, "..."]:
     """A kernel's value at each row of `x`, with the leading axes of `x` last.
 
     If `theta` holds several parameter vectors, the first axis of `x` has rows for each.

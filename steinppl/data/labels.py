@@ -3,21 +3,23 @@
 import functools
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from steinppl.arrays import Indices, Mask, Names, Operand
 from steinppl.data.sources import Source, check_order, plain_labels
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
 from steinppl.language.description import Variable
 from steinppl.language.statements import stored_name
-from steinppl.runtime import Array
 
 _RESERVED = ("chain", "draw", "obs")
 _TIME = re.compile(r"\d{4}-[01]\d-[0-3]\dT[0-2]\d(:[0-5]\d){0,2}(\.\d{1,9})?")
+_MOST_NAMED = 6
+"""The most parameters that a message names: about as many as fit on a line."""
 
 
 class Labels:
@@ -43,7 +45,7 @@ class Labels:
         """Which of those numbers are angles."""
         self.order = traced.order
         self.dims: dict[str, tuple[str, ...]] = {}
-        self.coords: dict[str, Array] = {}
+        self.coords: dict[str, Names] = {}
         self.named: set[str] = set()
         """The dimensions whose labels were given, and do not just count from zero."""
         variables = [*structure.observed, *structure.covariates, *self.reported]
@@ -56,7 +58,7 @@ class Labels:
             for dim, stored, size in zip(
                 dims, self.dims[variable.name], variable.shape, strict=True
             ):
-                labels: Array = self.coords.setdefault(stored, given.get(dim, np.arange(size)))
+                labels = self.coords.setdefault(stored, given.get(dim, np.arange(size)))
                 self.named |= {stored} if dim in given else set()
                 if labels.shape != (size,):
                     raise DataError(
@@ -75,7 +77,7 @@ class Labels:
         return tuple(f"{variable.name}_dim_{axis}" for axis in range(len(variable.shape)))
 
     @functools.cached_property
-    def entries(self) -> tuple[Array, Array]:
+    def entries(self) -> tuple[Names, Indices]:
         """Each reported number's label, in the order declared, and its place in the report."""
         found, start = {}, 0
         for variable in self.reported:
@@ -95,22 +97,22 @@ class Labels:
         """The label of each coordinate of a row."""
         return [label for variable in self._structure.observed for label in self._of(variable.name)]
 
-    def of_step(self, entries: Array) -> str:
+    def of_step(self, entries: Mask) -> str:
         """The parameters that some entries of a step belong to, for a message."""
         members = self._structure.parameters.members
         labels = [self._of(m.name) if m.free == m.size else [m.name] * m.free for m in members]
         chosen = list(dict.fromkeys(itertools.compress(itertools.chain(*labels), entries)))
-        more = f" and {len(chosen) - 6} more" if len(chosen) > 6 else ""
-        return ", ".join(map(repr, chosen[:6])) + more
+        more = f" and {len(chosen) - _MOST_NAMED} more" if len(chosen) > _MOST_NAMED else ""
+        return ", ".join(map(repr, chosen[:_MOST_NAMED])) + more
 
-    def row_coords(self, count: int, avoid: Any = ()) -> dict[str, Any]:
+    def row_coords(self, count: int, avoid: Iterable[Hashable] = ()) -> dict[str, Any]:
         if any(labels.shape != (count,) for labels in self.rows.values()):
             raise DataError(f"The labels of 'obs' must be one for each of the {count} rows.")
         taken = {*self.dims, *self.coords, *avoid, "chain", "draw"}
         extra = {stored_name(k): ("obs", v) for k, v in self.rows.items() if k not in taken}
         return extra | {"obs": self.rows.get("obs", range(count))}
 
-    def dataset(self, values: Mapping[str, Array], leading: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(self, values: Mapping[str, Operand], leading: Mapping[str, object]) -> xr.Dataset:
         """Named arrays, whose first dimensions are the indexed ones among `leading`."""
         first = tuple(dim for dim in _RESERVED if dim in leading)
         variables = {stored_name(k): (first + self.dims.get(k, ()), v) for k, v in values.items()}
@@ -118,7 +120,7 @@ class Labels:
         return xr.Dataset(variables, {**leading, **own})
 
 
-def entry_labels(name: str, axes: Sequence[Array]) -> list[str]:
+def entry_labels(name: str, axes: Sequence[Names]) -> list[str]:
     """A label for each entry of an array, as ArviZ's summary writes it."""
     texts = [[shortest_times(str(label)) for label in axis] for axis in axes]
     return [f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*texts)]

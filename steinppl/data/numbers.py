@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped
 
+from steinppl.arrays import Mask
 from steinppl.errors import DataError
-from steinppl.runtime import Array, require_memory
+from steinppl.runtime import require_memory
 
 _NOT_NUMBERS = {
     "text": ("UST", (str, bytes), "Convert it to numbers, or code categories as 0/1 columns."),
@@ -19,9 +21,12 @@ _NOT_NUMBERS = {
     "complex numbers": ("c", (complex,), "Give the real and imaginary parts as two variables."),
 }
 _COPIES = 5
+"""About how many copies of the data a fit holds: as read, tidied, in blocks, and temporaries."""
+_MOST_LISTED = 5
+"""The most rows that a message lists: enough to show a pattern, and short to read."""
 
 
-def as_numbers(name: str, values: Any) -> Array:
+def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
     """A float64 copy of `values`, with NaN for anything that is missing or masked."""
     try:
         array = np.asarray(values)
@@ -44,7 +49,7 @@ def as_numbers(name: str, values: Any) -> Array:
     return numbers
 
 
-def _from_objects(name: str, array: Array) -> Array:
+def _from_objects(name: str, array: Shaped[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array)
     found = set(map(type, array.flat)) if array.dtype == object else set()
@@ -59,10 +64,10 @@ def _from_objects(name: str, array: Array) -> Array:
         ) from None
 
 
-def describe_rows(flags: Array) -> str:
+def describe_rows(flags: Mask) -> str:
     """How many rows are flagged, and the first of them."""
     rows = np.flatnonzero(flags)
-    first = ", ".join(map(str, rows[:5])) + (", …" if len(rows) > 5 else "")
+    first = ", ".join(map(str, rows[:_MOST_LISTED])) + (", …" if len(rows) > _MOST_LISTED else "")
     if len(rows) == 1:
         return f"1 row (row {first}, counting from 0)"
     return f"{len(rows)} rows (rows {first}, counting from 0)"

@@ -3,16 +3,19 @@
 import functools
 
 import numpy as np
+from jaxtyping import Shaped
 
+from steinppl.arrays import Columns, Vectors
 from steinppl.data.table import Table
 from steinppl.language.description import Description
-from steinppl.runtime import Array
 from steinppl.supports.base import Placement
 
 _PAD = 0.1
 """How far a chart's singularity is moved off a boundary with rows on it, in mean distances."""
 _CONSTANT = 1e-12
 """A standard deviation below this share of the mean is rounding."""
+_FINITE = 1e300
+"""Stands in for an infinite clearance, which a weight of zero would turn into NaN."""
 
 
 def place_observed(model: Description, table: Table) -> Placement:
@@ -20,17 +23,17 @@ def place_observed(model: Description, table: Table) -> Placement:
     pad, clearance = np.zeros_like(table.x[:, :1]), space.clearance(table.exact)
     if clearance is not None:
         touching = _mean(table, clearance == 0) > 0
-        pad = np.where(touching, _PAD * _mean(table, np.minimum(clearance, 1e300)), 0.0)[:, None]
+        pad = np.where(touching, _PAD * _mean(table, np.minimum(clearance, _FINITE)), 0.0)[:, None]
     centre, scale = space.centre_and_scale(table.x, pad, functools.partial(_mean, table))
     return Placement(centre, scale, pad[:, 0])
 
 
-def mean_and_sd(table: Table, values: Array) -> tuple[Array, Array]:
+def mean_and_sd(table: Table, values: Columns) -> tuple[Vectors, Vectors]:
     """Each column's mean and standard deviation. A constant one gets an infinite scale."""
     centre = _mean(table, values)
     scale = np.sqrt(_mean(table, (values - centre[:, None]) ** 2))
     return centre, np.where(scale > _CONSTANT * np.abs(centre), scale, np.inf)
 
 
-def _mean(table: Table, values: Array) -> Array:
+def _mean(table: Table, values: Shaped[np.ndarray, "replicates rows size"]) -> Vectors:
     return table.team.sum((table.weights[:, None] @ values)[:, 0]) / table.count[:, None]

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from steinppl.arrays import Indices, Vectors
 from steinppl.data.labels import Labels
 from steinppl.data.placement import place_observed
 from steinppl.data.table import Table
 from steinppl.language.describing import Traced
 from steinppl.language.description import Description, Structure
-from steinppl.runtime import Array
 from steinppl.supports.base import Placement
+
+_DRAWS, _CHAINS = 1000, 4
+"""The defaults of Stan and PyMC: enough for R-hat, and for the ends of an interval."""
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,8 @@ class Problem:
     table: Table
     labels: Labels
     seed: int = 0
-    draws: int = 1000
-    chains: int = 4
+    draws: int = _DRAWS
+    chains: int = _CHAINS
     progress: bool | None = None
     per_row: bool = True
     """Whether results for each row are wanted."""
@@ -42,18 +45,18 @@ class Problem:
         return place_observed(self.model, self.table)
 
     @functools.cached_property
-    def step_size(self) -> Array:
+    def step_size(self) -> Vectors:
         """The move that changes each observed coordinate by about one standard deviation."""
         return self.model.space(self.table.z[:, 0]).step_size(self.placement)
 
     def without_rows(self) -> "Problem":
         return dataclasses.replace(self, per_row=False)
 
-    def take(self, replicates: Array) -> "Problem":
+    def take(self, replicates: Indices | list[int]) -> "Problem":
         """Some of the replicates."""
         return dataclasses.replace(self, table=self.table.take(replicates))
 
-    def subset(self, rows: Array) -> "Problem":
+    def subset(self, rows: Indices) -> "Problem":
         """Some rows of one data set, each counted once."""
         table, ones = self.table, np.ones((1, len(rows)))
         arrays = table.x[:, rows], table.exact[:, rows], table.z[:, rows]

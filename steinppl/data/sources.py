@@ -1,17 +1,23 @@
 """Find a model's variables, and their labels, in whatever holds the user's data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float, Shaped
 
+from steinppl.arrays import Names
 from steinppl.data.numbers import as_numbers
 from steinppl.errors import DataError
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration, stored_name
-from steinppl.runtime import Array
+
+_MOST_LISTED = 30
+"""The most names that a message lists: all those of most tables, but not a screenful."""
+_MAJORITY = 2
+"""The votes, out of three, that make a dimension the rows."""
 
 
 class Source:
@@ -24,13 +30,13 @@ class Source:
         if isinstance(data, xr.DataTree):
             data = data.to_dataset()
         self.data, self.replicated, self.names = data, replicated, _names(data)
-        self.arrays: dict[str, Array] = {}
+        self.arrays: dict[str, Float[np.ndarray, "replicates rows ..."]] = {}
         self.dims: dict[str, tuple[str, ...]] = {}
         """The names of a variable's own dimensions, where the model or the data give them."""
-        self.labels: dict[str, Array] = {}
+        self.labels: dict[str, Names] = {}
         """The labels along those dimensions."""
-        self.row_labels: dict[str, Array] = {}
-        self._row_dim: Any = None
+        self.row_labels: dict[str, Names] = {}
+        self._row_dim: Hashable | None = None
         self._first_index: tuple[str, pd.Index] | None = None
 
     def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
@@ -59,7 +65,7 @@ class Source:
             )
         return next(iter(shapes.values()))
 
-    def match_rows(self, name: str, values: Any) -> None:
+    def match_rows(self, name: str, values: object) -> None:
         """Rows are paired by position, so refuse labels that say that they pair otherwise."""
         index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
         if isinstance(values, xr.DataArray) and values.ndim:
@@ -86,7 +92,7 @@ class Source:
             return self.data
         name = name if name in self.names or not self.holds(name) else stored_name(name)
         if name not in self.names:
-            there = ", ".join(map(repr, self.names[:30])) or "nothing"
+            there = ", ".join(map(repr, self.names[:_MOST_LISTED])) or "nothing"
             raise DataError(
                 f"The data have no variable {name!r}. They hold: {there}. Rename one, or add "
                 f"it; for a vector, give {{{name!r}: frame[columns]}}."
@@ -95,7 +101,9 @@ class Source:
             raise DataError(f"The data have more than one column named {name!r}. Keep one.")
         return self.data[name]
 
-    def _read(self, name: str, declaration: Declaration) -> Array:
+    def _read(
+        self, name: str, declaration: Declaration
+    ) -> Float[np.ndarray, "replicates rows ..."]:
         values, dims = self.column(name), declaration.dims
         if isinstance(values, xr.DataArray) and values.ndim > self.replicated:
             values, dims = self._arrange(name, values, dims)
@@ -115,7 +123,7 @@ class Source:
             raise DataError(f"The variable {name!r} has no rows: its shape is {array.shape}.")
         return array if self.replicated else array[None]
 
-    def _label(self, dim: str, labels: Any) -> None:
+    def _label(self, dim: str, labels: Collection[Hashable]) -> None:
         known = self.labels.setdefault(dim, plain_labels(labels))
         check_order(f"{dim!r} in two variables", known, labels)
 
@@ -128,7 +136,7 @@ class Source:
 
     def _arrange(
         self, name: str, array: xr.DataArray, declared: tuple[str, ...] | None
-    ) -> tuple[Array, tuple[str, ...]]:
+    ) -> tuple[Shaped[np.ndarray, "..."], tuple[str, ...]]:
         """Put a labelled array's rows first, and note its labels."""
         leading = []
         if self.replicated:
@@ -158,7 +166,7 @@ class Source:
                     self.row_labels.setdefault(label, labels)
         return array.transpose(*leading, *own).values, dims
 
-    def _find_rows(self, name: str, array: xr.DataArray, taken: list[Any]) -> Any:
+    def _find_rows(self, name: str, array: xr.DataArray, taken: list[Hashable]) -> Hashable:
         free = [dim for dim in array.dims if dim not in taken]
         if len(free) == 1 or "obs" in free:
             return "obs" if "obs" in free else free[0]
@@ -169,7 +177,7 @@ class Source:
         votes = [*free[:1], *sorted(free, key=lambda dim: -array.sizes[dim])[:1]]
         votes += shared if len(shared) == 1 else []
         for dim in free:
-            if votes.count(dim) >= 2:
+            if votes.count(dim) >= _MAJORITY:
                 return dim
         raise DataError(
             f"It is unclear which dimension of {name!r}, {array.dims}, holds the rows. Name it "
@@ -177,7 +185,7 @@ class Source:
         )
 
 
-def _names(data: Any) -> list[Any] | None:
+def _names(data: object) -> list[Hashable] | None:
     """The names that the data hold, or None for a bare array."""
     if isinstance(data, xr.Dataset):
         return [*data.data_vars, *data.coords]
@@ -196,7 +204,9 @@ def _names(data: Any) -> list[Any] | None:
     return None
 
 
-def check_order(what: str, first: Any, second: Any) -> None:
+def check_order(
+    what: str, first: Collection[Hashable] | None, second: Collection[Hashable]
+) -> None:
     """Refuse two sets of labels that are the same, but in different orders."""
     if first is None or first is second or len(first) != len(second):
         return
@@ -208,7 +218,7 @@ def check_order(what: str, first: Any, second: Any) -> None:
         )
 
 
-def plain_labels(labels: Any) -> Array:
+def plain_labels(labels: Collection[Hashable]) -> Names:
     """Labels in a type that netCDF can store: numbers, times, or else text."""
     array = np.asarray(labels) if not isinstance(labels, list | tuple) else None
     if array is None or array.dtype == object:

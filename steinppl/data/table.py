@@ -2,38 +2,43 @@
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
+from steinppl.arrays import ByRow, Columns, CovariateColumns, Indices, RowFlags, Scalars
 from steinppl.data.numbers import as_numbers, describe_rows
 from steinppl.data.sources import Source
 from steinppl.data.team import Team
 from steinppl.errors import DataError
 from steinppl.language.description import Description, Variable
-from steinppl.runtime import Array
+from steinppl.supports.base import Support
+
+_NUDGE = 1e-12
+"""How far a value on a boundary is moved in, in mean distances: above rounding, and harmless."""
 
 
 @dataclass(frozen=True)
 class Table:
     """Arrays of replicate × row × coordinate. A single data set is one replicate."""
 
-    x: Array
+    x: Columns
     """The observed values, with any that lie on a boundary moved a hair inside."""
-    exact: Array
+    exact: Columns
     """The observed values where they are."""
-    z: Array
-    weights: Array
+    z: CovariateColumns
+    weights: ByRow
     """Replicate × row."""
-    count: Array
+    count: Scalars
     """Each replicate's total weight, over all processes."""
     team: Team
     touches_boundary: bool = False
     """Whether `x` differs from `exact`, in any replicate or process."""
 
-    def take(self, replicates: Any) -> "Table":
+    def take(self, replicates: Indices | list[int] | slice) -> "Table":
         fields = ("x", "exact", "z", "weights", "count")
         taken = dataclasses.replace(self, **{f: getattr(self, f)[replicates] for f in fields})
         touches = self.touches_boundary and bool((taken.x != taken.exact).any())
@@ -48,11 +53,11 @@ class Screen:
         self.faults: dict[int, str] = {}
         self.doubts: dict[int, list[str]] = collections.defaultdict(list)
 
-    def doubt(self, flags: Array, found: str, remedy: str) -> None:
+    def doubt(self, flags: RowFlags, found: str, remedy: str) -> None:
         for replicate in np.flatnonzero(flags.any(1)).tolist():
             self.doubts[replicate].append(f"{found} in {describe_rows(flags[replicate])}. {remedy}")
 
-    def refuse(self, flags: Array, found: str, remedy: Any) -> None:
+    def refuse(self, flags: RowFlags, found: str, remedy: str | Callable[[int], str]) -> None:
         """`flags` is replicate × row. `remedy` is text, or a function of the replicate."""
         for replicate in np.flatnonzero(flags.any(1)).tolist():
             advice = remedy(replicate) if callable(remedy) else remedy
@@ -61,7 +66,7 @@ class Screen:
             if len(self.faults) == len(flags):
                 raise DataError(self.faults[0])
 
-    def stack(self, variables: Sequence[Variable], shape: tuple[int, ...]) -> Array:
+    def stack(self, variables: Sequence[Variable], shape: tuple[int, ...]) -> Columns:
         """Variables side by side, each flattened."""
         pieces = [self.source.arrays[v.name].reshape(*shape, v.size) for v in variables]
         for variable, piece in zip(variables, pieces, strict=True):
@@ -78,41 +83,49 @@ class Screen:
         return np.concatenate([np.empty((*shape, 0)), *pieces], -1)
 
 
-def read_rows(model: Description, screen: Screen, weights: Any) -> tuple[Array, Array, Array]:
+def read_rows(
+    model: Description, screen: Screen, weights: npt.ArrayLike | None
+) -> tuple[Columns, CovariateColumns, ByRow]:
     """The observed values, covariates and weights, checked."""
     structure, shape = model.structure, screen.source.leading_shape()
     x, z = screen.stack(structure.observed, shape), screen.stack(structure.covariates, shape)
     space = model.space(z)
     for variable, (support, part) in zip(structure.observed, space, strict=True):
-        bounds = [bound for bound in (support.lower, support.upper) if np.ndim(bound) > 1]
+        bounds = [b for b in (support.lower, support.upper) if b is not None and b.ndim > 1]
         screen.refuse(
-            ~np.isfinite(sum(bounds, np.zeros((*shape, 1)))).all(-1),
+            ~np.all(np.isfinite(sum(bounds, np.zeros((*shape, 1)))), axis=-1),
             f"A bound of {variable.name!r} is not finite",
             "Give such rows a bound that is finite, and far from the data.",
         )
         screen.refuse(
             support.outside(x[..., part]),
             f"The variable {variable.name!r} is outside its support",
-            lambda replicate, support=support, part=part: support.explain(x[replicate, :, part]),
+            functools.partial(_explain, support, x[..., part]),
         )
     return space.tidy(x), z, _weights(screen, weights, shape)
 
 
-def tabulate(model: Description, x: Array, z: Array, weights: Array, team: Team) -> Table:
+def _explain(support: Support, x: Columns, replicate: int) -> str:
+    return support.explain(x[replicate])
+
+
+def tabulate(
+    model: Description, x: Columns, z: CovariateColumns, weights: ByRow, team: Team
+) -> Table:
     count = team.sum(weights.sum(1))
     if not count.all():
         raise DataError("The weights are all zero. Give some rows a positive weight.")
     space, inside = model.space(z), x
     clearance = space.clearance(x)
     touches = clearance is not None and bool(team.sum(np.sum(clearance == 0)))
-    if touches:
+    if clearance is not None and touches:
         finite = np.where(np.isfinite(clearance), clearance, 0)
         typical = team.sum(weights[:, None] @ finite) / count[:, None, None]
-        inside = space.inside(x, 1e-12 * typical)
+        inside = space.inside(x, _NUDGE * typical)
     return Table(inside, x, z, weights, count, team, touches)
 
 
-def _weights(screen: Screen, weights: Any, shape: tuple[int, ...]) -> Array:
+def _weights(screen: Screen, weights: npt.ArrayLike | None, shape: tuple[int, ...]) -> ByRow:
     if weights is None:
         return np.ones(shape)
     given = screen.source.column(weights) if isinstance(weights, str) else weights

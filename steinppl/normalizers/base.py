@@ -6,14 +6,14 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from steinppl.arrays import Thetas
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError
 from steinppl.normalizers.likelihood import DeclaredLogZ, Likelihood, NodeSum
-from steinppl.runtime import Array
 from steinppl.simulation.drawing import distinct
 
 TOLERABLE = 0.1
-"""The largest error in the log likelihood that is accepted at the far ends of the posterior."""
+"""The error in the log likelihood accepted at the posterior's far ends: 10% in density."""
 
 
 class Inaccurate(FitError):
@@ -45,11 +45,11 @@ class Method(ABC):
         return {"normalizer": self.name, "normalizer_error": self.error}
 
     @abstractmethod
-    def build(self, thetas: Array) -> Likelihood:
+    def build(self, thetas: Thetas) -> Likelihood:
         """The likelihood, made to be accurate at `thetas`."""
 
     @abstractmethod
-    def fault(self, thetas: Array, strict: bool) -> str | None:
+    def fault(self, thetas: Thetas, strict: bool) -> str | None:
         """Why the last likelihood built is inaccurate at `thetas`, if it is.
 
         Unless `strict`, parameters that give no proper density are passed over.

@@ -3,18 +3,30 @@
 import numpy as np
 from scipy import special, stats
 
+from steinppl.arrays import HostCovariates, HostObserved, HostTheta
 from steinppl.data.evaluate import evaluate
 from steinppl.language.description import Description
-from steinppl.runtime import Array
 from steinppl.supports.circle import TURN
 
 _BINS = 32
+"""Bins in the proposal for an angle. More would follow its density better, but be noisier."""
+_DEGREES = 20
+"""The proposal's degrees of freedom: close to a Gaussian, with somewhat heavier tails."""
+_ITERATIONS = 50
+"""Ample for the fixed point, which takes a few where the densities overlap. Each is cheap."""
 
 
 def log_normalizer(
-    model: Description, theta: Array, x: Array, z: Array, generator: np.random.Generator
+    model: Description,
+    theta: HostTheta,
+    x: HostObserved,
+    z: HostCovariates,
+    generator: np.random.Generator,
 ) -> tuple[float, float]:
-    """The estimate for draws `x` that share the covariates `z`, and its standard error."""
+    """The estimate for draws `x` that share the covariates `z`, and its standard error.
+
+    With a proposal q and l = log p̄ − log q, it solves E_q σ(l − log Z) = E_p σ(log Z − l).
+    """
     space = model.space(z)
     kinds, free = np.array(space.axes), space.locate(x)
     # The proposal is fitted to one half of the draws and judged on the other, which avoids bias.
@@ -23,7 +35,7 @@ def log_normalizer(
     fresh, log_proposal = both[len(held) :], np.zeros(len(both))
     if (lines := kinds == "line").any():
         shape = np.atleast_2d(np.cov(fitted[:, lines], rowvar=False))
-        student = stats.multivariate_t(fitted[:, lines].mean(0), shape, df=20)
+        student = stats.multivariate_t(fitted[:, lines].mean(0), shape, df=_DEGREES)
         fresh[:, lines] = student.rvs(len(held), generator).reshape(len(held), -1)
         log_proposal += student.logpdf(both[:, lines])
     for axis in np.flatnonzero(~lines):
@@ -40,7 +52,7 @@ def log_normalizer(
     ratios = evaluate(model, theta, values, z) + log_volume - log_proposal
     target, proposal = np.split(np.where(np.isnan(ratios), -np.inf, ratios), 2)
     estimate = np.median(target)
-    for _ in range(50):
+    for _ in range(_ITERATIONS):
         above, below = special.expit(proposal - estimate), special.expit(estimate - target)
         estimate += np.log(above.mean() / below.mean())
     variance = (above.var() / above.mean() ** 2 + below.var() / below.mean() ** 2) / len(held)

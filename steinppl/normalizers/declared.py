@@ -3,12 +3,21 @@
 import jax
 import numpy as np
 
+from steinppl.arrays import Thetas
 from steinppl.errors import ModelError
 from steinppl.normalizers.base import TOLERABLE, Method
 from steinppl.normalizers.likelihood import DeclaredLogZ, Likelihood, pointwise
 from steinppl.normalizers.quadrature import Quadrature
-from steinppl.runtime import Array
 from steinppl.simulation import grids
+
+_CHECKED_ROWS = 40
+"""Rows that are checked. Each may need its own quadrature, and a wrong formula shows in most."""
+_TARGET = 1e-6
+"""The error that the quadrature aims for: far below `TOLERABLE`, so that a gap is the model's."""
+_SAFETY = 10
+"""A gap must be this many times the quadrature's error, which is itself only an estimate."""
+_ROUNDING = 1e-7
+"""A gap for each row that rounding explains, even from constants kept in float32."""
 
 
 class Declared(Method):
@@ -18,13 +27,14 @@ class Declared(Method):
     offset = 0.0
     """How far it was found to be from the true log Z, by an amount free of the parameters."""
 
-    def build(self, thetas: Array) -> Likelihood:
+    def build(self, thetas: Thetas) -> Likelihood:
         return self._likelihood(DeclaredLogZ(self.model, jax.device_put(self.z)))
 
-    def fault(self, thetas: Array, strict: bool) -> str | None:
+    def fault(self, thetas: Thetas, strict: bool) -> str | None:
         table = self.problem.table
-        some = self.problem.subset(np.unique(np.linspace(0, table.x.shape[1] - 1, 40).astype(int)))
-        numerical = Quadrature(some, 1e-6)
+        rows = np.linspace(0, table.x.shape[1] - 1, _CHECKED_ROWS).astype(int)
+        some = self.problem.subset(np.unique(rows))
+        numerical = Quadrature(some, _TARGET)
         if not numerical.affordable:
             return None
         try:
@@ -33,10 +43,10 @@ class Declared(Method):
             return None
         stated = Declared(some, 0.0).build(thetas)
         gaps = np.asarray(pointwise(numerical.build(thetas), thetas) - pointwise(stated, thetas))
-        change, blur = np.abs(gaps - gaps[0]).mean(1).max(), numerical.error / gaps.shape[1]
+        change, row_error = np.abs(gaps - gaps[0]).mean(1).max(), numerical.error / gaps.shape[1]
         self.error = float(change * table.count[0])
-        self.offset = float(np.abs(gaps[0]).max() - 10 * blur)
-        if not (self.error < TOLERABLE or change < 10 * blur + 1e-7):
+        self.offset = float(np.abs(gaps[0]).max() - _SAFETY * row_error)
+        if not (self.error < TOLERABLE or change < _SAFETY * row_error + _ROUNDING):
             raise ModelError(
                 "The declared log normaliser is wrong: across the posterior it departs from the "
                 f"integral of the density by {change:.2g} for each row. Correct it (it is log Z, "

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from steinppl.arrays import Thetas, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.normalizers import bridge
 from steinppl.normalizers.base import TOLERABLE, Inaccurate, Method
 from steinppl.normalizers.likelihood import Likelihood, NodeSum
-from steinppl.runtime import Array
+from steinppl.runtime import TINY
 from steinppl.simulation import grids
 from steinppl.simulation.chains import draw_by_chains
 
@@ -14,23 +15,36 @@ _TAIL_DRAWS, _TAIL_AXES = 9, 16
 """How many draws, and how many coordinates, stand for all in the search for unseen tails."""
 _TAIL_GRID = np.linspace(-25, 25, 1001)
 """Its sinh spans ±10¹⁰ in cells that grow by 5% each."""
+_PER_ROW = 400
+"""Draws for each row, which make the Monte Carlo error a twentieth of a standard deviation."""
+_LEAST, _MOST = 20_000, 400_000
+"""The range of the draws in all. Fewer would save little, and every likelihood reads them all."""
+_LEAST_PER_GROUP, _OVERRUN = 48, 4
+"""Each distinct row of covariates gets one batch of draws, up to this many times `_MOST` in all."""
+_SHIFT = 0.25
+"""The largest Monte Carlo error, in posterior standard deviations. It adds 3% to the error."""
+_SLACK = 1.5
+"""How far the measured error may exceed `_SHIFT`, since the measurement is noisy too."""
+_LEAST_EFFECTIVE, _MOST_LOSS = 200, 10
+"""The weights are trusted with this many effective draws, or with one in this many of all."""
 
 
 class Importance(Method):
-    """Z(θ) over Z at the centre, from draws of the model there (Geyer and Thompson, 1992)."""
+    """Z(θ) over Z at the centre, from draws of the model there (Geyer and Thompson, 1992).
+
+    Z(θ) / Z(θ₀) is the mean of p̄(x; θ) / p̄(x; θ₀) over draws x at θ₀.
+    """
 
     name = "importance sampling"
     exact = False
-    _PER_ROW, _MOST = 400, 400_000
-    _SHIFT = 0.25
-    """The largest Monte Carlo error that is accepted, in posterior standard deviations."""
 
-    def build(self, thetas: Array) -> Likelihood:
+    def build(self, thetas: Thetas) -> Likelihood:
         table, groups = self.problem.table, len(self.z)
-        size = max(self._PER_ROW * self.counts.max(), 20_000 / groups)
-        size = int(min(size, max(self._MOST // groups, min(48, 4 * self._MOST // groups))))
+        size = max(_PER_ROW * self.counts.max(), _LEAST / groups)
+        most = max(_MOST // groups, min(_LEAST_PER_GROUP, _OVERRUN * _MOST // groups))
+        size = int(min(size, most))
         shift = np.sqrt(self.counts @ self.counts / self.counts.sum() / max(size, 1))
-        if shift > self._SHIFT:
+        if shift > _SHIFT:
             raise Inaccurate(f"{table.count[0]:,.0f} rows need too many draws to importance sample")
         self.generator = np.random.default_rng([self.problem.seed, 1])
         self.centre, centres = thetas[0], np.tile(thetas[0], (groups, 1))
@@ -41,7 +55,7 @@ class Importance(Method):
         nodes = grids.Nodes(draws.x, -self.base - np.log(size))
         return self._likelihood(NodeSum.over(self.model, nodes, self.z))
 
-    def fault(self, thetas: Array, strict: bool) -> str | None:
+    def fault(self, thetas: Thetas, strict: bool) -> str | None:
         values = np.array([evaluate(self.model, t, self.x, self.z[:, None]) for t in thetas])
         squares, size = (grids.normalise(values - self.base) ** 2).sum(-1), self.x.shape[1]
         excess = np.maximum(squares - 1 / size, 0.0)
@@ -55,14 +69,15 @@ class Importance(Method):
                 "the draws for importance sampling never reach a tail of the density, which "
                 f"changes the log likelihood by {unseen:.2g}"
             )
-        if effective > min(200, size / 10) and noise < self._SHIFT * 1.5 * max(distance, 1):
+        enough = min(_LEAST_EFFECTIVE, size / _MOST_LOSS)
+        if effective > enough and noise < _SHIFT * _SLACK * max(distance, 1):
             return None
         return (
             f"the effective sample size of importance sampling falls to {effective:,.0f} of "
             f"{size:,} draws within the posterior"
         )
 
-    def _unseen_error(self, thetas: Array) -> float:
+    def _unseen_error(self, thetas: Thetas) -> float:
         """The error in the log likelihood from the mass beyond the outermost draws.
 
         The weights cannot show it. It is measured along each coordinate in turn, with the others
@@ -80,7 +95,7 @@ class Importance(Method):
         tails = np.zeros(len(thetas))
         for axis in axes[:: max(len(axes) // _TAIL_AXES, 1)]:
             drawn = np.quantile(free[..., axis], [0, 0.25, 0.5, 0.75, 1], axis=1)[..., None]
-            edges = drawn[2] + np.maximum(drawn[3] - drawn[1], 1e-300) * np.sinh(_TAIL_GRID)
+            edges = drawn[2] + np.maximum(drawn[3] - drawn[1], TINY) * np.sinh(_TAIL_GRID)
             whole = space.axes[axis] == "integer"
             edges = np.ceil(drawn[2] + np.sinh(_TAIL_GRID)) if whole else edges
             points = np.repeat(held[:, None], len(_TAIL_GRID) - 1, 1)
@@ -95,7 +110,7 @@ class Importance(Method):
                 tails[index] += np.nan_to_num(np.median((mass * beyond).sum(1)))
         return float(self.counts.sum() * np.abs(tails - tails[0]).max())
 
-    def anchor(self) -> tuple[Array, float]:
+    def anchor(self) -> tuple[Vector, float]:
         """log Z at the centre for each row, and the standard error of its weighted sum."""
         found = [
             bridge.log_normalizer(self.model, self.centre, x, z, self.generator)

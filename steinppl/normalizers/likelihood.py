@@ -5,46 +5,59 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
+from steinppl.arrays import Array, Covariates, Observed, Scalar, Step, Theta
 from steinppl.language.description import Description
-from steinppl.runtime import Array, compiled, record
+from steinppl.runtime import compiled, record
 from steinppl.simulation.grids import Nodes
 
 
 @record("model", "statistics", "log_weights", "z")
 @dataclass(frozen=True)
 class NodeSum:
-    """log Z as a weighted sum over nodes, for each distinct row of covariates."""
+    """log Z as a weighted sum over nodes, for each distinct row of covariates.
+
+    log Z(θ) = log Σⱼ wⱼ p̄(xⱼ; θ), with a group of nodes xⱼ for each such row.
+    """
 
     model: Description
-    statistics: list[Array]
-    log_weights: Array
-    z: Array
+    statistics: list[Float[jax.Array, "groups ... nodes"]]
+    log_weights: Float[jax.Array, "groups nodes"]
+    z: Covariates
 
     @classmethod
-    def over(cls, model: Description, nodes: Nodes, z: Array) -> "NodeSum":
+    def over(cls, model: Description, nodes: Nodes, z: Covariates) -> "NodeSum":
         # A node without mass is replaced by the heaviest, so that no NaN reaches a gradient.
         heaviest = np.take_along_axis(nodes.x, nodes.log_weights.argmax(1)[:, None, None], 1)
         x = np.where(np.isfinite(nodes.log_weights)[..., None], nodes.x, heaviest)
         return cls(model, _statistics(model, x, z), *jax.device_put((nodes.log_weights, z)))
 
-    def __call__(self, theta: Array) -> Array:
-        def one(statistics: list[Array], log_weights: Array, z: Array) -> Array:
+    def __call__(self, theta: Theta) -> Float[jax.Array, "groups"]:
+        def one(
+            statistics: list[Float[jax.Array, "... nodes"]],
+            log_weights: Float[jax.Array, "nodes"],
+            z: Covariates,
+        ) -> Scalar:
             return jax.nn.logsumexp(log_kernels(self.model, theta, statistics, z) + log_weights)
 
         return jax.vmap(one)(self.statistics, self.log_weights, self.z)
 
-    def rows(self, theta: Array, x: Array, z: Array) -> Array:
+    def rows(self, theta: Theta, x: Observed, z: Covariates) -> Scalar:
         return self.model.log_kernel(theta, x, z)
 
 
 @compiled
-def _statistics(model: Description, x: Array, z: Array) -> list[Array]:
+def _statistics(
+    model: Description, x: Float[Array, "groups nodes coordinates"], z: Covariates
+) -> list[Float[jax.Array, "groups ... nodes"]]:
     """What the density needs of each node, computed once. The nodes run along the last axis."""
     return jax.vmap(jax.vmap(model.statistics, (0, None), -1))(x, z)
 
 
-def log_kernels(model: Description, theta: Array, statistics: list[Array], z: Array) -> Array:
+def log_kernels(
+    model: Description, theta: Theta, statistics: list[Float[jax.Array, "... nodes"]], z: Covariates
+) -> Float[jax.Array, "nodes"]:
     return jax.vmap(lambda each: model.log_kernel_from(theta, each, z), -1)(statistics)
 
 
@@ -54,12 +67,12 @@ class DeclaredLogZ:
     """The log Z that the model states. It is that of all the factors, constant ones too."""
 
     model: Description
-    z: Array
+    z: Covariates
 
-    def __call__(self, theta: Array) -> Array:
+    def __call__(self, theta: Theta) -> Float[jax.Array, "groups"]:
         return jax.vmap(lambda z: self.model.log_normalizer(theta, z))(self.z)
 
-    def rows(self, theta: Array, x: Array, z: Array) -> Array:
+    def rows(self, theta: Theta, x: Observed, z: Covariates) -> Scalar:
         return self.model.log_density(theta, x, z)
 
 
@@ -69,10 +82,10 @@ class Likelihood:
     """Rows, and `which` of the normaliser's covariate rows each of them has."""
 
     normalizer: NodeSum | DeclaredLogZ
-    x: Array
-    z: Array
-    weights: Array
-    which: Array
+    x: Float[jax.Array, "rows coordinates"]
+    z: Float[jax.Array, "rows covariates"]
+    weights: Float[jax.Array, "rows"]
+    which: Int[jax.Array, "rows"]
 
     @property
     def model(self) -> Description:
@@ -85,26 +98,30 @@ class Likelihood:
             self.normalizer.log_weights.size if isinstance(self.normalizer, NodeSum) else 0
         )
 
-    def pointwise(self, theta: Array) -> Array:
+    def pointwise(self, theta: Theta) -> Float[jax.Array, "rows"]:
         rows = jax.vmap(self.normalizer.rows, (None, 0, 0))(theta, self.x, self.z)
         return rows - self.normalizer(theta)[self.which]
 
-    def log_likelihood(self, theta: Array) -> Array:
+    def log_likelihood(self, theta: Theta) -> Scalar:
         return self.weights @ self.pointwise(theta)
 
 
 @compiled
-def pointwise(likelihood: Likelihood, thetas: Array) -> Array:
+def pointwise(
+    likelihood: Likelihood, thetas: Float[Array, "thetas parameters"]
+) -> Float[jax.Array, "thetas rows"]:
     """Each row's log likelihood, for each of `thetas`."""
     return jax.lax.map(likelihood.pointwise, thetas)
 
 
 @compiled
-def expand(likelihood: Likelihood, theta: Array) -> tuple[Array, Array, Array]:
+def expand(
+    likelihood: Likelihood, theta: Theta
+) -> tuple[Scalar, Float[jax.Array, "free"], Float[jax.Array, "free free"]]:
     """Minus the log likelihood and log prior, with its gradient and Hessian along a step."""
     parameters = likelihood.model.parameters
 
-    def loss(step: Array) -> tuple[Array, Array]:
+    def loss(step: Step) -> tuple[Scalar, Scalar]:
         moved = parameters.straight(theta, step)
         value = -likelihood.log_likelihood(moved) - likelihood.model.log_prior(moved)
         return value, value

@@ -3,13 +3,36 @@
 import functools
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import logsumexp
 
+from steinppl.arrays import HostFree, Thetas
 from steinppl.data.problem import Problem
 from steinppl.normalizers.base import TOLERABLE, Method
 from steinppl.normalizers.likelihood import Likelihood, NodeSum
-from steinppl.runtime import Array
 from steinppl.simulation import grids
+
+_COARSEST, _FINEST = 32, 2**14
+"""Nodes on an axis. A smooth density needs few, and one that needs more converges too slowly."""
+_LINE_NODES = 2**23
+"""The most nodes over all rows in one dimension, where no other method is nearly as accurate."""
+_PRODUCT_NODES, _MOST_GROUPS = 2**18, 8
+"""In more dimensions, the most nodes for each distinct row of covariates, up to so many rows."""
+_WINDOW_RESOLUTIONS, _WINDOW_NODES = (64, 128, 2048), 2**16
+"""The resolutions for placing a window, and its most nodes: few, as each move costs as many."""
+_NEAR = 3.0
+"""Scales around a row that the window keeps, which hold nearly all of the rows like it."""
+_CHECK_NODES = 16384
+"""Nodes over all rows for a check on a line, where so many cost little."""
+_GOOD = TOLERABLE / 10
+"""An error so far inside the tolerance that a smaller one is a luxury."""
+_LUXURY = 16
+"""Once the error is `_GOOD`, the limit on nodes is divided by this."""
+
+
+def _refined(resolution: int) -> int:
+    """Half as many nodes again. Doubling would overshoot, since the cost is a power of this."""
+    return resolution * 3 // 2
 
 
 class Quadrature(Method):
@@ -19,38 +42,44 @@ class Quadrature(Method):
         super().__init__(problem, target)
         self.grid = grids.Grid(self.model, self.z)
         self.name = "summation" if set(self.grid.kinds) == {"integer"} else "quadrature"
-        self.limit = 2**23 if len(self.grid.kinds) == 1 else 2**18 * min(len(self.z), 8)
-        self.resolution = 32
+        self.limit = (
+            _LINE_NODES
+            if len(self.grid.kinds) == 1
+            else _PRODUCT_NODES * min(len(self.z), _MOST_GROUPS)
+        )
+        self.resolution = _COARSEST
 
     @property
     def affordable(self) -> bool:
-        return grids.cost(self.grid, 32) <= self.limit
+        return grids.cost(self.grid, _COARSEST) <= self.limit
 
     @functools.cached_property
-    def free(self) -> Array:
+    def free(self) -> HostFree:
         return self.model.space(self.problem.table.z[0]).locate(self.problem.table.x[0])
 
     @functools.cached_property
     def start(self) -> grids.Window:
         """A window on the data, which needs no parameters."""
         free = self.free
-        low, middle, high = np.quantile(free, [0.16, 0.5, 0.84], axis=0, method="nearest")
+        low, middle, high = np.quantile(free, grids.ONE_SD, axis=0, method="nearest")
         centre = (
             free[np.unique(self.which, return_index=True)[1]] if len(self.z) > 1 else middle[None]
         )
         return self.grid.around(centre, np.where(high > low, (high - low) / 2, 1.0))
 
-    def _adapt(self, thetas: Array, strict: bool) -> tuple[grids.Window, Array]:
-        cheap = [size for size in (64, 128, 2048) if grids.cost(self.grid, size) <= 2**16]
+    def _adapt(self, thetas: Thetas, strict: bool) -> tuple[grids.Window, Thetas]:
+        cheap = [
+            size for size in _WINDOW_RESOLUTIONS if grids.cost(self.grid, size) <= _WINDOW_NODES
+        ]
         (low, high), rows = self.grid.scan(thetas[0]), self.free
         # Every row must be inside, or the likelihood would have no maximum. With covariates that
         # takes more nodes, and matters only to a search that knows no more than where it starts.
         if len(self.z) == 1:
             low, high = np.minimum(low, rows.min(0)), np.maximum(high, rows.max(0))
         elif len(thetas) == 1:
-            near = self.grid.around(self.start.centre, self.start.scale, reach=3.0)
+            near = self.grid.around(self.start.centre, self.start.scale, reach=_NEAR)
             low, high = np.minimum(low, near.low), np.maximum(high, near.high)
-        settings = max(cheap, default=32), (low, high)
+        settings = max(cheap, default=_COARSEST), (low, high)
         window = self.grid.adapt(thetas[:1], self.start, *settings)
         try:
             return self.grid.adapt(thetas, window, *settings), thetas
@@ -69,30 +98,30 @@ class Quadrature(Method):
     def _nodes(self, window: grids.Window, resolution: int) -> grids.Nodes:
         return self.grid.nodes(window, self.grid.sizes(window, resolution))[0]
 
-    def _log_z(self, nodes: grids.Nodes, thetas: Array) -> Array:
+    def _log_z(self, nodes: grids.Nodes, thetas: Thetas) -> Float[np.ndarray, "thetas groups"]:
         return np.array([logsumexp(self.grid.log_mass(theta, nodes), 1) for theta in thetas])
 
-    def _measure(self, nodes: grids.Nodes, window: grids.Window, thetas: Array) -> None:
+    def _measure(self, nodes: grids.Nodes, window: grids.Window, thetas: Thetas) -> None:
         # Where it is cheap, the other rule is fine enough to see a mode that this one misses.
-        fine = 16384 // len(self.z) if len(self.grid.kinds) == 1 else 0
-        finer = self._nodes(window, max(self.resolution * 3 // 2, fine) + 1)
+        fine = _CHECK_NODES // len(self.z) if len(self.grid.kinds) == 1 else 0
+        finer = self._nodes(window, max(_refined(self.resolution), fine) + 1)
         difference = self._log_z(nodes, thetas) - self._log_z(finer, thetas)
         self.error = float(np.abs(difference @ self.counts).max())
 
-    def build(self, thetas: Array) -> Likelihood:
+    def build(self, thetas: Thetas) -> Likelihood:
         try:
             window, thetas = self._adapt(thetas, strict=False)
         except grids.Improper:
             # A search that starts here can still be drawn to the data by a rule that covers them.
             window, thetas = self.start, thetas[:1]
-        self.resolution = 32
+        self.resolution = _COARSEST
         while True:
             self.nodes = self._nodes(window, self.resolution)
             self._measure(self.nodes, window, thetas)
-            finer = self.resolution * 3 // 2
+            finer = _refined(self.resolution)
             cost = len(self.z) * np.prod(self.grid.sizes(window, finer), dtype=float)
-            limit = self.limit if self.error > TOLERABLE / 10 else self.limit / 16
-            if not self.error > self.target or cost > limit or finer > 2**14:
+            limit = self.limit if self.error > _GOOD else self.limit / _LUXURY
+            if not self.error > self.target or cost > limit or finer > _FINEST:
                 break
             self.resolution = finer
         held = np.isfinite(self.grid.log_mass(thetas[0], self.nodes))
@@ -101,7 +130,7 @@ class Quadrature(Method):
         )
         return self._likelihood(NodeSum.over(self.model, self.nodes, self.z))
 
-    def fault(self, thetas: Array, strict: bool) -> str | None:
+    def fault(self, thetas: Thetas, strict: bool) -> str | None:
         self._measure(self.nodes, *self._adapt(thetas, strict))
         if self.error <= TOLERABLE:
             return None

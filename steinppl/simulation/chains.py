@@ -4,23 +4,79 @@ NumPyro's NUTS moves the continuous coordinates, and Barker sweeps move the disc
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
+from numpyro.infer.hmc import HMCState
 
+from steinppl.arrays import (
+    Covariates,
+    HostCovariates,
+    HostObserved,
+    Key,
+    Operand,
+    Scalar,
+    Theta,
+    Thetas,
+    Values,
+    Vector,
+)
 from steinppl.language.description import Description
-from steinppl.runtime import Array, compiled, record, require_memory
-from steinppl.simulation.grids import Improper
+from steinppl.runtime import TINY, compiled, record, require_memory
+from steinppl.simulation.grids import ONE_SD, Improper
 from steinppl.simulation.nuts import kernels
 
-_WARMUP, _TRIAL, _CHAINS, _MOST_THINNING = 400, 48, 64, 50
+_WARMUP = 400
+"""Iterations of adaptation: room for a few of NUTS's doubling windows, paid by every chain."""
+_TRIAL = 48
+"""Draws of each chain in one compiled call: few, but enough to judge mixing over many chains."""
+_CHAINS, _LEAST_CHAINS = 64, 2
+"""The chains that the targets share between them, and the two that R-hat needs for each."""
+_MOST_THINNING = 50
+"""Thinning doubles until it passes this. Chains that still do not mix are reported as such."""
+_RING_STIFFNESS = 4
+"""Holds an angle's point within about a fifth of the unit radius, away from the origin."""
+_SWEEPS = 4
+"""Updates of each count in an iteration, since unlike a Gibbs step most proposals are rejected."""
+_LONGEST_JUMP = 4
+"""In scales: from two on one side of the centre to two on the other."""
+_MOST_DENSE = 16
+"""The most coordinates for which so short a warm-up is trusted with a dense mass matrix."""
+_TREE_DEPTH = 7
+"""Below NumPyro's 10, since chains run in step and all wait for the longest trajectory."""
+_COPIES = 8.0
+"""About how many arrays of the draws' size are held at once, while they are checked and joined."""
+_COUNT_SCALE = 16.0
+"""The scale of a count with no data to go by. It is generous, since jumps take all lesser sizes."""
+_START_RANGE = 2
+"""Chains start within this many scales of the centre, as in Stan, so R-hat can tell them apart."""
+_ESCAPED = 1e30
+"""A value that no ordinary density gives, and that a chain soon passes where there is no decay."""
+_AIM_THINNED, _AIM_UNTHINNED = 0.05, 0.25
+"""The autocorrelation to thin down to: negligible for rows, and modest for draws to average."""
+_LIMIT_THINNED, _LIMIT_UNTHINNED = 0.2, 0.7
+"""The autocorrelation to doubt at. It is well above the aim, so that a near miss passes."""
+_MOST_RHAT = 1.1
+"""Gelman and Rubin's customary limit. A stricter one would trip on the noise of short chains."""
+
+_State: TypeAlias = tuple[HMCState | Values, Values, Key]
+"""NUTS's own state (an empty position if all is discrete), the whole numbers, and a key."""
+_RowArrays: TypeAlias = tuple[Float[jax.Array, "*chains _"], ...]
+"""The arrays of a `_Row`, in the order of its fields."""
+_Trial: TypeAlias = tuple[
+    Float[jax.Array, "*chains draws coordinates"], Float[jax.Array, "*chains draws"]
+]
+"""Draws, and their log densities."""
+_Watched: TypeAlias = Float[np.ndarray, "targets chains draws quantities"]
 
 
 class Draws(NamedTuple):
-    x: Array
+    x: Float[np.ndarray, "targets draws coordinates"]
     """Target × draw × coordinate."""
     doubt: str | None
 
@@ -35,13 +91,13 @@ class _Row:
     """
 
     model: Description
-    theta: Array
-    z: Array
-    centre: Array
-    scale: Array
-    whole: Array
+    theta: Theta
+    z: Covariates
+    centre: Values
+    scale: Values
+    whole: Values
 
-    def place(self, position: Array) -> tuple[Array, Array]:
+    def place(self, position: Values) -> tuple[Values, Scalar]:
         """The observed values, and the log density of everything but the model."""
         space = self.model.space(self.z)
         kinds = np.array(space.axes)
@@ -51,28 +107,35 @@ class _Row:
             self.centre[lines] + self.scale[lines] * position[: len(lines)]
         )
         x, log_volume = space.embed(free.at[angles].set(jnp.arctan2(first, second)))
-        return x, log_volume - 4 * (jnp.log(first**2 + second**2) ** 2).sum()
+        return x, log_volume - _RING_STIFFNESS * (jnp.log(first**2 + second**2) ** 2).sum()
 
-    def potential(self, position: Array) -> Array:
+    def potential(self, position: Values) -> Scalar:
         x, rest = self.place(position)
         value = -self.model.log_kernel(self.theta, x, self.z) - rest
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    def holding(self, whole: Array) -> "_Row":
+    def holding(self, whole: Values) -> "_Row":
         return _Row(self.model, self.theta, self.z, self.centre, self.scale, whole)
 
 
-def _sweep(row: _Row, position: Array, key: Array) -> Array:
-    """Update each discrete coordinate in turn. For a two-valued one this is a Gibbs step."""
+def _sweep(row: _Row, position: Values, key: Key) -> Values:
+    """Update each discrete coordinate in turn. For a two-valued one this is a Gibbs step.
+
+    A move is accepted by Barker's rule, with probability σ(change in log p̄).
+    """
     space, structure = row.model.space(row.z), row.model.structure
     axes = np.flatnonzero(np.array(space.axes) == "integer")
     two, (low, high) = structure.binary[structure.discrete], space.axis_limits()
-    turns = np.tile(np.arange(len(axes)), 1 if two.all() else 4)
+    turns = np.tile(np.arange(len(axes)), 1 if two.all() else _SWEEPS)
 
-    def update(carry: tuple[Array, Array], turn: Any) -> tuple[tuple[Array, Array], None]:
+    def update(
+        carry: tuple[Values, Scalar], turn: tuple[Operand, ...]
+    ) -> tuple[tuple[Values, Scalar], None]:
         (whole, energy), (axis, flip, least, most, chance) = carry, turn
         # Jumps of every size from 1 to a few scales, so that none need be tuned.
-        jump = jnp.sign(chance[0] - 0.5) * jnp.floor((4 * row.scale[axis] + 1) ** chance[1])
+        jump = jnp.sign(chance[0] - 0.5) * jnp.floor(
+            (_LONGEST_JUMP * row.scale[axis] + 1) ** chance[1]
+        )
         value = jnp.where(flip, least + most - whole[axis], whole[axis] + jump)
         moved = whole.at[axis].set(value)
         proposed = row.holding(moved).potential(position)
@@ -85,36 +148,47 @@ def _sweep(row: _Row, position: Array, key: Array) -> Array:
     return jax.lax.scan(update, (row.whole, row.potential(position)), steps)[0][0]
 
 
-def _sampler(row: _Row, position: Array, key: Array) -> tuple[Any, Any]:
-    """A first state, and one iteration. A state is NUTS's own, the whole numbers, and a key."""
+def _position(inner: HMCState | Values) -> Values:
+    return inner.z if isinstance(inner, HMCState) else inner
+
+
+def _sampler(
+    row: _Row, position: Values, key: Key
+) -> tuple[_State, Callable[[_State], tuple[_State, Values]]]:
+    """A first state, and one iteration."""
     discrete = row.model.structure.discrete
     inner, move = position, None
     key, other = jax.random.split(key)
     if not discrete.all():
-        dense = len(position) <= 16
+        dense = len(position) <= _MOST_DENSE
         inner, move = kernels(
-            row, position, other, num_warmup=_WARMUP, dense_mass=dense, max_tree_depth=7
+            row, position, other, num_warmup=_WARMUP, dense_mass=dense, max_tree_depth=_TREE_DEPTH
         )
 
-    def iterate(state: tuple[Any, Array, Array]) -> tuple[tuple[Any, Array, Array], Array]:
+    def iterate(state: _State) -> tuple[_State, Values]:
         inner, whole, key = state
-        here = inner.z if move else inner
+        here = _position(inner)
         if discrete.any():
             key, other = jax.random.split(key)
             whole = _sweep(row.holding(whole), here, other)
         held = row.holding(whole)
-        if move and discrete.any():
+        if isinstance(inner, HMCState) and discrete.any():
             energy, slope = jax.value_and_grad(held.potential)(here)
             inner = inner._replace(potential_energy=energy, z_grad=slope)
         inner = move(inner, held) if move else inner
-        return (inner, whole, key), held.place(inner.z if move else inner)[0]
+        return (inner, whole, key), held.place(_position(inner))[0]
 
     return (inner, row.whole, key), iterate
 
 
 @compiled
-def _begin(model: Description, rows: tuple[Array, ...], positions: Array, seeds: Array) -> Any:
-    def one(arrays: tuple[Array, ...], position: Array, seed: Array) -> Any:
+def _begin(
+    model: Description,
+    rows: _RowArrays,
+    positions: Float[jax.Array, "chains size"],
+    seeds: Int[jax.Array, "chains"],
+) -> _State:
+    def one(arrays: _RowArrays, position: Values, seed: Int[jax.Array, ""]) -> _State:
         return _sampler(_Row(model, *arrays), position, jax.random.PRNGKey(seed))[0]
 
     states = jax.vmap(one)(rows, positions, seeds)
@@ -123,16 +197,16 @@ def _begin(model: Description, rows: tuple[Array, ...], positions: Array, seeds:
 
 @functools.partial(compiled, static_argnums=3)
 def _continue(
-    model: Description, rows: tuple[Array, ...], states: Any, size: int, thinning: Array
-) -> tuple[Any, tuple[Array, Array]]:
+    model: Description, rows: _RowArrays, states: _State, size: int, thinning: Int[jax.Array, ""]
+) -> tuple[_State, _Trial]:
     """`_TRIAL` more draws of each chain with their log densities, `thinning` iterations apart."""
 
-    def one(arrays: tuple[Array, ...], state: Any) -> tuple[Any, tuple[Array, Array]]:
+    def one(arrays: _RowArrays, state: _State) -> tuple[_State, _Trial]:
         row = _Row(model, *arrays)
         iterate = _sampler(row, jnp.ones(size), state[2])[1]
         blank = jnp.zeros(len(model.structure.discrete))
 
-        def draw(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        def draw(state: _State, _: None) -> tuple[_State, tuple[Values, Scalar]]:
             state, x = jax.lax.fori_loop(0, thinning, lambda _, s: iterate(s[0]), (state, blank))
             return state, (x, model.log_kernel(row.theta, x, row.z))
 
@@ -143,34 +217,40 @@ def _continue(
 
 def draw_by_chains(
     model: Description,
-    thetas: Array,
-    z: Array,
+    thetas: Thetas,
+    z: HostCovariates,
     count: int,
     generator: np.random.Generator,
-    near: Array,
+    near: HostObserved | None,
     thinned: bool,
 ) -> Draws:
     """`count` draws for each pair of parameters and covariates: nearly independent if `thinned`."""
     targets, space = len(z), model.space(z[:1])
     kinds = np.array(space.axes)
-    each = max(2, _CHAINS // targets)
+    each = max(_LEAST_CHAINS, _CHAINS // targets)
     require_memory(
-        8.0 * targets * (count + each * _TRIAL) * len(kinds), "Simulating these rows", "Draw fewer."
+        _COPIES * targets * (count + each * _TRIAL) * len(kinds),
+        "Simulating these rows",
+        "Draw fewer.",
     )
     thetas, z = np.repeat(thetas, each, 0), np.repeat(z, each, 0)
-    centre, scale = np.zeros(len(kinds)), np.where(kinds == "integer", 16.0, 1.0)
+    centre, scale = np.zeros(len(kinds)), np.where(kinds == "integer", _COUNT_SCALE, 1.0)
     if near is not None:
-        low, centre, high = np.quantile(space.locate(near), [0.16, 0.5, 0.84], axis=0)
+        low, centre, high = np.quantile(space.locate(near), ONE_SD, axis=0)
         scale = np.maximum((high - low) / 2, kinds == "integer")
         scale = np.where(scale > 0, scale, 1.0)
-    noise = generator.uniform(-2, 2, (len(z), len(kinds)))
-    whole = np.clip(np.round(centre + np.minimum(scale, 2) * noise), *model.space(z).axis_limits())
-    turn = noise[:, kinds == "angle"] * np.pi / 2
+    noise = generator.uniform(-_START_RANGE, _START_RANGE, (len(z), len(kinds)))
+    whole = np.clip(
+        np.round(centre + np.minimum(scale, _START_RANGE) * noise), *model.space(z).axis_limits()
+    )
+    turn = noise[:, kinds == "angle"] * np.pi / _START_RANGE
     positions = np.concatenate([noise[:, kinds == "line"], np.sin(turn), np.cos(turn)], 1)
     rows = thetas, z, *(np.broadcast_to(array, whole.shape) for array in (centre, scale)), whole
     states = _begin(model, rows, positions, generator.integers(2**32, size=len(z)))
 
-    def more(thinning: int) -> tuple[Array, Array]:
+    def more(
+        thinning: int,
+    ) -> tuple[Float[np.ndarray, "targets chains draws coordinates"], _Watched]:
         """The next draws, and what is watched of them, as target × chain × draw × quantity."""
         nonlocal states
         states, found = _continue(model, rows, states, positions.shape[1], thinning)
@@ -183,12 +263,13 @@ def draw_by_chains(
 
     more(-(-_WARMUP // _TRIAL) + 1)
     thinning, (x, watched) = 1, more(1)
-    if not np.isfinite(watched[..., -1]).all() or np.abs(x).max() > 1e30:
+    if not np.isfinite(watched[..., -1]).all() or np.abs(x).max() > _ESCAPED:
         raise Improper(
             "The density cannot be sampled at these parameters: it does not decay, or is not "
             "finite, over the declared support. Check the support and the parameters' constraints."
         )
-    while thinning < _MOST_THINNING and _correlation(watched) > (0.05 if thinned else 0.25):
+    aim = _AIM_THINNED if thinned else _AIM_UNTHINNED
+    while thinning < _MOST_THINNING and _correlation(watched) > aim:
         thinning *= 2
         x, watched = more(thinning)
     rhat, correlation = np.nanmax(_pooled_rhat(watched)), _correlation(watched)
@@ -199,20 +280,21 @@ def draw_by_chains(
         f"{correlation:.2f} after thinning), so the draws may not follow it. The density may "
         "have well-separated modes, or may not decay."
     )
-    mixed = rhat < 1.1 and correlation < (0.2 if thinned else 0.7)
+    mixed = rhat < _MOST_RHAT and correlation < (_LIMIT_THINNED if thinned else _LIMIT_UNTHINNED)
     return Draws(x[:, :count], None if mixed else doubt)
 
 
-def _correlation(watched: Array) -> float:
+def _correlation(watched: _Watched) -> float:
     """The largest correlation between successive draws, around each target's overall mean."""
     centred = watched - watched.mean((1, 2), keepdims=True)
     lagged = (centred[:, :, 1:] * centred[:, :, :-1]).mean((0, 1, 2))
-    return float(np.abs(lagged / ((centred**2).mean((0, 1, 2)) + 1e-300)).max())
+    return float(np.abs(lagged / ((centred**2).mean((0, 1, 2)) + TINY)).max())
 
 
-def _pooled_rhat(values: Array) -> Array:
+def _pooled_rhat(values: _Watched) -> Vector:
     """R-hat for group × chain × draw × quantity, pooled over groups with separate targets.
 
+    Over half chains of length n, R-hat² = (n − 1) / n + (variance of means) / (mean variance).
     ArviZ and NumPyro take one target at a time, and two short chains say little about any one.
     """
     half = values.shape[2] // 2

@@ -2,48 +2,62 @@
 
 import functools
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
 
 import jax
 import numpy as np
-from numpyro.infer.hmc import hmc
+from jaxtyping import Float, Int, Shaped
+from numpyro.infer.hmc import HMCState, hmc
 
-from steinppl.runtime import Array, compiled, in_float64, progress_bar
+from steinppl.arrays import Array, Key, Scalar, Values
+from steinppl.runtime import compiled, in_float64, progress_bar
 
 _CHUNK = 100
+"""Iterations in one compiled call. More would delay the progress bar, and fewer add overhead."""
+_TARGET_ACCEPTANCE = 0.9
+"""Above NumPyro's 0.8: shorter steps cost a little time, and diverge less often."""
+Statistics: TypeAlias = dict[str, Shaped[Array, "draws ..."]]
+"""The positions and ArviZ's sample statistics of one chain."""
 
 
 class Target(Protocol):
     """A pytree, so that its arrays are arguments of the compiled sampler."""
 
-    def potential(self, position: Array) -> Array:
+    def potential(self, position: Values) -> Scalar:
         """Minus the log density."""
 
 
-def kernels(target: Any, position: Array, key: Array, **settings: Any) -> tuple[Any, Any]:
+def kernels(
+    target: Target, position: Values, key: Key, **settings: int | float | bool
+) -> tuple[HMCState, Callable[[HMCState, Target], HMCState]]:
     """A first state, and the function from a state and a target to the next state."""
     start, step = hmc(potential_fn_gen=lambda given: given.potential, algo="NUTS")
     state = start(position, model_args=(target,), rng_key=key, trajectory_length=None, **settings)
     return state, lambda state, given: step(state, model_args=(given,))
 
 
-def _settings(warmup: int, dense: bool) -> dict[str, Any]:
-    return {"num_warmup": warmup, "dense_mass": dense, "target_accept_prob": 0.9}
+def _settings(warmup: int, dense: bool) -> dict[str, int | float | bool]:
+    return {"num_warmup": warmup, "dense_mass": dense, "target_accept_prob": _TARGET_ACCEPTANCE}
 
 
 @functools.partial(compiled, static_argnums=(3, 4))
-def _start(target: Target, position: Array, seed: Array, warmup: int, dense: bool) -> Any:
+def _start(
+    target: Target, position: Values, seed: Int[Array, ""], warmup: int, dense: bool
+) -> HMCState:
     key = jax.random.PRNGKey(seed)
     state = kernels(target, position, key, **_settings(warmup, dense))[0]
     return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, jax.numpy.result_type(leaf)), state)
 
 
 @functools.partial(compiled, static_argnums=(2, 3))
-def _advance(target: Target, state: Any, warmup: int, dense: bool) -> tuple[Any, Any]:
+def _advance(
+    target: Target, state: HMCState, warmup: int, dense: bool
+) -> tuple[HMCState, Statistics]:
     step = kernels(target, state.z, state.rng_key, **_settings(warmup, dense))[1]
 
-    def iteration(state: Any, _: None) -> tuple[Any, Any]:
+    def iteration(state: HMCState, _: None) -> tuple[HMCState, Statistics]:
         state = step(state, target)
         return state, {
             "position": state.z,
@@ -60,20 +74,20 @@ def _advance(target: Target, state: Any, warmup: int, dense: bool) -> tuple[Any,
 
 def run_chains(
     target: Target,
-    starts: Array,
-    seeds: Array,
+    starts: Float[np.ndarray, "chains size"],
+    seeds: Int[np.ndarray, "chains"],
     warmup: int,
     draws: int,
     dense: bool,
     progress: bool | None,
-) -> dict[str, Array]:
+) -> dict[str, Shaped[np.ndarray, "chains draws ..."]]:
     """The positions and ArviZ's sample statistics, as chain × draw."""
     chunks = -(-(warmup + draws) // _CHUNK)
     stopped: list[bool] = []
 
     @in_float64
-    def chain(state: Any) -> dict[str, Array]:
-        pieces: list[Any] = []
+    def chain(state: HMCState) -> Statistics:
+        pieces: list[Statistics] = []
         while len(pieces) < chunks and not stopped:
             state, piece = _advance(target, state, warmup, dense)
             pieces.append(jax.tree.map(np.asarray, piece))
