@@ -12,13 +12,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
+from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.checks.candidate import Candidate
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import density_and_slopes, rows_at
 from steinppl.data.team import Team
 from steinppl.language.points import Point
-from steinppl.runtime import Array
 
 _SHORT = 1e-3
 """A continuous move, in standard deviations. Data that vary by less than this count as constant."""
@@ -31,12 +32,12 @@ _FAR_MOVES = 8
 class Chunk(NamedTuple):
     """Some rows, each with its moves."""
 
-    rows: Array
+    rows: Indices
     """Their positions in the data."""
-    counts: Array
-    log_odds: Array
+    counts: Vector
+    log_odds: Float[np.ndarray, "rows moves"]
     """Row × move: log p̄(y) − log p̄(x), which is −∞ where there is no such move."""
-    contrasts: Array
+    contrasts: Float[np.ndarray, "rows moves free"]
     """Row × move × entry of a step."""
 
 
@@ -57,7 +58,7 @@ class Contrasts:
         return self.candidate.problem.table.team
 
     @functools.cached_property
-    def _distinct(self) -> tuple[Array, Array]:
+    def _distinct(self) -> tuple[Indices, Vector]:
         table = self.candidate.problem.table
         rows = self.candidate.sample.rows if self.sampled else np.flatnonzero(table.weights[0])
         values = np.ascontiguousarray(np.c_[table.exact[0, rows], table.z[0, rows]])
@@ -66,7 +67,7 @@ class Contrasts:
         return rows[first], np.bincount(which, table.weights[0, rows])
 
     @functools.cached_property
-    def coordinates(self) -> Array:
+    def coordinates(self) -> Indices:
         """The coordinate that each of the first moves changes. A two-valued one needs one move."""
         binary = self.candidate.structure.binary
         return np.r_[np.arange(len(binary)), np.flatnonzero(~binary)]
@@ -86,7 +87,10 @@ class Contrasts:
         for index, piece in enumerate(self._pieces):
             yield self._chunk(piece) if index else self._first
 
-    def gram(self, weigh: Callable[[Chunk], Array] = lambda chunk: 1.0) -> Array:
+    def gram(
+        self,
+        weigh: Callable[[Chunk], Shaped[np.ndarray, "rows #moves"] | float] = lambda chunk: 1.0,
+    ) -> Matrix:
         """Σ w a aᵀ over all moves and processes, with w from `weigh`."""
         total = np.zeros((self.candidate.model.parameters.free,) * 2)
         for chunk in self:
@@ -94,7 +98,9 @@ class Contrasts:
             total += np.tensordot(root, root, ([0, 1], [0, 1]))
         return self.team.sum(total)
 
-    def _moves(self, rows: Array) -> tuple[Array, Array]:
+    def _moves(
+        self, rows: Indices
+    ) -> tuple[Float[np.ndarray, "rows moves+1 coordinates"], Float[np.ndarray, "moves"]]:
         """Each row followed by its moves, and the factor that puts each move on one scale."""
         table, structure = self.candidate.problem.table, self.candidate.structure
         x, space = table.exact[0, rows, None], self.candidate.model.space(table.z[0, rows, None])
@@ -103,8 +109,8 @@ class Contrasts:
         steps[count:] *= -1
         at_top = structure.binary & (x == space.limits(1))
         moves = [x, space.move(x, np.where(at_top, -steps, steps))]
-        if table.touches_boundary:  # A move in the log or the logit never leaves the boundary.
-            clearance = space.clearance(x)
+        # A move in the log or the logit never leaves the boundary.
+        if table.touches_boundary and (clearance := space.clearance(x)) is not None:
             moves.append(space.inside(x, _SHORT * (clearance[clearance < np.inf].max() or 1.0)))
         if self.far:
             everyone = self._distinct[0]

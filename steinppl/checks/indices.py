@@ -13,17 +13,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import Bool
 
+from steinppl.arrays import Columns, CovariateColumns, Covariates, Observed, RowFlags
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.evaluate import rows_at
 from steinppl.data.table import Screen
 from steinppl.language.analysis import CALLS, LOOK_UPS, primitives
 from steinppl.language.description import Description, unpack
-from steinppl.language.graph import nested
-from steinppl.runtime import Array
+from steinppl.language.graph import Atom, array_type, nested
 
 _FAR = 2**30
 """An index past the end of any array, which still fits the 32 bits that JAX may give it."""
+_AGREEMENT = 1e-12
+"""The relative change in an output that a different order of compiled operations can explain."""
+_SPOILT = 0.618
+"""What a look-up out of range is made to give: valid as most arguments, and unlikely by chance."""
+_INT64_LIMIT = 2.0**63
+"""The least magnitude at which a 64-bit integer overflows."""
+_GENERIC_CENTRE, _GENERIC_DIVISOR = 0.5, 4
+"""Parameters are tried at ½ + sin(k)/4: all different, and none zero, which would hide a term."""
 
 
 class _Fault(enum.Enum):
@@ -32,7 +41,9 @@ class _Fault(enum.Enum):
     ARITHMETIC = enum.auto()
 
 
-def check_indices(model: Description, screen: Screen, x: Array | None, z: Array) -> None:
+def check_indices(
+    model: Description, screen: Screen, x: Columns | None, z: CovariateColumns
+) -> None:
     """Refuse or doubt rows, by replicate, whose indices do not mean what they seem to."""
     structure = model.structure
     if not (structure.integers or primitives(structure.graph.jaxpr) & LOOK_UPS):
@@ -44,12 +55,12 @@ def check_indices(model: Description, screen: Screen, x: Array | None, z: Array)
     tried = np.stack([ordinary] if x is None else [x, ordinary])
     count = z.shape[1] if structure.indexes or structure.integers else 1
     blocks = rows_at(tried[:, :, :count], z[:, :count], structure.graph.width)
-    found = blocks.collect(_faults, model).reshape(len(_Fault), len(tried), len(z), count).any(1)
-    past, negative, arithmetic = np.broadcast_to(found, (len(_Fault), *z.shape[:2]))
+    faults = blocks.collect(_faults, model).reshape(len(_Fault), len(tried), len(z), count).any(1)
+    past, negative, arithmetic = np.broadcast_to(faults, (len(_Fault), *z.shape[:2]))
     values = dict(zip(structure.covariates, unpack(structure.covariates, z), strict=True))
     values |= dict(zip(structure.observed, unpack(structure.observed, tried[0]), strict=True))
 
-    def culprits(flags: Array, names: Sequence[str]) -> str:
+    def culprits(flags: RowFlags, names: Sequence[str]) -> str:
         """The variables whose values in the flagged rows occur in no other, if any are so."""
         own = [v.name for v, a in values.items() if not np.isin(a[flags], a[~flags]).all()]
         return " or ".join(map(repr, [n for n in names if n in own] or names)) or "a fixed number"
@@ -75,18 +86,19 @@ def check_indices(model: Description, screen: Screen, x: Array | None, z: Array)
 
 
 @kernel
-def _faults(model: Description, _: None, block: Block) -> Array:
+def _faults(model: Description, _: None, block: Block) -> Bool[jax.Array, "faults rows"]:
     """Whether each kind of fault changes any output of the model, for each row."""
     structure, parameters = model.structure, model.parameters
     jaxpr = structure.graph.jaxpr
-    theta = parameters.from_free(0.5 + np.sin(np.arange(parameters.free)) / 4)
+    free = _GENERIC_CENTRE + np.sin(np.arange(parameters.free)) / _GENERIC_DIVISOR
+    theta = parameters.from_free(free)
     from_rows = [var in (*structure.inputs[2], *structure.inputs[3]) for var in jaxpr.invars]
 
-    def row(x: Array, z: Array) -> Array:
+    def row(x: Observed, z: Covariates) -> Bool[jax.Array, "faults"]:
         pairs = zip(model.inputs(theta, x, z), jaxpr.invars, strict=True)
-        inputs = [jnp.asarray(value, var.aval.dtype) for value, var in pairs]
+        inputs = [jnp.asarray(value, array_type(var).dtype) for value, var in pairs]
         plain, *spoilt = (_spoil(fault, jaxpr, from_rows, (), *inputs) for fault in (None, *_Fault))
-        agree = functools.partial(jnp.allclose, rtol=1e-12, atol=0, equal_nan=True)
+        agree = functools.partial(jnp.allclose, rtol=_AGREEMENT, atol=0, equal_nan=True)
         return ~jnp.array([list(map(agree, plain, outputs)) for outputs in spoilt]).all(1)
 
     return over_rows(row, block.x, block.z)
@@ -94,17 +106,17 @@ def _faults(model: Description, _: None, block: Block) -> Array:
 
 def _spoil(
     fault: _Fault | None,
-    jaxpr: Any,
+    jaxpr: core.Jaxpr,
     from_rows: Sequence[bool],
-    consts: Sequence[Array],
-    *args: Array,
-) -> list[Array]:
+    consts: Sequence[jax.Array],
+    *args: jax.Array,
+) -> list[jax.Array]:
     """Evaluate a jaxpr with one kind of fault spoilt. `from_rows` marks inputs that hold data."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
     data = {var for var, flag in zip(jaxpr.invars, from_rows, strict=True) if flag}
     made_by = {var: eqn.primitive.name for eqn in jaxpr.eqns for var in eqn.outvars}
 
-    def read(var: Any) -> Array:
+    def read(var: Atom) -> jax.Array:
         return var.val if isinstance(var, core.Literal) else values[var]
 
     for eqn in jaxpr.eqns:
@@ -123,11 +135,13 @@ def _spoil(
     return list(map(read, jaxpr.outvars))
 
 
-def _is_integer(var: Any) -> bool:
-    return jnp.issubdtype(var.aval.dtype, jnp.signedinteger)
+def _is_integer(var: Atom) -> bool:
+    return jnp.issubdtype(array_type(var).dtype, jnp.signedinteger)
 
 
-def _apply(fault: _Fault | None, eqn: Any, flags: list[bool], inputs: list[Array]) -> list[Array]:
+def _apply(
+    fault: _Fault | None, eqn: core.JaxprEqn, flags: list[bool], inputs: list[jax.Array]
+) -> list[jax.Array]:
     """One equation's results, spoilt where it has the fault."""
     name, params = eqn.primitive.name, dict(eqn.params)
     if name in CALLS - {"jit"}:
@@ -136,7 +150,7 @@ def _apply(fault: _Fault | None, eqn: Any, flags: list[bool], inputs: list[Array
         )
         return _spoil(fault, next(nested(eqn)), flags, getattr(inner, "consts", ()), *inputs)
 
-    def spoilt(closed: Any) -> Any:
+    def spoilt(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
         # The operands of a branch or a loop's body are the last of the equation's own.
         count = len(closed.in_avals)
         marks = [any(flags)] * count if name == "while" else flags[len(flags) - count :]
@@ -152,7 +166,7 @@ def _apply(fault: _Fault | None, eqn: Any, flags: list[bool], inputs: list[Array
     if looking and name == "gather" and _unguarded(params):
         params |= {
             "mode": modes.FILL_OR_DROP,
-            "fill_value": 0.618 if eqn.outvars[0].aval.dtype == float else 1,
+            "fill_value": _SPOILT if array_type(eqn.outvars[0]).dtype == float else 1,
         }
     found = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(params))
     if eqn.primitive.multiple_results:
@@ -165,7 +179,7 @@ def _apply(fault: _Fault | None, eqn: Any, flags: list[bool], inputs: list[Array
             exact = (
                 inputs[0] * 1.0 * inputs[1] if name == "mul" else (inputs[0] * 1.0) ** params["y"]
             )
-            bad = jnp.abs(exact) >= 2.0**63
+            bad = jnp.abs(exact) >= _INT64_LIMIT
         elif name == "shift_right_logical":  # How an integer power reads its exponent.
             return [jnp.where(inputs[0] < 0, 0, found)]
     return [found if bad is None else jnp.where(bad, (found * 2 + 1).astype(found.dtype), found)]
@@ -178,7 +192,7 @@ def _unguarded(params: dict[str, Any]) -> bool:
     return params["mode"] != modes.CLIP and not chosen
 
 
-def _out_of_range(eqn: Any, inputs: list[Array]) -> Array | None:
+def _out_of_range(eqn: core.JaxprEqn, inputs: list[jax.Array]) -> Bool[jax.Array, ""] | None:
     """Whether a slice or an update starts where it cannot fit."""
     name, shape = eqn.primitive.name, np.array(jnp.shape(inputs[0]) if inputs else ())
     if name == "dynamic_slice":

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from steinppl.arrays import Mask, Matrix, Vector, VectorFlags
 from steinppl.checks.candidate import Candidate, each_replicate
 from steinppl.checks.contrasts import Contrasts
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
-from steinppl.runtime import Array
 from steinppl.solve.linalg import null_entries, whitener
 from steinppl.solve.priors import without_prior
 
@@ -15,13 +15,15 @@ _HIGH = 0.3
 _ALL = 1 - 1e-6
 """A leverage of one, to within rounding."""
 _REMEDY = "This engine takes standard errors from the spread of the rows"
+_TIMES_MEAN = 5
+"""A leverage this many times the mean stands out. The usual two or three would flag skewed data."""
 
 
 def may_lack_spread(candidate: Candidate) -> bool:
-    return bool(candidate.structure.covariates) or candidate.failed or _constant(candidate).any()
+    return bool(candidate.structure.covariates or candidate.failed or _constant(candidate).any())
 
 
-def _constant(candidate: Candidate) -> Array:
+def _constant(candidate: Candidate) -> VectorFlags:
     """Which coordinates have one value in all rows, for each replicate."""
     table = candidate.problem.table
     used = table.weights[..., None] > 0
@@ -36,12 +38,13 @@ def no_spread(candidate: Candidate) -> Exception | None:
     point = candidate.generic if candidate.failed else candidate.point
     contrasts = Contrasts(candidate, point, sampled=True)
     gram, leverage, share = _leverage(contrasts)
-    suspicious = null_entries(gram[None]).any() or table.team.sum(np.sum(share > _HIGH))
+    singular = bool(null_entries(gram[None]).any())
+    suspicious = singular or bool(table.team.sum(np.sum(share > _HIGH)))
     if suspicious and table.team.sum(np.count_nonzero(table.weights) - len(candidate.sample.rows)):
         contrasts = Contrasts(candidate, point)
         gram, leverage, share = _leverage(contrasts)
 
-    def resting_on(rows: Array, coordinates: Array) -> Array:
+    def resting_on(rows: Mask, coordinates: Mask) -> Mask:
         """The entries that are no longer determined without these rows and coordinates."""
         moves = np.flatnonzero(coordinates[contrasts.coordinates])
         rest = contrasts.gram(
@@ -76,7 +79,7 @@ def no_spread(candidate: Candidate) -> Exception | None:
     )
 
 
-def _leverage(contrasts: Contrasts) -> tuple[Array, Array, Array]:
+def _leverage(contrasts: Contrasts) -> tuple[Matrix, Vector, Vector]:
     """Σ a aᵀ; each row's largest share of it in any direction; and that share with its copies."""
     gram = contrasts.gram(lambda chunk: chunk.counts[:, None])
     root, size = whitener(gram[None])[0], contrasts.candidate.problem.table.x.shape[1]
@@ -99,7 +102,7 @@ def unusual_covariates(candidate: Candidate) -> Exception | None:
     root = whitener(table.team.sum((z.T * weights) @ z)[None])[0]
     leverage = ((z @ root) ** 2).sum(1) * (weights > 0)
     # With many covariates for the rows, every leverage is high, so it must stand out as well.
-    few = leverage > max(_HIGH, 5 * (z.shape[1] + 1) / count)
+    few = leverage > max(_HIGH, _TIMES_MEAN * (z.shape[1] + 1) / count)
     if not few.any():
         return None
     return FitWarning(

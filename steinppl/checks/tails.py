@@ -6,15 +6,17 @@ if the density does not decay, if it stops without vanishing, or if it goes on w
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from steinppl.arrays import ByRow, HostCovariates, HostFree, HostTheta, Indices, Mask, Vector
 from steinppl.checks.candidate import Candidate, Findings
 from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitWarning
-from steinppl.language.description import Description, Structure
-from steinppl.runtime import Array
+from steinppl.language.description import Bound, Description, Structure
+from steinppl.runtime import CACHED_MODELS
 from steinppl.supports.circle import TURN
 from steinppl.supports.space import Space
 
@@ -35,22 +37,58 @@ _MISSING_ROWS = 10
 """If the fit expects this many rows where there are none, the chance of that is e⁻¹⁰."""
 _MISSING_SHARE = 0.1
 """The least share of the fitted mass in an empty arc. Less could be an ordinary misfit."""
+_EDGE_ROUNDS, _EDGE_POINTS = 4, 600
+"""Each round finds an edge 600 times more closely, in one block of rows. Four give 11 digits."""
+_OUTER, _INNER = 1e-7, 1e-9
+"""Two distances from an edge, in steps: close to it, yet beyond the doubt about where it is."""
+_LINEAR_FALL = 0.9 * np.log(100)
+"""Between those, a density that vanishes like a line falls a hundredfold. This allows for error."""
+_SHARE_ROWS = 20
+"""The rows that a fitted share is averaged over. Each costs a grid, and a rough share will do."""
+_TICKS_PER_STEP = 16
+"""Grid points in an interquartile range, which resolve any density that is smooth on that scale."""
+_TICKS = np.arange(-159, 97)
+"""Ten steps back from the outermost row, to cover the data, and six on beyond it."""
+_ARC_POINTS = 256
+"""Grid points round a circle, 1.4° apart: much finer than an arc that could matter."""
+_OUTER_SHARE, _OUTER_ROWS, _MOST_OUTER_SHARE = 0.05, 5, 0.25
+"""The outer data are 5% of the rows, or enough rows to have a spread, but never past a quartile."""
+_ALL = 1 - 1e-12
+"""The quantile of the last row, which rounding in a sum of weights cannot put out of reach."""
+_STRETCH_STEPS = 8
+"""A line is lengthened once its row is this many steps out, which only a heavy tail gives."""
+_LEAST_ROWS = 30
+"""With fewer rows than this, the outermost are often close together by chance."""
+_MOST_STOPS, _MOST_ABRUPT = 4, 8
+"""The lines of a replicate that get a closer look. Each is costly, and one finding is enough."""
+_LEVEL = 1e-6
+"""A fall in log mass that is only rounding, so that a level tail counts as not decaying."""
+_LEAST_POINTS = 3
+"""The finite points that a line needs before it overflows, for a rise to be a trend."""
+
+_ByLine: TypeAlias = Int[np.ndarray, "replicates lines"]
+_LineFlags: TypeAlias = Bool[np.ndarray, "replicates lines"]
 
 
 class _Axes(NamedTuple):
     """The free coordinates of a row."""
 
-    followed: Array
-    angles: Array
-    linear: Array
+    followed: Indices
+    angles: Indices
+    linear: Mask
     """Whether each is the value itself, and not its log or logit."""
-    whole: Array
+    whole: Mask
     names: list[str]
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=CACHED_MODELS)
 def _axes(structure: Structure) -> _Axes:
-    space = Space(tuple(v.kind(v.shape, v.lower, v.upper) for v in structure.observed if v.kind))
+    def mark(bound: Bound) -> Vector | None:
+        """The axes depend only on whether there is a bound, so any value can stand for it."""
+        return None if bound is None else np.zeros(1)
+
+    observed = structure.observed
+    space = Space(tuple(v.kind(v.shape, mark(v.lower), mark(v.upper)) for v in observed if v.kind))
     kinds = np.array(space.axes)
     whole, followed = kinds == "integer", kinds != "angle"
     followed[whole] = ~structure.binary[structure.discrete]
@@ -62,7 +100,12 @@ def _axes(structure: Structure) -> _Axes:
     )
 
 
-def _log_density(model: Description, theta: Array, free: Array, z: Array) -> Array:
+def _log_density(
+    model: Description,
+    theta: Float[np.ndarray, "*thetas parameters"],
+    free: Float[np.ndarray, "*rows points axes"],
+    z: HostCovariates,
+) -> Float[np.ndarray, "*rows points"]:
     """The density of the free coordinates, which have one more axis than `z` before their last."""
     space = model.space(z[..., None, :])
     x, log_volume = space.embed(free)
@@ -76,29 +119,30 @@ class _Fitted:
     """One replicate's fitted density, and its rows in free coordinates."""
 
     model: Description
-    theta: Array
-    free: Array
-    z: Array
-    weights: Array
+    theta: HostTheta
+    free: HostFree
+    z: HostCovariates
+    weights: Vector
 
-    def stops_without_vanishing(self, row: int, step: Array, low: float, high: float) -> bool:
+    def stops_without_vanishing(self, row: int, step: Vector, low: float, high: float) -> bool:
         """Whether the density, where it stops being defined, vanishes more slowly than a line."""
 
-        def along(distances: Array) -> Array:
+        def along(distances: Vector) -> Vector:
             free = self.free[row] + distances[:, None] * step
             return _log_density(self.model, self.theta, free[None], self.z[[row]])[0]
 
-        for _ in range(4):  # Each round finds the edge 600 times more closely.
-            grid = np.linspace(low, high, 600)
+        for _ in range(_EDGE_ROUNDS):
+            grid = np.linspace(low, high, _EDGE_POINTS)
             first = np.isfinite(along(grid)).argmin()
             low, high = grid[first - 1], grid[first]
-        level, outer, inner = along(np.array([0.0, low - 1e-7, low - 1e-9]))
-        return bool(inner > level + _VANISHED and outer - inner < 0.9 * np.log(100))
+        level, outer, inner = along(np.array([0.0, low - _OUTER, low - _INNER]))
+        return bool(inner > level + _VANISHED and outer - inner < _LINEAR_FALL)
 
-    def share(self, axis: int, grid: Array, counted: Array) -> float:
-        """The fitted mass at the `counted` values of an axis, given the rest of each of 20 rows."""
+    def share(self, axis: int, grid: Vector, counted: Mask) -> float:
+        """The fitted mass at the `counted` values of an axis, given the rest of a few rows."""
         cumulative = np.cumsum(self.weights)
-        rows = np.searchsorted(cumulative, (np.arange(20) + 0.5) / 20 * cumulative[-1])
+        levels = (np.arange(_SHARE_ROWS) + 0.5) / _SHARE_ROWS
+        rows = np.searchsorted(cumulative, levels * cumulative[-1])
         free = np.repeat(self.free[rows, None], len(grid), 1)
         free[..., axis] = grid
         values = _log_density(self.model, self.theta, free, self.z[rows])
@@ -106,11 +150,11 @@ class _Fitted:
         mass = np.exp(values - values.max(1, keepdims=True))
         return float(np.mean(mass[:, counted].sum(1) / mass.sum(1)))
 
-    def goes_on_beyond(self, row: int, step: Array, whole: bool) -> bool:
+    def goes_on_beyond(self, row: int, step: Vector, whole: bool) -> bool:
         """Whether the fit expects many rows past the outermost one."""
         axis = int(np.abs(step).argmax())
-        size, ticks = abs(step[axis]), np.arange(-159, 97)  # Ten steps back, and six on.
-        offsets = np.ceil(size / 16) * ticks if whole else size / 16 * (ticks - 0.5)
+        spacing = abs(step[axis]) / _TICKS_PER_STEP
+        offsets = np.ceil(spacing) * _TICKS if whole else spacing * (_TICKS - 0.5)
         grid = self.free[row, axis] + np.sign(step[axis]) * offsets
         return self.share(axis, grid, offsets > 0) * self.weights.sum() > _MISSING_ROWS
 
@@ -118,7 +162,7 @@ class _Fitted:
         """Whether the fit expects many rows in the longest arc that has none."""
         angles, count = np.sort(self.free[:, axis]), self.weights.sum()
         gaps = np.diff(angles, append=angles[0] + TURN)
-        offsets = (np.arange(256) + 0.5) / 256 * TURN
+        offsets = (np.arange(_ARC_POINTS) + 0.5) / _ARC_POINTS * TURN
         share = self.share(axis, angles[gaps.argmax()] + offsets, offsets < gaps.max())
         # The longest of n arcs is expected to miss about log n rows by chance.
         return share > _MISSING_SHARE and share * count > _MISSING_ROWS + np.log(count)
@@ -127,30 +171,32 @@ class _Fitted:
 class _Lines(NamedTuple):
     """Replicate × line: both ways along each axis from its outermost rows, and some diagonals."""
 
-    rows: Array
-    steps: Array
+    rows: _ByLine
+    steps: Float[np.ndarray, "replicates lines axes"]
     """One interquartile range, in free coordinates."""
-    axis: Array
+    axis: _ByLine
     """The axis that each line mostly follows."""
-    distances: Array
-    abrupt: Array
+    distances: Float[np.ndarray, "replicates lines points"]
+    abrupt: _LineFlags
     """Whether the data stop there while they are still dense."""
 
 
-def _choose_lines(free: Array, weights: Array, axes: _Axes) -> _Lines:
+def _choose_lines(
+    free: Float[np.ndarray, "replicates rows axes"], weights: ByRow, axes: _Axes
+) -> _Lines:
     values, count = free[..., axes.followed].swapaxes(1, 2), len(axes.followed)
     each, order, total = np.arange(len(free))[:, None, None], values.argsort(-1), weights[0].sum()
-    near = min(max(0.05, 5 / total), 0.25)
+    near = min(max(_OUTER_SHARE, _OUTER_ROWS / total), _MOST_OUTER_SHARE)
     cumulative = weights[each, order].cumsum(-1)
-    levels = total * np.array([0, near, 0.25, 0.5, 0.75, 1 - near, 1 - 1e-12])
+    levels = total * np.array([0, near, 0.25, 0.5, 0.75, 1 - near, _ALL])
     ranks = np.stack([(cumulative < level).sum(-1) for level in levels], -1)
     ranked = np.take_along_axis(order, ranks, -1)
     least, low, first, middle, third, high, most = np.take_along_axis(values, ranked, -1).T.mT
-    spread = np.where(third > first, third - first, np.where(most > least, most - least, 1))
+    iqr = np.where(third > first, third - first, np.where(most > least, most - least, 1))
     # A density can fall along every axis and still grow along a diagonal.
     straight = (axes.linear & ~axes.whole)[axes.followed]
     rays = np.arange(_DIAGONALS * (straight.sum() > 1)) * free.shape[1] // _DIAGONALS
-    along = spread[:, None] * np.eye(count)
+    along = iqr[:, None] * np.eye(count)
     steps = np.zeros((len(free), 2 * count + len(rays), free.shape[2]))
     diagonals = (values.mT[:, rays] - middle[:, None]) * straight
     steps[..., axes.followed] = np.concatenate([-along, along, diagonals], 1)
@@ -158,12 +204,12 @@ def _choose_lines(free: Array, weights: Array, axes: _Axes) -> _Lines:
     axis, size = np.abs(steps).argmax(-1), np.abs(steps).max(-1)
     # Under a heavy tail the outermost row is itself many steps out, and the rest must be further.
     out = np.abs(free[each[..., 0], rows, axis] - free[each[..., 0], free.shape[1] // 2, axis])
-    stretch = 1 + np.nan_to_num(out / size, posinf=0)[..., None] // 8
+    stretch = 1 + np.nan_to_num(out / size, posinf=0)[..., None] // _STRETCH_STEPS
     # On a log scale the distances are drawn in, so that the last is still in range.
     squeeze = np.minimum(_LOG_RANGE / _DISTANCES[-1] / size, 1)[..., None]
     squeeze = squeeze ** np.linspace(0, 1, len(_DISTANCES))
     distances = _DISTANCES * np.where(axes.linear[axis, None], stretch, squeeze)
-    abrupt = np.c_[low - least, most - high] < _DENSE * np.c_[spread, spread] * (total >= 30)
+    abrupt = np.c_[low - least, most - high] < _DENSE * np.c_[iqr, iqr] * (total >= _LEAST_ROWS)
     return _Lines(rows, steps, axis, distances, np.pad(abrupt, [(0, 0), (0, len(rays))]))
 
 
@@ -190,7 +236,7 @@ def wrong_support(candidate: Candidate) -> Findings:
                 "it cannot be normalised and the estimate is not to be trusted. Check the declared "
                 "support, and constrain the parameters that control the tail."
             )
-        for index, line in np.argwhere(stops & (stops.cumsum(1) <= 4)):
+        for index, line in np.argwhere(stops & (stops.cumsum(1) <= _MOST_STOPS)):
             row, step, axis, distances, _ = (field[index, line] for field in lines)
             ends = distances[last[index, line] :][:2]
             if index not in found and fitted(index).stops_without_vanishing(row, step, *ends):
@@ -199,7 +245,7 @@ def wrong_support(candidate: Candidate) -> Findings:
                     "there, and the declared support has no such edge. Declare it: "
                     "constraints.positive, say."
                 )
-        for index, line in np.argwhere(lines.abrupt & (lines.abrupt.cumsum(1) <= 8)):
+        for index, line in np.argwhere(lines.abrupt & (lines.abrupt.cumsum(1) <= _MOST_ABRUPT)):
             row, step, axis, *_ = (field[index, line] for field in lines)
             if index not in found and fitted(index).goes_on_beyond(row, step, axes.whole[axis]):
                 found[index] = (
@@ -218,7 +264,9 @@ def wrong_support(candidate: Candidate) -> Findings:
     yield from ((index, FitWarning(message)) for index, message in found.items())
 
 
-def _read_lines(values: Array, lines: _Lines, axes: _Axes) -> tuple[Array, Array, Array]:
+def _read_lines(
+    values: Float[np.ndarray, "replicates lines points"], lines: _Lines, axes: _Axes
+) -> tuple[_LineFlags, _LineFlags, _ByLine]:
     """Which lines do not decay, which stop before they fade, and each one's last finite point."""
     finite, linear = np.isfinite(values).cumprod(-1).sum(-1), axes.linear[lines.axis]
     last, complete = np.maximum(finite - 1, 0), finite == len(_DISTANCES)
@@ -226,7 +274,9 @@ def _read_lines(values: Array, lines: _Lines, axes: _Axes) -> tuple[Array, Array
     mass = values + linear[..., None] * np.log1p(lines.distances)
     before, final = np.take_along_axis(mass, last[..., None] - [1, 0], -1).transpose(2, 0, 1)
     change = np.take_along_axis(values, last[..., None], -1)[..., 0] - values[..., 0]
-    rising = (final >= before - 1e-6) & (complete | (finite > 2) & (change > _EXPLODED))
+    rising = (final >= before - _LEVEL) & (
+        complete | (finite >= _LEAST_POINTS) & (change > _EXPLODED)
+    )
     rising = (rising | linear & (values == np.inf).any(-1)) & lines.steps.any(-1)
     stops = linear & ~axes.whole[lines.axis] & (finite > 0) & ~complete & (change > _VANISHED)
     return rising, stops, last

@@ -8,8 +8,19 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from steinppl.arrays import Array, ByRow, Matrices, RowValues, Scalars, Theta, Values, Vectors
+from steinppl.arrays import (
+    ByRow,
+    Matrices,
+    RowValues,
+    Scalar,
+    Scalars,
+    Theta,
+    Values,
+    Vectors,
+    in_kernel,
+)
 from steinppl.data.blocks import Rows, kernel
 from steinppl.language.description import Description
 from steinppl.language.points import Point
@@ -19,15 +30,17 @@ _WELL_CONDITIONED = 1e-7
 """Features whose correlation matrix has no eigenvalue below this keep nine digits when squared."""
 _DEPENDENT = 1e-14
 """A combination of features with less variance than this, once recombined, is only rounding."""
+_LEAST_EIGENVALUE = _WELL_CONDITIONED / 10
+"""A floor for the first recombination, so that it magnifies rounding by at most 10⁴."""
 
 
 class Linearised(NamedTuple):
     """A block's features at one point, with their derivative J along a step as two products."""
 
     values: RowValues
-    contract: Callable[[Array], RowValues]
+    contract: Callable[[Values], RowValues]
     """δ ↦ δᵀJ for each row."""
-    total: Callable[[Array], jax.Array]
+    total: Callable[[RowValues], Float[jax.Array, "size free"]]
     """Weights ↦ the weighted sum of J over the rows."""
 
     @classmethod
@@ -45,7 +58,7 @@ class FeatureBlock(Protocol):
 
     def linearised(self, model: Description, point: Point) -> Linearised: ...
 
-    def combine(self, basis: Array) -> "FeatureBlock": ...
+    def combine(self, basis: Float[jax.Array, "size other"]) -> "FeatureBlock": ...
 
 
 class Affine(NamedTuple):
@@ -65,7 +78,7 @@ class Affine(NamedTuple):
             lambda weights: (self.slope @ weights).T @ point.tangent,
         )
 
-    def combine(self, basis: Array) -> "Affine":
+    def combine(self, basis: Float[jax.Array, "size other"]) -> "Affine":
         return Affine(basis.T @ self.offset, basis.T @ self.slope, self.weights)
 
 
@@ -94,7 +107,7 @@ class Sums(NamedTuple):
 
 
 def continued_log(
-    excess: RowValues, weights: RowValues, count: Array
+    excess: RowValues, weights: RowValues, count: Scalar
 ) -> tuple[RowValues, RowValues, RowValues, RowValues]:
     """log(1 + excess), continued quadratically below 1/n, where no solution can be (Owen, 2001).
 
@@ -107,13 +120,14 @@ def continued_log(
     return jnp.log1p(safe) + over - over**2 / 2, (1 - over) * first, first**2, excess < floor
 
 
-def block_sums(features: Linearised, weights: RowValues, delta: Array, count: Array) -> Sums:
+def block_sums(features: Linearised, weights: RowValues, delta: Values, count: Scalar) -> Sums:
     """One block's part of the `Sums`, in a data set whose weights add up to `count`."""
     excess, size = (delta[:, None] * features.values).sum(0), len(delta)
     log, first, second, continued = continued_log(excess, weights, count)
     both = jnp.concatenate([features.values, features.contract(delta)])
     gradient, gram = both @ (weights * first), (both * (weights * second)) @ both.T
-    return Sums(
+    return in_kernel(
+        Sums,
         weights @ log,
         gradient[:size],
         gram[:size, :size],
@@ -126,7 +140,7 @@ def block_sums(features: Linearised, weights: RowValues, delta: Array, count: Ar
 
 
 @kernel
-def _sums(model: Description, own: tuple[Point, Values, jax.Array], block: FeatureBlock) -> Sums:
+def _sums(model: Description, own: tuple[Point, Values, Scalar], block: FeatureBlock) -> Sums:
     point, delta, count = own
     return block_sums(block.linearised(model, point), block.weights, delta, count)
 
@@ -188,9 +202,7 @@ class Conditions:
         if (is_definite(sums.variance, _WELL_CONDITIONED) | ~finite).all():
             return self, sums
         values, vectors = spectrum(sums.variance)
-        rough = self._recombined(
-            vectors / np.sqrt(np.maximum(values, _WELL_CONDITIONED / 10))[:, None]
-        )
+        rough = self._recombined(vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[:, None])
         values, vectors = np.linalg.eigh(np.nan_to_num(rough.sums(point).variance))
         white = rough._recombined(
             vectors / np.sqrt(np.where(values > _DEPENDENT, values, np.inf))[:, None]

@@ -9,12 +9,13 @@ multipliers need not be stored, which leaves Newton's method on δ inside Newton
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from steinppl.arrays import Counts, Flags, Matrices, Scalars, Vectors
+from steinppl.arrays import Array, Counts, Flags, Matrices, Scalars, Vectors
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point
 from steinppl.runtime import namespace
@@ -35,6 +36,12 @@ _NO_GAP = 1e-6
 """The duality gap, relative to 1 + nℓ, that counts as none."""
 _CONVEX = 0.2
 """The exact Hessian in θ is used where it is at least this share of its Gauss–Newton part."""
+_PROGRESS = 10
+"""Near the maximum a step cuts the decrement by more than this factor, but for rounding."""
+_SHRINK = 3
+"""The factor on the length after a step is rejected, as in the search over θ."""
+_MORE_EXACT, _LOOSEST = 10, 0.01
+"""δ's decrement must be this many times below θ's, and within a tenth of a standard error."""
 
 
 class Inner(NamedTuple):
@@ -68,7 +75,7 @@ class _Ascent(NamedTuple):
 
 def maximise(
     sums_at: Callable[[Vectors], Sums],
-    delta: Vectors,
+    delta: Float[Array, "replicates size"],
     enough: Callable[[Sums, Matrices], Scalars | float] = lambda sums, inverse: 0.0,
 ) -> Inner:
     """Damped Newton steps on δ, until the decrement is below `enough` or is negligible.
@@ -81,7 +88,7 @@ def maximise(
     def examine(delta: Vectors, sums: Sums, length: Scalars, last: Scalars, count: int) -> _Ascent:
         inverted = inverse(sums.variance)
         decrement = dot(apply(inverted, sums.gradient), sums.gradient)
-        stuck = (decrement < _NOISY) & (decrement > last / 10)
+        stuck = (decrement < _NOISY) & (decrement > last / _PROGRESS)
         defined = xp.isfinite(decrement + sums.value + sums.variance.sum((1, 2)))
         feasible = defined & (stuck | (decrement < xp.maximum(enough(sums, inverted), _EXACT)))
         # If every δᵀψ is positive, nℓ grows without end along δ.
@@ -96,20 +103,21 @@ def maximise(
         trial = sums_at(proposal)
         accepted = (trial.value > sums.value) | (state.decrement < _QUADRATIC)
         delta, sums = choose(accepted, (proposal, trial), (delta, sums))
-        length = xp.where(accepted, 1.0, state.length / 3)
+        length = xp.where(accepted, 1.0, state.length / _SHRINK)
         new = examine(delta, sums, length, state.decrement, state.iteration + 1)
         return _Ascent(*choose(state.done, state[:-1], new[:-1]), new.iteration)
 
-    def unfinished(state: _Ascent) -> Flags:
+    def unfinished(state: _Ascent) -> np.bool_:
         return ~state.done.all() & (state.iteration < _ITERATIONS)
 
-    ones = xp.ones(len(delta))
-    state = examine(delta, sums_at(delta), ones, np.inf * ones, 0)
+    start = cast(Vectors, delta)  # The same code serves JAX arrays, and is checked as NumPy.
+    ones = xp.ones(len(start))
+    state = examine(start, sums_at(start), ones, np.inf * ones, 0)
     if xp is not np:
         return jax.lax.while_loop(unfinished, step, state).inner
     if (cold := ~(state.inner.sums.value >= -_QUADRATIC)).any():  # Worse than δ = 0.
-        delta = choose(cold, np.zeros_like(delta), delta)
-        state = examine(delta, sums_at(delta), ones, np.inf * ones, 0)
+        start = choose(cold, np.zeros_like(start), start)
+        state = examine(start, sums_at(start), ones, np.inf * ones, 0)
     while unfinished(state):
         state = step(state)
     return state.inner
@@ -134,7 +142,7 @@ def saddle_point(
         def enough(sums: Sums, inverted: Matrices) -> Scalars:
             # δ need only be a little more exact than θ is so far.
             here = _profile(sums, inverted).plus(added)
-            return np.minimum(mahalanobis(here.gradient, here.hessian) / 10, 0.01)
+            return np.minimum(mahalanobis(here.gradient, here.hessian) / _MORE_EXACT, _LOOSEST)
 
         inner = maximise(lambda delta: conditions.sums(point, delta), delta, enough)
         value, gradient, approximate, _ = _profile(inner.sums, inner.inverse).plus(added)
@@ -153,7 +161,11 @@ def saddle_point(
 
 
 def _profile(sums: Sums, inverted: Matrices) -> Quadratic:
-    """nℓ as a function of θ alone, allowing for one more Newton step on δ."""
+    """nℓ as a function of θ alone, allowing for one more Newton step on δ.
+
+    With g its gradient in δ, V = −H_δδ and J = H_δθ, the step V⁻¹g adds gᵀV⁻¹g / 2 to the value and
+    JᵀV⁻¹g to the gradient in θ. The Gauss–Newton Hessian is JᵀV⁻¹J.
+    """
     change = apply(inverted, sums.gradient)
     return Quadratic.of_likelihood(
         sums.value + dot(change, sums.gradient) / 2,

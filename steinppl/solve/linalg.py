@@ -19,6 +19,10 @@ _CHOLESKY_SAFE = 1e-8
 """Above this scaled eigenvalue, a Cholesky factor keeps at least half of the digits."""
 _INVOLVED = 1e-4
 """The least squared loading, on a null vector, at which an entry is said to take part in it."""
+_OVERFLOW = 1e100
+"""Scaled entries are clipped here, so that an indefinite matrix cannot overflow when squared."""
+_EXTREME_DIRECTIONS = 4
+"""The most directions with extreme draws. Each adds two points at which a check is repeated."""
 
 
 def apply(matrix: Matrices, vector: Vectors) -> Vectors:
@@ -56,7 +60,7 @@ def spectrum(matrix: Matrices) -> tuple[Vectors, Matrices]:
     matrix = np.where(np.isfinite(matrix).all((-2, -1), keepdims=True), matrix, 0.0)
     size = np.abs(diagonal(matrix))
     scale = np.where(size > _UNDERFLOW, size, np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(np.clip(matrix * outer(scale, scale), -1e100, 1e100))
+    values, vectors = np.linalg.eigh(np.clip(matrix * outer(scale, scale), -_OVERFLOW, _OVERFLOW))
     return values, scale[..., None] * vectors
 
 
@@ -131,10 +135,11 @@ def square_root(matrix: Matrices) -> Matrices:
 
 
 def extremes(theta: Matrices) -> Matrix:
-    """Among draws, the most central one, and then the furthest in up to four directions."""
+    """Among draws, the most central one, and then the furthest in a few directions."""
     draws = theta.reshape(-1, theta.shape[-1])
     centred = draws - draws.mean(0)
     standard = centred @ whitener((centred.T @ centred)[None])[0]
-    radius, some = (standard**2).sum(1), standard[:, :: -(-standard.shape[1] // 4)]
+    stride = -(-standard.shape[1] // _EXTREME_DIRECTIONS)
+    radius, some = (standard**2).sum(1), standard[:, ::stride]
     far = np.unique([radius.argmax(), *some.argmin(0), *some.argmax(0)])
     return draws[np.r_[radius.argmin(), far]]

@@ -4,24 +4,39 @@ import functools
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from steinppl.arrays import Array, Vectors
 from steinppl.data.placement import mean_and_sd
 from steinppl.data.problem import Problem
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point, advance
-from steinppl.runtime import Array, compiled
+from steinppl.runtime import compiled
 
 _CANDIDATES = 20
+"""Starts to compare, or half as many with no scale to guess. Each costs a pass over the rows."""
 MANY_PARAMETERS = 40
 """With more parameters than this, a random start is unlikely to be any good, and is costly."""
+_FEW_CANDIDATES = 5
+"""With many parameters: the default start, those of the first round, and one random one."""
+_ROUND = 4
+"""Starts in a round. The first round has no noise, and rounds alternate two views of the data."""
+_FIRST_POWERS = (1, -2, 1)
+"""In the first round, a positive parameter is the data's scale to this power: sd or precision."""
+_POWERS = (0, 0, 1, 1, -1, 2, -2)
+"""Later it is a pure number or a scale, or less often a rate, a variance or a precision."""
+_NOISE = 0.7
+"""The sd of a random location, in scales of the data: varied, but seldom outside them."""
+_OTHER_NOISE = 1.5
+"""The factor on that noise for other parameters, which gives a logit an sd of about one."""
 
 
 @functools.partial(compiled, static_argnums=0)
-def _from_free(parameters: Parameters, free: Array) -> Array:
+def _from_free(parameters: Parameters, free: Vectors) -> Float[Array, "replicates parameters"]:
     return jax.vmap(parameters.from_free)(free)
 
 
-def _start(problem: Problem, free: Array, given: bool = False) -> Point:
+def _start(problem: Problem, free: Vectors, given: bool = False) -> Point:
     parameters, init = problem.model.parameters, problem.traced.init
     theta = free if parameters.unconstrained else np.asarray(_from_free(parameters, free))
     return advance(parameters, np.where(given & np.isfinite(init), init, theta))
@@ -43,14 +58,15 @@ def candidates(problem: Problem) -> list[Point]:
     views = [problem.placement[:2], mean_and_sd(problem.table, problem.table.x)]
     starts = [default_start(problem)]
     count = _CANDIDATES if scaled.any() else _CANDIDATES // 2
-    for index in range(1, 5 if len(kinds) > MANY_PARAMETERS else count):
-        centre, scale = (array[:, column] for array in views[index // 4 % 2])
+    for index in range(1, _FEW_CANDIDATES if len(kinds) > MANY_PARAMETERS else count):
+        centre, scale = (array[:, column] for array in views[index // _ROUND % 2])
         scale = np.where(np.isfinite(scale), scale, 1.0)
-        noise = generator.normal(size=len(kinds)) * (index > 3) * 0.7
-        power: Array = generator.choice([0, 0, 1, 1, -1, 2, -2], len(kinds))
-        power = power if index > 3 else (1, -2, 1)[index - 1]
-        location = noise * np.minimum(1 / scale, 1) if index % 4 == 3 else centre + scale * noise
-        other = np.where(scaled, power * np.log(scale), 1.5 * noise)
+        noise = generator.normal(size=len(kinds)) * (index >= _ROUND) * _NOISE
+        drawn = generator.choice(_POWERS, len(kinds))
+        power = drawn if index >= _ROUND else _FIRST_POWERS[index - 1]
+        near_zero = index % _ROUND == _ROUND - 1
+        location = noise * np.minimum(1 / scale, 1) if near_zero else centre + scale * noise
+        other = np.where(scaled, power * np.log(scale), _OTHER_NOISE * noise)
         # An ordered vector is its first entry, and then the logs of its gaps.
         other = np.where(ordered, np.where(leading, centre - scale, np.log(scale) + noise), other)
         starts.append(_start(problem, np.where(located, location, other)))

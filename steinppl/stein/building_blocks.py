@@ -13,11 +13,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Covariates, Matrices, Observed, Scalar, Values, Vectors
+from steinppl.arrays import ByCoordinate, Covariates, Matrices, Observed, Scalar, Values, Vectors
 from steinppl.language.description import Description, Structure
 from steinppl.stein.matching import BLUR, density_and_gradient
 from steinppl.stein.operator import Axis
 from steinppl.supports.base import Placement
+
+_SATURATED = 1e8
+"""Where `_squash` is ±1 to within rounding. Clipping there keeps the square from overflowing."""
+_LEAST_DAMPING = 1e-12
+"""Added under a square root, so that its slope stays finite where the damping rounds to zero."""
 
 
 class Standardisation(NamedTuple):
@@ -67,7 +72,7 @@ class Move:
         )
 
     @functools.cached_property
-    def positions(self) -> tuple[Values, Values]:
+    def positions(self) -> tuple[ByCoordinate, ByCoordinate]:
         """Every coordinate standardised: squashed into (−1, 1), and as it is."""
         return self.axis.space.position(self.x, self.scales.placement)
 
@@ -78,7 +83,7 @@ class Move:
 
 def _squash(value: Values) -> Values:
     """u / √(4 + u²): close to u/2 within two standard deviations, and never beyond ±1."""
-    value = jnp.clip(value, -1e8, 1e8)  # So that the square cannot overflow.
+    value = jnp.clip(value, -_SATURATED, _SATURATED)
     return value / jnp.sqrt(4 + value**2)
 
 
@@ -140,7 +145,7 @@ def damping(move: Move) -> Scalar:
 
 def inverse_drift(move: Move) -> Scalar:
     """r √(1 − r²), which falls like 1/drift in the tails. There T(t / drift) is about t itself."""
-    return drift(move) * jnp.sqrt(damping(move) + 1e-12)
+    return drift(move) * jnp.sqrt(damping(move) + _LEAST_DAMPING)
 
 
 @dataclass(frozen=True)
@@ -192,7 +197,7 @@ def squashed_pairs(move: Move) -> Values:
     return _others(move, move.positions[0])
 
 
-def _others(move: Move, values: Values) -> Values:
+def _others(move: Move, values: ByCoordinate) -> Values:
     first, second = np.nonzero(1 - np.eye(len(values)))
     return move.axis.unit[first] * values[second]
 

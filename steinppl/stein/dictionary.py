@@ -14,7 +14,7 @@ import numpy as np
 
 from steinppl.arrays import Covariates, Mask, Observed, Values
 from steinppl.language.description import Description, Structure
-from steinppl.runtime import record
+from steinppl.runtime import CACHED_MODELS, record
 from steinppl.stein import building_blocks as b
 from steinppl.stein.building_blocks import Basis, Move, Standardisation, Weight
 from steinppl.stein.fields import Fields
@@ -72,7 +72,7 @@ because each size is compiled anew.
 
 @record()
 @dataclass(frozen=True)
-class Dictionary(Fields):
+class Dictionary(Fields[Standardisation]):
     entries: tuple[Entry, ...]
     counts: tuple[int, ...]
     """How many fields each entry has."""
@@ -108,7 +108,7 @@ def dictionary(structure: Structure, rows: float) -> Dictionary:
     return _dictionary(structure, next(budget for most, budget in _BUDGETS if rows < most))
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=CACHED_MODELS)
 def _dictionary(structure: Structure, budget: int) -> Dictionary:
     chosen, placed = [Entry(b.statistic_slopes)], (b.standardised, b.position, b.mobility)
     for entry in ENTRIES:

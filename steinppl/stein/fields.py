@@ -6,30 +6,39 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float
 
+from steinppl.arrays import Array, Arrays, Covariates, Observed, Theta, Values
 from steinppl.data.labels import entry_labels
 from steinppl.language.description import Description, Structure, unpack
 from steinppl.language.graph import Graph
-from steinppl.runtime import Array, record, require_memory
+from steinppl.runtime import CACHED_MODELS, record, require_memory
 from steinppl.stein.operator import Axis
 
-State: TypeAlias = PyTree[Array] | None
+State: TypeAlias = Arrays
 """Arrays that some fields have learnt from a replicate's data."""
+OwnState = TypeVar("OwnState", bound=State)
+GradientState: TypeAlias = tuple[Theta, Float[Array, "parameters size"]]
+CombinationState: TypeAlias = tuple[State, Float[Array, "inner size"]]
+
+_COPIES = 8.0
+"""About how many matrices of features × features a fit holds at once."""
 
 
-class Fields(ABC):
+class Fields(ABC, Generic[OwnState]):
     """Several fields h, each with a value for every direction that a row can move in."""
 
     size: int
 
     @abstractmethod
-    def __call__(self, model: Description, state: State, axis: Axis, x: Array, z: Array) -> Array:
+    def __call__(
+        self, model: Description, state: OwnState, axis: Axis, x: Observed, z: Covariates
+    ) -> Values:
         """Each field's value in the direction of `axis`."""
 
     def width(self, structure: Structure) -> int:
@@ -37,31 +46,33 @@ class Fields(ABC):
         return self.size
 
 
-class Potential(Fields):
+class Potential(Fields[OwnState]):
     """Fields that are the slopes of functions, which are features in the paper's sense."""
 
     @abstractmethod
-    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
+    def values(self, model: Description, state: OwnState, x: Observed, z: Covariates) -> Values:
         """The features at one row."""
 
     def rough(self, structure: Structure) -> bool:
         """Whether a feature could have a kink or a jump."""
         return False
 
-    def __call__(self, model: Description, state: State, axis: Axis, x: Array, z: Array) -> Array:
+    def __call__(
+        self, model: Description, state: OwnState, axis: Axis, x: Observed, z: Covariates
+    ) -> Values:
         return axis.slope(lambda y: self.values(model, state, y, z), x)
 
 
 @record("constants")
 @dataclass(frozen=True)
-class Function(Potential):
+class Function(Potential[State]):
     """A user's function. Its graph takes constants, observed values and covariates."""
 
     graph: Graph
     size: int
-    constants: tuple[Array, ...]
+    constants: tuple[jax.Array, ...]
 
-    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
+    def values(self, model: Description, state: State, x: Observed, z: Covariates) -> Values:
         covariates = unpack(model.structure.covariates, z)
         return self.graph.run((0,), [*self.constants, *model.observed_values(x), *covariates])[0]
 
@@ -72,7 +83,7 @@ class Function(Potential):
         return _rough(structure, self.graph)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=CACHED_MODELS)
 def _rough(structure: Structure, graph: Graph) -> bool:
     observed = graph.jaxpr.invars[graph.constants :][: len(structure.observed)]
     return structure.may_be_rough(graph.jaxpr, observed)
@@ -80,7 +91,7 @@ def _rough(structure: Structure, graph: Graph) -> bool:
 
 @record()
 @dataclass(frozen=True)
-class Monomials(Potential):
+class Monomials(Potential[State]):
     """Products of up to `degree` coordinates. An angle enters as its cosine and its sine."""
 
     degree: int
@@ -94,7 +105,7 @@ class Monomials(Potential):
             forms = variable.kind.polynomial_names if variable.kind else ()
             names += [form.format(entry) for form in forms for entry in entries]
         size = math.comb(len(names) + degree, degree) - 1
-        require_memory(8.0 * size**2, f"A polynomial with {size:,} terms", "Lower its degree.")
+        require_memory(_COPIES * size**2, f"A polynomial with {size:,} terms", "Lower its degree.")
         labels = [
             "*".join(names[i] + (f"^{k}" if k > 1 else "") for i, k in Counter(term).items())
             for power in range(1, degree + 1)
@@ -102,7 +113,7 @@ class Monomials(Potential):
         ]
         return cls(degree, size), labels
 
-    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
+    def values(self, model: Description, state: State, x: Observed, z: Covariates) -> Values:
         base = jnp.concatenate(
             [support.polynomial_base(x[part]) for support, part in model.space(z)]
         )
@@ -116,12 +127,14 @@ def _terms(variables: int, power: int) -> list[tuple[int, ...]]:
 
 @record()
 @dataclass(frozen=True)
-class Gradient(Potential):
+class Gradient(Potential[GradientState]):
     """∇θ log p̄ at a fixed point. The state is that point, and the directions to take it in."""
 
     size: int
 
-    def values(self, model: Description, state: State, x: Array, z: Array) -> Array:
+    def values(
+        self, model: Description, state: GradientState, x: Observed, z: Covariates
+    ) -> Values:
         theta, directions = state
         return jax.grad(model.log_kernel)(theta, x, z) @ directions
 
@@ -134,13 +147,15 @@ class Gradient(Potential):
 
 @record("inner")
 @dataclass(frozen=True)
-class Combination(Fields):
+class Combination(Fields[CombinationState]):
     """Linear combinations of other fields. The state is theirs, and the coefficients."""
 
     inner: Fields
     size: int
 
-    def __call__(self, model: Description, state: State, axis: Axis, x: Array, z: Array) -> Array:
+    def __call__(
+        self, model: Description, state: CombinationState, axis: Axis, x: Observed, z: Covariates
+    ) -> Values:
         return self.inner(model, state[0], axis, x, z) @ state[1]
 
     def width(self, structure: Structure) -> int:

@@ -2,25 +2,24 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from steinppl.arrays import Values
 from steinppl.errors import ModelError
 from steinppl.language.describing import Traced
 from steinppl.language.graph import intern
 from steinppl.language.isolation import explain_failure, isolated
-from steinppl.runtime import Array
 from steinppl.stein.fields import Function
 
 
-def trace_function(function: Callable[..., Any], name: str, traced: Traced) -> Function:
+def trace_function(function: Callable[..., object], name: str, traced: Traced) -> Function:
     structure = traced.structure
     names = [variable.name for variable in structure.covariates]
     count = len(structure.observed)
 
-    def flat(*inputs: Array) -> Array:
+    def flat(*inputs: jax.Array) -> Values:
         covariates = dict(zip(names, inputs[count:], strict=True))
         args, kwargs = _arguments(function, list(inputs[:count]), covariates)
         try:
@@ -53,7 +52,7 @@ def trace_function(function: Callable[..., Any], name: str, traced: Traced) -> F
     raise explain_failure(f"The feature function {name!r}", failure, rows)
 
 
-def _signature(function: Callable[..., Any]) -> inspect.Signature:
+def _signature(function: Callable[..., object]) -> inspect.Signature:
     try:
         return inspect.signature(function)
     except ValueError:
@@ -61,15 +60,15 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
 
 
 def _arguments(
-    function: Callable[..., Any], observed: list[Array], covariates: dict[str, Array]
-) -> tuple[list[Array], dict[str, Array]]:
+    function: Callable[..., object], observed: list[jax.Array], covariates: dict[str, jax.Array]
+) -> tuple[list[jax.Array], dict[str, jax.Array]]:
     """The observed values in order, around the covariates that the function names."""
     parameters = list(_signature(function).parameters.values())
     positional = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
     named = [p.name for p in parameters if p.name in covariates]
     if len(set(positional) - set(named)) < len(observed):
         named = [name for name in named if name not in positional]  # jnp.tanh's own `x`, say.
-    args: list[Array] = []
+    args: list[jax.Array] = []
     for name in positional:
         if not observed:
             break

@@ -6,12 +6,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
-from steinppl.arrays import Matrices, Scalars, Vectors
+from steinppl.arrays import (
+    ByCoordinate,
+    Covariates,
+    Matrices,
+    Observed,
+    Scalar,
+    Scalars,
+    Theta,
+    Values,
+    Vectors,
+    in_kernel,
+)
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.language.description import Description
 from steinppl.language.points import Point
-from steinppl.runtime import Array, record
+from steinppl.runtime import record
 from steinppl.stein.operator import Axis, edges, smooth_units
 
 BLUR = 0.25
@@ -43,16 +55,18 @@ class Matching:
     blurred: bool
 
     def terms(
-        self, function: Callable[[Array], Array], size: Array, x: Array, z: Array
-    ) -> tuple[Array, ...]:
+        self, function: Callable[[Observed], Values], size: ByCoordinate, x: Observed, z: Covariates
+    ) -> tuple[Scalar, Values, Float[jax.Array, "size directions"], Values]:
         """One row's loss, its gradient, the root of its curvature, and the squared drifts.
 
         `function` gives log p̄, followed by any number of its derivatives in the parameters.
+        A continuous coordinate adds size² (s²/2 + s div + s′), where s is the slope of log p̄ along
+        its vector field. An edge adds size² log(1 + exp(change in log p̄)).
         """
         structure, space = self.model.structure, self.model.space(z)
         blur = BLUR * size if self.blurred else None
 
-        def smooth(unit: Array) -> tuple[Array, ...]:
+        def smooth(unit: Values) -> tuple[Scalar, Values, Values, Values]:
             axis, scale = Axis(space, unit, discrete=False), unit @ size
             slope, second = jax.jvp(
                 lambda y: axis.slope(function, y, blur), (x,), (space.velocity(x, unit),)
@@ -62,7 +76,9 @@ class Matching:
             gradient = slope[1:] * drift + second[1:]
             return scale**2 * loss, scale**2 * gradient, scale * slope[1:], unit * drift**2
 
-        def discrete(unit: Array, sign: Array, valid: Array) -> tuple[Array, ...]:
+        def discrete(
+            unit: Values, sign: Scalar, valid: Bool[jax.Array, ""]
+        ) -> tuple[Scalar, Values, Values, Values]:
             change, scale = function(x + valid * sign * unit) - function(x), unit @ size
             valid &= change[0] != -jnp.inf
             change = jnp.where(valid, change, 0.0)
@@ -80,10 +96,12 @@ class Matching:
         return loss.sum(), gradient.sum(0), root.T, drifts.sum(0)
 
 
-def density_and_gradient(model: Description, theta: Array, z: Array) -> Callable[[Array], Array]:
+def density_and_gradient(
+    model: Description, theta: Theta, z: Covariates
+) -> Callable[[Observed], Values]:
     """log p̄ followed by its gradient in θ, as a function of the observed values."""
 
-    def function(x: Array) -> Array:
+    def function(x: Observed) -> Values:
         value, gradient = jax.value_and_grad(model.log_kernel)(theta, x, z)
         return jnp.concatenate([value[None], gradient])
 
@@ -91,10 +109,10 @@ def density_and_gradient(model: Description, theta: Array, z: Array) -> Callable
 
 
 @kernel
-def match(matching: Matching, own: tuple[Point, Array], block: Block) -> Matched:
+def match(matching: Matching, own: tuple[Point, Values], block: Block) -> Matched:
     point, size = own
 
-    def row(x: Array, z: Array) -> tuple[Array, ...]:
+    def row(x: Observed, z: Covariates) -> tuple[jax.Array, ...]:
         function = density_and_gradient(matching.model, point.theta, z)
         return *matching.terms(function, size, x, z), function(x)
 
@@ -102,7 +120,8 @@ def match(matching: Matching, own: tuple[Point, Array], block: Block) -> Matched
     weights, tangent = block.weights, point.tangent
     gradient, root = tangent.T @ gradient, jnp.tensordot(tangent.T, root, 1)
     mean = values @ weights
-    return Matched(
+    return in_kernel(
+        Matched,
         loss @ weights,
         loss**2 @ weights,
         gradient @ weights,

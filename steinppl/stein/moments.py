@@ -1,29 +1,40 @@
 """Blocks of Stein features ψ = T h, stored so that they are cheap to read at any parameters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
+from steinppl.arrays import Covariates, Observed, RowValues, Theta, Values, in_kernel
 from steinppl.data.blocks import Block, Rows, kernel, over_rows
 from steinppl.language.description import Description, Structure
 from steinppl.language.points import Point
-from steinppl.runtime import Array, record
+from steinppl.runtime import record
 from steinppl.solve.conditions import Affine, Linearised
-from steinppl.stein.fields import Fields
+from steinppl.stein.fields import Fields, State
 from steinppl.stein.operator import Axis, directions, drift, expand
 
+_AFFINE_ALLOWANCE = 4
+"""How much larger than its factors a block may be in affine form, which is faster to read."""
 
-def _drifts(model: Description, theta: Array, x: Array, z: Array) -> Array:
+BlockRows: TypeAlias = Float[jax.Array, "size rows"]
+"""The observed values or the covariates of a block."""
+Drifts: TypeAlias = Float[jax.Array, "directions rows"]
+Basis: TypeAlias = Float[jax.Array, "features combinations"]
+
+
+def _drifts(model: Description, theta: Theta, x: BlockRows, z: BlockRows) -> Drifts:
     return over_rows(lambda *row: drift(model, theta, *row), x, z)
 
 
-def drift_and_slopes(model: Description, point: Point, x: Array, z: Array) -> tuple[Array, Array]:
+def drift_and_slopes(
+    model: Description, point: Point, x: BlockRows, z: BlockRows
+) -> tuple[Drifts, Float[jax.Array, "*free directions rows"]]:
     """The drift of a block's rows, and its derivative along each entry of a step."""
 
-    def along(direction: Array) -> tuple[Array, Array]:
+    def along(direction: Theta) -> tuple[Drifts, Float[jax.Array, "*free directions rows"]]:
         return jax.jvp(lambda theta: _drifts(model, theta, x, z), (point.theta,), (direction,))
 
     return jax.vmap(along, 1, (None, 0))(point.tangent)
@@ -32,13 +43,13 @@ def drift_and_slopes(model: Description, point: Point, x: Array, z: Array) -> tu
 class Factored(NamedTuple):
     """ψ = values @ drift(θ) + remainder, which never holds rows × features × parameters."""
 
-    values: Array
-    remainder: Array
-    x: Array
-    z: Array
-    weights: Array
+    values: Float[jax.Array, "features directions rows"]
+    remainder: Float[jax.Array, "features rows"]
+    x: BlockRows
+    z: BlockRows
+    weights: Float[jax.Array, "rows"]
 
-    def at(self, model: Description, theta: Array) -> Array:
+    def at(self, model: Description, theta: Theta) -> RowValues:
         return (self.values * _drifts(model, theta, self.x, self.z)).sum(1) + self.remainder
 
     def linearised(self, model: Description, point: Point) -> Linearised:
@@ -49,7 +60,7 @@ class Factored(NamedTuple):
             lambda weights: jnp.einsum("bkn,pkn->bp", self.values, slopes * weights),
         )
 
-    def combine(self, basis: Array) -> "Factored":
+    def combine(self, basis: Basis) -> "Factored":
         values = jnp.tensordot(basis.T, self.values, 1)
         return self._replace(values=values, remainder=basis.T @ self.remainder)
 
@@ -58,7 +69,7 @@ class Factored(NamedTuple):
         if not stays_affine(model.structure, len(self.values)):
             return self
         size = model.parameters.size
-        origin = Point(jnp.zeros(size), jnp.eye(size))
+        origin = in_kernel(Point, jnp.zeros(size), jnp.eye(size))
         current, slopes = drift_and_slopes(model, origin, self.x, self.z)
         offset = (self.values * current).sum(1) + self.remainder
         return Affine(offset, (self.values * slopes[:, None]).sum(2), self.weights)
@@ -66,7 +77,7 @@ class Factored(NamedTuple):
 
 def stays_affine(structure: Structure, features: int) -> bool:
     size = structure.parameters.size
-    small = features * size <= 4 * directions(structure) * (features + size)
+    small = features * size <= _AFFINE_ALLOWANCE * directions(structure) * (features + size)
     return small and structure.affine
 
 
@@ -88,9 +99,11 @@ class Features:
         widest = max(structure.width, *(fields.width(structure) for fields in self.fields))
         return directions(structure) * max(widest, self.size, structure.parameters.size)
 
-    def factor(self, states: tuple[Any, ...], block: Block) -> Factored:
-        def row(x: Array, z: Array) -> tuple[Array, Array]:
-            def field(axis: Axis, y: Array) -> Array:
+    def factor(self, states: tuple[State, ...], block: Block) -> Factored:
+        def row(
+            x: Observed, z: Covariates
+        ) -> tuple[Float[jax.Array, "features directions"], Values]:
+            def field(axis: Axis, y: Observed) -> Values:
                 pairs = zip(self.fields, states, strict=True)
                 return jnp.concatenate([f(self.model, state, axis, y, z) for f, state in pairs])
 
@@ -101,24 +114,24 @@ class Features:
 
 
 @kernel
-def _prepare(features: Features, states: tuple[Any, ...], block: Block) -> Factored | Affine:
+def _prepare(features: Features, states: tuple[State, ...], block: Block) -> Factored | Affine:
     return features.factor(states, block).flatten(features.model)
 
 
-def prepare(features: Features, states: tuple[Any, ...], rows: Rows) -> Rows:
+def prepare(features: Features, states: tuple[State, ...], rows: Rows) -> Rows:
     return rows.map(_prepare, features, states)
 
 
-factor: Callable[..., Factored] = kernel(Features.factor)
+factor = kernel(Features.factor)
 
 
 @kernel
-def combine(model: Description, basis: Array, block: Factored) -> Factored | Affine:
+def combine(model: Description, basis: Basis, block: Factored) -> Factored | Affine:
     return block.combine(basis).flatten(model)
 
 
 @kernel
-def freeze(model: Description, own: tuple[Array, Array], block: Factored | Affine) -> Affine:
+def freeze(model: Description, own: tuple[Theta, Basis | None], block: Factored | Affine) -> Affine:
     """Combinations of the features at fixed parameters."""
     theta, basis = own
     values = block.at(model, theta)

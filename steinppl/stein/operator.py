@@ -12,14 +12,15 @@ neighbour, with a = ±σ(change in log p̄) and no second term.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
+from steinppl.arrays import Array, ByCoordinate, Covariates, Observed, Scalar, Theta, Values
 from steinppl.language.description import Description, Structure
-from steinppl.runtime import Array
 from steinppl.supports.space import Space
 
 
@@ -28,10 +29,12 @@ class Axis:
     """One coordinate of a row. `unit` is 1 there and 0 elsewhere."""
 
     space: Space
-    unit: Array
+    unit: Values
     discrete: bool
 
-    def slope(self, function: Callable[[Array], Array], x: Array, blur: Array = None) -> Array:
+    def slope(
+        self, function: Callable[[Observed], Values], x: Observed, blur: ByCoordinate | None = None
+    ) -> Values:
         """A function's rate of change. Averaged over ±`blur`, it is continuous across a kink."""
         if self.discrete:
             return function(x + self.unit) - function(x)
@@ -45,10 +48,10 @@ class Axis:
 class Edges(NamedTuple):
     """The steps from a row to its discrete neighbours."""
 
-    unit: Array
-    sign: Array
-    valid: Array
-    lower: Array
+    unit: Float[jax.Array, "edges coordinates"]
+    sign: Float[jax.Array, "edges"]
+    valid: Bool[jax.Array, "edges"]
+    lower: Float[Array, "edges coordinates"]
     """The lower end of each edge. Fields are read there, so both ends see the same value."""
 
 
@@ -57,7 +60,7 @@ def directions(structure: Structure) -> int:
     return len(structure.discrete) + int((structure.discrete & ~structure.binary).sum())
 
 
-def edges(structure: Structure, space: Space, x: Array) -> Edges:
+def edges(structure: Structure, space: Space, x: Observed) -> Edges:
     two = structure.binary
     single, double = np.flatnonzero(two), np.flatnonzero(structure.discrete & ~two)
     index = np.concatenate([single, double, double])
@@ -71,15 +74,18 @@ def edges(structure: Structure, space: Space, x: Array) -> Edges:
     return Edges(unit, sign, valid, x - unit * ((sign < 0) == valid)[:, None])
 
 
-def smooth_units(structure: Structure) -> Array:
-    return np.eye(len(structure.discrete))[~structure.discrete]
+def smooth_units(structure: Structure) -> Float[jax.Array, "smooth coordinates"]:
+    """The `unit` of each continuous coordinate. `jax.vmap` makes a JAX array of each row."""
+    return cast(jax.Array, np.eye(len(structure.discrete))[~structure.discrete])
 
 
-def drift(model: Description, theta: Array, x: Array, z: Array) -> Array:
+def drift(
+    model: Description, theta: Theta, x: Observed, z: Covariates
+) -> Float[jax.Array, "directions"]:
     """The drift a in each direction: continuous coordinates first, then edges."""
     space, discrete, parts = model.space(z), model.structure.discrete, []
 
-    def density(y: Array) -> Array:
+    def density(y: Observed) -> Scalar:
         return model.log_kernel(theta, y, z)
 
     if not discrete.all():
@@ -94,13 +100,14 @@ def drift(model: Description, theta: Array, x: Array, z: Array) -> Array:
 
 
 def expand(
-    model: Description, field: Callable[[Axis, Array], Array], x: Array, z: Array
-) -> tuple[Array, Array]:
+    model: Description, field: Callable[[Axis, Observed], Values], x: Observed, z: Covariates
+) -> tuple[Float[jax.Array, "size directions"], Values]:
     """The parts of T h that are free of the parameters: T h = values @ drift + remainder."""
     space, discrete = model.space(z), model.structure.discrete
-    values, remainder = [], 0.0
+    values = []
+    remainder: Values | float = 0.0
 
-    def smooth(unit: Array) -> tuple[Array, Array]:
+    def smooth(unit: Values) -> tuple[Values, Values]:
         axis = Axis(space, unit, discrete=False)
         return jax.jvp(lambda y: field(axis, y), (x,), (space.velocity(x, unit),))
 

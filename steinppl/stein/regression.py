@@ -16,7 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Covariates, Matrices, Observed, RowValues, Scalar, Scalars, Vectors
+from steinppl.arrays import (
+    Covariates,
+    Matrices,
+    Observed,
+    RowValues,
+    Scalar,
+    Scalars,
+    Vectors,
+    in_kernel,
+)
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.language.points import Point
 from steinppl.solve.linalg import diagonal, outer, spectrum
@@ -30,6 +39,8 @@ _FIRST_RIDGE, _LEAST_RIDGE, _RIDGE_ROUNDS = 1e-2, 1e-11, 4
 least ridge is just above the rounding in a correlation matrix."""
 _LEAST_STEP = 0.7
 """The shortest move of a discrete coordinate that still rounds to another value."""
+_LONGEST_STEP = 2
+"""In standard deviations. Where the drift is small, a longer move would leave the data behind."""
 
 
 class GramSums(NamedTuple):
@@ -79,7 +90,7 @@ def gram_sums(features: Features, own: tuple[Standardisation, Point], block: Fac
     differences = jnp.zeros_like(gram)
     if model.structure.covariates:
         differences = jax.vmap(difference)(jnp.array([1.0, -1.0])).sum(0)
-    return GramSums(v @ weights, gram, linearised.total(weights), differences)
+    return in_kernel(GramSums, v @ weights, gram, linearised.total(weights), differences)
 
 
 def _nearby(
@@ -87,7 +98,7 @@ def _nearby(
 ) -> Observed:
     """A row about one conditional standard deviation away, which is the reciprocal of the drift."""
     space, discrete = features.model.space(z), features.model.structure.discrete
-    step = jnp.minimum(1 / scales.drift, 2 * space.step_size(scales.placement))
+    step = jnp.minimum(1 / scales.drift, _LONGEST_STEP * space.step_size(scales.placement))
     step = jnp.where(discrete, jnp.maximum(step, _LEAST_STEP), step)
     if len(x) > 1:
         # Over the rows the steps must span every direction. Sines of the standardised row, at

@@ -3,6 +3,7 @@
 import numpy as np
 
 from steinppl.arrays import Mask, Matrices, Scalars
+from steinppl.runtime import TINY
 from steinppl.solve.linalg import choose, diagonal, inverse, outer
 from steinppl.stein.regression import GramSums
 
@@ -13,6 +14,7 @@ _ROWS_PER_TEST = 20
 _NEW = 1e-4
 """The least variance, in standardised fields, that a component must add to the efficient ones."""
 _OVERFLOW = 1e100
+"""A product of three numbers below this is still finite."""
 
 
 def test_coefficients(
@@ -30,7 +32,7 @@ def test_coefficients(
     covariance, jacobian, efficient = (
         choose(sound, array, np.zeros_like(array)) for array in arrays
     )
-    jacobian = jacobian / (np.linalg.norm(efficient.mT @ jacobian, axis=1, keepdims=True) + 1e-300)
+    jacobian = jacobian / (np.linalg.norm(efficient.mT @ jacobian, axis=1, keepdims=True) + TINY)
     insensitive = (
         np.eye(sums.size) - efficient @ np.linalg.pinv(jacobian.mT @ efficient) @ jacobian.mT
     )
