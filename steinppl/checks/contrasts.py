@@ -111,7 +111,8 @@ class Contrasts:
         moves = [x, space.move(x, np.where(at_top, -steps, steps))]
         # A move in the log or the logit never leaves the boundary.
         if table.touches_boundary and (clearance := space.clearance(x)) is not None:
-            moves.append(space.inside(x, _SHORT * (clearance[clearance < np.inf].max() or 1.0)))
+            margin = _SHORT * (clearance[clearance < np.inf].max() or 1.0)
+            moves.append(space.inside(x, np.full(count, margin)))
         if self.far:
             everyone = self._distinct[0]
             offsets = 1 + np.arange(_FAR_MOVES) * len(everyone) // _FAR_MOVES
