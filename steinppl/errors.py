@@ -14,19 +14,65 @@ _collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
 
 
 class ModelError(ValueError):
-    """The model, its features or the choice of engine cannot be used as written."""
+    """The model, its features or the choice of engine cannot be used as written.
+
+    The message names the statement or the setting at fault, the cause and a remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     sp.fit(model, data, engine="NUTS")
+    ... except sp.ModelError as error:
+    ...     print(error)
+    The engine is 'NUTS'. Give an engine object, such as sp.DLE().
+    """
 
 
 class DataError(ValueError):
-    """The data do not suit the model's declarations."""
+    """The data, or a setting, do not suit the model's declarations.
+
+    The message names the variable, any rows at fault, and a remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     sp.fit(model, {"x": [0.5, np.nan, 1.5]})
+    ... except sp.DataError as error:
+    ...     print(error)
+    The variable 'x' has missing values ...
+    """
 
 
 class FitError(RuntimeError):
-    """No trustworthy answer was found, so none is returned."""
+    """No trustworthy answer was found, so none is returned.
+
+    The message says what went wrong with the fit, and what to try.
+
+    Examples
+    --------
+    >>> try:
+    ...     sp.density_ratio(model, data, {"mu": 100.0}, features=lambda x: x)
+    ... except sp.FitError as error:
+    ...     print(error)
+    There is no feasible dual solution ...
+    """
 
 
 class FitWarning(UserWarning):
-    """An answer is returned, but there is a stated reason to doubt it."""
+    """An answer is returned, but there is a stated reason to doubt it.
+
+    Python's warning filters can turn it into an error.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=sp.FitWarning):
+    ...     try:
+    ...         sp.fit(model, data, weights=np.full(200, 0.5))
+    ...     except sp.FitWarning as warning:
+    ...         print(warning)
+    Some weights are not whole numbers. ...
+    """
 
 
 @contextlib.contextmanager

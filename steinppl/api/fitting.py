@@ -1,9 +1,8 @@
 """Fit one data set."""
 
-from collections.abc import Mapping
-from typing import Any
-
+from steinppl.api.arguments import Coords, Weights
 from steinppl.api.inputs import check_engine, load, whole_number
+from steinppl.data.team import Data, Sharded
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.language.model import Model
@@ -17,14 +16,14 @@ DEFAULT_ENGINE = DLE()
 @in_float64
 def fit(
     model: Model,
-    data: Any,
+    data: Data | Sharded,
     engine: Engine = DEFAULT_ENGINE,
     *,
-    weights: Any = None,
+    weights: Weights | None = None,
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
-    coords: Mapping[str, Any] | None = None,
+    coords: Coords | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Fit a model to data.
@@ -32,20 +31,23 @@ def fit(
     Parameters
     ----------
     model
-        A function decorated with `model`.
+        A function decorated with `sp.model`, with any arguments bound.
     data
         Arrays with rows first, by name: a dict, a pandas or Polars frame, or an `xarray.Dataset`.
-        A bare array will do for a model with one variable.
+        A bare array will do for a model with one variable. `sharded` splits any of these over
+        devices or processes.
     engine
-        The estimator.
+        The estimator, such as `sp.NUTS()`. The default is `sp.DLE()`.
     weights
-        How often each row occurred, as an array or the name of a column.
-    draws, chains
-        The size of the posterior sample.
+        How often each row occurred: an array of shape (rows,), or the name of a column.
+    draws
+        The number of posterior draws in each chain.
+    chains
+        The number of chains. An engine that is not MCMC arranges independent draws in this many.
     seed
-        The same seed gives the same result.
+        The seed of the random numbers. The same seed gives the same result.
     coords
-        Labels for named dimensions.
+        Labels for named dimensions, as a dict of lists.
     progress
         Whether to show a progress bar. By default one appears on long work, in a terminal or a
         notebook.
@@ -53,18 +55,32 @@ def fit(
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
-        The groups `posterior`, `fit` and `observed_data`, with `constant_data` if there are
-        covariates or weights, and `sample_stats` for MCMC.
+        The first under ArviZ 0.x, and the second under 1.x. The group `posterior` has each
+        parameter by `chain`, `draw` and its own dimensions. `fit` has `estimate` and `std_error`
+        by `parameter`, and the engine's diagnostics. `observed_data` has the rows along `obs`, as
+        does `constant_data` if there are covariates or weights. MCMC adds `sample_stats`.
 
     Raises
     ------
-    ModelError, DataError, FitError
-        In place of any answer that cannot be trusted.
+    ModelError
+        If the model, its features or the engine cannot be used as written.
+    DataError
+        If the data or a setting do not suit the model.
+    FitError
+        If no answer could be trusted.
+
+    Warns
+    -----
+    FitWarning
+        If there is a reason to doubt the answer.
 
     Examples
     --------
-    >>> result = sp.fit(model, {"y": y, "z": z})
-    >>> result["fit"]["estimate"]
+    >>> result = sp.fit(model, data, draws=100, chains=2)
+    >>> result["posterior"]["mu"].shape
+    (2, 100)
+    >>> result["fit"]["estimate"].dims
+    ('parameter',)
     """
     check_engine(engine)
     problem, source = load(

@@ -2,37 +2,50 @@
 
 import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from steinppl.api.arguments import Coords, Params, Weights
+from steinppl.arrays import Vector
 from steinppl.checks.indices import check_indices
 from steinppl.data.labels import Labels, entry_labels, shortest_times
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source, check_order
 from steinppl.data.table import Screen, read_rows, tabulate
-from steinppl.data.team import Sharded, Team
+from steinppl.data.team import Data, Sharded, Team
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import Traced, trace
 from steinppl.language.model import Model
+from steinppl.language.parameters import Parameter
 from steinppl.language.statements import stored_name
 from steinppl.results.build import WEIGHTS
-from steinppl.results.container import Result, group, is_result
-from steinppl.runtime import Array
+from steinppl.results.container import AnyResult, group, is_result
 
 _MANY_TERMS = 20
 """Fewer terms than this could match the number of rows by chance."""
 
 
+class Settings(TypedDict, total=False):
+    """The fields of a `Problem` that a public function may set."""
+
+    seed: int
+    draws: int
+    chains: int
+    progress: bool | None
+    per_row: bool
+
+
 def load(
     model: Model,
-    data: Any,
-    weights: Any = None,
-    coords: Mapping[str, Any] | None = None,
-    **settings: Any,
+    data: Data | Sharded,
+    weights: Weights | None = None,
+    coords: Coords | None = None,
+    **settings: Unpack[Settings],
 ) -> tuple[Problem, Source]:
     """Trace a model against one data set, and check the data."""
     data, team = (data.data, data.team) if isinstance(data, Sharded) else (data, Team())
@@ -50,9 +63,9 @@ def read(
     model: Model,
     screen: Screen,
     team: Team,
-    weights: Any,
-    coords: Mapping[str, Any] | None,
-    **settings: Any,
+    weights: Weights | None,
+    coords: Coords | None,
+    **settings: Unpack[Settings],
 ) -> Problem:
     """Trace a model against any number of replicates. `screen` is left with their faults."""
     source, failure = screen.source, None
@@ -94,17 +107,17 @@ def _doubt_whole_data(traced: Traced, screen: Screen, rows: int) -> None:
                 )
 
 
-def reopen(model: Model, result: Result, **settings: Any) -> tuple[Problem, Source]:
+def reopen(model: Model, result: AnyResult, **settings: Unpack[Settings]) -> tuple[Problem, Source]:
     """`load` on the data that a result holds."""
     constant = group(result, "constant_data", optional=True)
     data = group(result, "observed_data").assign(constant.data_vars)
     return load(model, data, WEIGHTS if WEIGHTS in constant else None, **settings)
 
 
-def check_engine(engine: Any, problem: Problem | None = None) -> Engine:
+def check_engine(engine: object, problem: Problem | None = None) -> Engine:
     if not isinstance(engine, Engine):
-        called = isinstance(engine, type) and issubclass(engine, Engine)
-        example = f"sp.{engine.__name__ if called else 'DLE'}()"
+        meant = engine if isinstance(engine, type) and issubclass(engine, Engine) else None
+        example = f"sp.{meant.__name__ if meant else 'DLE'}()"
         raise ModelError(f"The engine is {engine!r}. Give an engine object, such as {example}.")
     if problem is not None and problem.table.team.processes > 1 and not engine._distributed:
         raise ModelError(
@@ -114,16 +127,16 @@ def check_engine(engine: Any, problem: Problem | None = None) -> Engine:
     return engine
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+def whole_number(name: str, value: int | None, least: int) -> int:
+    if value is None or isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise DataError(f"`{name}` is {value!r}. Give a whole number of at least {least}.")
     return operator.index(value)
 
 
-def parameter_values(traced: Traced, params: Any, source: Source) -> Array:
+def parameter_values(traced: Traced, params: Params, source: Source) -> Vector:
     """A dict of values, or a fit's estimate, as the flat parameter vector."""
     from_fit = is_result(params)
-    if from_fit:
+    if is_result(params):
         for name in ("posterior", "observed_data", "constant_data"):
             for dim, labels in group(params, name, optional=True).indexes.items():
                 check_order(f"{dim!r} in the data and in the fit", source.labels.get(dim), labels)
@@ -139,8 +152,8 @@ def parameter_values(traced: Traced, params: Any, source: Source) -> Array:
         names = ", ".join(repr(member.name) for member in members)
         raise ModelError(f"`params` {fault}. The model's parameters are {names}.")
 
-    def value(member: Any) -> Array:
-        given = params[member.name]
+    def value(member: Parameter) -> ArrayLike:
+        given: Any = params[member.name]
         if isinstance(given, pd.Series) and member.name in traced.dims:
             labels = source.labels.get(traced.dims[member.name][0])
             check_order(f"{member.name!r} and of the data's columns", labels, given.index)
@@ -151,7 +164,7 @@ def parameter_values(traced: Traced, params: Any, source: Source) -> Array:
     return np.concatenate([m.check(value(m), "value", interior=False) for m in members])
 
 
-def estimates(result: Any) -> dict[str, Array]:
+def estimates(result: AnyResult) -> dict[str, np.ndarray]:
     """A fit's estimate by name, with each in its own shape."""
     estimate: xr.DataArray = group(result, "fit")["estimate"]
     labels, values = [shortest_times(str(label)) for label in estimate["parameter"].values], {}

@@ -1,26 +1,41 @@
 """Plots of a fit over its data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from steinppl.api.inputs import parameter_values, reopen
+from steinppl.arrays import Vector
 from steinppl.data.labels import entry_labels
 from steinppl.data.problem import Problem
 from steinppl.errors import DataError
 from steinppl.language.model import Model
-from steinppl.results.container import Result, group
-from steinppl.results.plots import legend, panels, text
-from steinppl.runtime import Array, in_float64
+from steinppl.results.container import AnyResult, group
+from steinppl.results.plots import LISTED_LABELS, Panels, legend, panels, text
+from steinppl.runtime import in_float64
 from steinppl.simulation.drawing import draw_rows
 
-_DRAWS, _MOST_PANELS = 100_000, 12
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS = 100_000
+"""Enough simulated rows for their histogram to look like a smooth curve."""
+_COVARIATE_ROWS = 1000
+"""How many of the data's covariate rows the draws share. Each distinct one needs its own grid."""
+_MOST_PANELS = 12
+"""More panels than this are too small to read."""
+_TAIL = 0.002
+"""The share of the draws left off each end, so that a heavy tail does not squeeze the plot."""
+_FEWEST_BINS, _MOST_BINS = 8, 50
+"""Fewer bars than the first hide the data's shape, and more than the second are too thin."""
+_CURVE_BINS = 60
+"""The pieces of the fitted curve: enough to look smooth, with over 1,000 draws to a piece."""
 
 
-def _columns(result: Result, variables: Sequence[str] | None) -> dict[str, Array]:
-    """The observed values to plot, by label."""
-    columns: dict[str, Array] = {}
+def _columns(result: AnyResult, variables: Sequence[str] | None) -> dict[str, Vector | None]:
+    """The observed values by label, with None for those that are not to be plotted."""
+    columns: dict[str, Vector] = {}
     for name, array in group(result, "observed_data").data_vars.items():
         labels = entry_labels(str(name), [array[dim].values for dim in array.dims[1:]])
         columns |= dict(zip(labels, array.values.reshape(len(array), -1).T, strict=True))
@@ -29,34 +44,50 @@ def _columns(result: Result, variables: Sequence[str] | None) -> dict[str, Array
         label for label in columns if not wanted or {label, label.split("[")[0]} & set(wanted)
     ]
     if not 0 < len(chosen) <= _MOST_PANELS:
+        listed = ", ".join(list(columns)[:LISTED_LABELS]) + ", …" * (len(columns) > LISTED_LABELS)
         raise DataError(
             f"There are {len(chosen)} coordinates to plot. Choose from 1 to {_MOST_PANELS} with "
-            f"`variables`, out of {', '.join(list(columns)[:10])}{', …' * (len(columns) > 10)}."
+            f"`variables`, out of {listed}."
         )
     return {label: columns[label] if label in chosen else None for label in columns}
 
 
 @in_float64
 def plot_density(
-    model: Model, result: Result, *, variables: Sequence[str] | None = None, seed: int = 0
-) -> Array:
-    """The fitted density of each observed coordinate, over a histogram of the data.
+    model: Model, result: AnyResult, *, variables: Sequence[str] | None = None, seed: int = 0
+) -> Panels:
+    """Plot the fitted density of each observed coordinate, over a histogram of the data.
 
     The density is that of rows simulated at the estimate, over the data's own covariates.
 
     Parameters
     ----------
+    model
+        The model that the result was fitted with.
+    result
+        A result of `fit`, by any engine.
     variables
-        The names or labels to plot, such as "x" or "x[0]". All of them by default.
+        The names or labels of the observed values to plot, such as "x" or "x[0]". The default is
+        all of them, and there can be at most 12.
+    seed
+        The seed of the simulation.
+
+    Returns
+    -------
+    numpy.ndarray
+        Matplotlib axes, of shape (coordinates,).
 
     Examples
     --------
-    >>> sp.plot_density(model, fit)
+    >>> axes = sp.plot_density(model, fit)
+    >>> axes[0].get_xlabel()
+    'x'
     """
     columns, (problem, source) = _columns(result, variables), reopen(model, result)
     table, generator = problem.table, np.random.default_rng(seed)
     chances = table.weights[0] / table.count[0]
-    z = np.tile(table.z[0, generator.choice(len(chances), 1000, p=chances)], (_DRAWS // 1000, 1))
+    chosen = generator.choice(len(chances), _COVARIATE_ROWS, p=chances)
+    z = np.tile(table.z[0, chosen], (_DRAWS // _COVARIATE_ROWS, 1))
     theta = parameter_values(problem.traced, result, source)
     drawn = draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
     shown = [(index, label) for index, label in enumerate(columns) if columns[label] is not None]
@@ -68,37 +99,49 @@ def plot_density(
     return axes
 
 
-def _histograms(ax: Any, problem: Problem, index: int, drawn: Array) -> None:
+def _histograms(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None:
     x, weights = problem.table.exact[0, :, index], problem.table.weights[0]
-    low, high = np.quantile(drawn, [0.002, 0.998], method="nearest")
+    low, high = np.quantile(drawn, [_TAIL, 1 - _TAIL], method="nearest")
     low, high = min(low, x.min()), max(high, x.max())
     discrete = problem.structure.discrete[index]
     if discrete:
-        step = np.ceil((high - low + 1) / 50)
+        step = np.ceil((high - low + 1) / _MOST_BINS)
         coarse = fine = np.arange(low - 0.5, high + step, step)
         ax.locator_params(axis="x", integer=True)
     else:
-        coarse = np.linspace(low, high, int(np.clip(2 * weights.sum() ** (1 / 3), 8, 50)) + 1)
-        fine = np.linspace(low, high, 61)
-    ax.hist(x, coarse, weights=weights, density=True, color="0.8", edgecolor="white", label="data")
+        bins = int(np.clip(2 * weights.sum() ** (1 / 3), _FEWEST_BINS, _MOST_BINS))  # Rice's rule.
+        coarse = np.linspace(low, high, bins + 1)
+        fine = np.linspace(low, high, _CURVE_BINS + 1)
+    edges = coarse.tolist()
+    ax.hist(x, edges, weights=weights, density=True, color="0.8", edgecolor="white", label="data")
     height = np.histogram(drawn, fine)[0] / len(drawn) / np.diff(fine)
     ax.plot((fine[1:] + fine[:-1]) / 2, height, "o" if discrete else "-", markersize=4, label="fit")
     ax.set_ylabel("probability" if discrete else "density")
 
 
-def plot_ratio(result: Result, *, variables: Sequence[str] | None = None) -> Array:
-    """The estimated ratio of the data's density to the model's, at each row of a DLE fit.
+def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> Panels:
+    """Plot the estimated ratio of the data's density to the model's, at each row of a DLE fit.
 
     It is above 1 where the data are denser than the model says, and near 1 if the model fits.
 
     Parameters
     ----------
+    result
+        A result of `fit` by `DLE`.
     variables
-        The names or labels to plot against, such as "x" or "x[0]". All of them by default.
+        The names or labels of the observed values to plot, such as "x" or "x[0]". The default is
+        all of them, and there can be at most 12.
+
+    Returns
+    -------
+    numpy.ndarray
+        Matplotlib axes, of shape (coordinates,). Each shows the ratio against one coordinate.
 
     Examples
     --------
-    >>> sp.plot_ratio(fit)
+    >>> axes = sp.plot_ratio(fit)
+    >>> axes[0].get_ylabel()
+    'data density / model density'
     """
     fit = group(result, "fit")
     if "ratio" not in fit or fit["ratio"].isnull().all():

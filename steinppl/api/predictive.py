@@ -1,11 +1,12 @@
 """The groups that ArviZ's model checks and comparisons read."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
-from steinppl.api.inputs import reopen, whole_number
+from steinppl.api.inputs import Settings, reopen, whole_number
 from steinppl.api.simulation import name_draws
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
@@ -17,28 +18,57 @@ from steinppl.normalizers.importance import Importance
 from steinppl.normalizers.likelihood import pointwise
 from steinppl.normalizers.methods import methods
 from steinppl.results.build import WEIGHTS
-from steinppl.results.container import Result, bundle, group, groups
-from steinppl.runtime import Array, in_float64, progress_bar, require_memory
+from steinppl.results.container import AnyResult, Result, bundle, group, groups
+from steinppl.runtime import in_float64, progress_bar, require_memory
 from steinppl.simulation.drawing import draw_rows
 from steinppl.solve.linalg import extremes
+
+_COPIES = 2.0
+"""The values for every draw and row are held twice: as computed, and in the result."""
+_ACCURACY = 1e-4
+"""The error in the log likelihood to aim for, far below any difference between two models."""
+_ROUNDING = 1e-6
+"""A declared log Z that is further than this from quadrature's has left out a constant."""
+_NOTABLE_ERROR = 2.0
+"""An error in the total log likelihood that is large enough to change which model wins."""
 
 
 @in_float64
 def posterior_predictive(
-    model: Model, idata: Result, *, seed: int = 0, progress: bool | None = None
+    model: Model, idata: AnyResult, *, seed: int = 0, progress: bool | None = None
 ) -> Result:
-    """A new result with a `posterior_predictive` group: one simulated data set for each draw.
+    """Simulate one data set for each posterior draw, for ArviZ's predictive checks.
 
     The rows of a weighted fit are repeated by their weights, in every group.
+
+    Parameters
+    ----------
+    model
+        The model that the result was fitted with.
+    idata
+        A result of `fit`, by any engine. It is not changed.
+    seed
+        The seed of the simulation.
+    progress
+        Whether to show a progress bar. By default one appears on long work, in a terminal or a
+        notebook.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        A copy of `idata` with a `posterior_predictive` group, which has each observed variable by
+        `chain`, `draw`, `obs` and its own dimensions.
 
     Examples
     --------
     >>> checked = sp.posterior_predictive(model, fit)
+    >>> checked["posterior_predictive"]["x"].dims
+    ('chain', 'draw', 'obs')
     """
     problem, labels, thetas, found = _unweighted(model, idata)
     table, flat = problem.table, thetas.reshape(-1, thetas.shape[-1])
     require_memory(
-        2.0 * len(flat) * table.x.size, "The predictive draws", "Fit with fewer `draws`."
+        _COPIES * len(flat) * table.x.size, "The predictive draws", "Fit with fewer `draws`."
     )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
     with progress_bar(100, "Simulating", progress) as bar:
@@ -56,27 +86,45 @@ def posterior_predictive(
 
 
 @in_float64
-def log_likelihood(model: Model, idata: Result, *, seed: int = 0) -> Result:
-    """A new result with a `log_likelihood` group: each row's normalised log density at each draw.
+def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
+    """Compute each row's normalised log density at each draw, for `arviz.loo` and `arviz.compare`.
 
-    It has one variable, named after the observed ones, for `arviz.loo` and `arviz.compare`. The
-    rows of a weighted fit are repeated by their weights, in every group.
+    This needs log Z, which is found as it is for `NUTS`. The rows of a weighted fit are repeated by
+    their weights, in every group.
+
+    Parameters
+    ----------
+    model
+        The model that the result was fitted with.
+    idata
+        A result of `fit`, by any engine. It is not changed.
+    seed
+        The seed of the simulation, where log Z has to be estimated by importance sampling.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        A copy of `idata` with a `log_likelihood` group. That has one variable, by `chain`, `draw`
+        and `obs`, whose name joins those of the observed variables with underscores.
 
     Examples
     --------
-    >>> az.loo(sp.log_likelihood(model, fit))
+    >>> scored = sp.log_likelihood(model, fit)
+    >>> scored["log_likelihood"]["x"].dims
+    ('chain', 'draw', 'obs')
+    >>> loo = az.loo(scored)
     """
     problem, labels, thetas, found = _unweighted(model, idata, seed=whole_number("seed", seed, 0))
     flat = thetas.reshape(-1, thetas.shape[-1])
-    numbers = 2.0 * len(flat) * problem.table.x.shape[1]
+    numbers = _COPIES * len(flat) * problem.table.x.shape[1]
     require_memory(numbers, "The log likelihood of each row", "Fit with fewer `draws`.")
-    far, choices, fault = extremes(thetas), methods(problem, "auto", 1e-4), None
+    far, choices, fault = extremes(thetas), methods(problem, "auto", _ACCURACY), None
     for method in choices:
         likelihood = method.build(far)
         fault = method.fault(far, strict=True)
-        if isinstance(method, Declared) and method.offset > 1e-6:
+        if isinstance(method, Declared) and method.offset > _ROUNDING:
             # A constant left out of log Z does no harm to a posterior, but does to a comparison.
-            choices += methods(problem, "quadrature", 1e-4)
+            choices += methods(problem, "quadrature", _ACCURACY)
         elif fault is None:
             break
     else:
@@ -85,7 +133,7 @@ def log_likelihood(model: Model, idata: Result, *, seed: int = 0) -> Result:
     if isinstance(method, Importance):
         offsets, error = method.anchor()
         values, method.error = values - offsets, float(np.hypot(error, method.error))
-        if method.error > 2:
+        if method.error > _NOTABLE_ERROR:
             warn(
                 f"The normaliser is estimated, and leaves an error of about {method.error:.1f} in "
                 "the total log likelihood. Differences between models below that mean nothing."
@@ -96,14 +144,14 @@ def log_likelihood(model: Model, idata: Result, *, seed: int = 0) -> Result:
     return bundle(found)
 
 
-def _leading(found: dict[str, xr.Dataset], labels: Labels) -> dict[str, Any]:
+def _leading(found: dict[str, xr.Dataset], labels: Labels) -> dict[str, object]:
     samples = {dim: found["posterior"][dim].values for dim in ("chain", "draw")}
     return samples | labels.row_coords(found["observed_data"].sizes["obs"])
 
 
 def _unweighted(
-    model: Model, result: Result, **settings: Any
-) -> tuple[Problem, Labels, Array, dict[str, xr.Dataset]]:
+    model: Model, result: AnyResult, **settings: Unpack[Settings]
+) -> tuple[Problem, Labels, Float[np.ndarray, "chains draws parameters"], dict[str, xr.Dataset]]:
     """A result's problem and labels, its draws (chain × draw × entry), and a copy of its groups."""
     posterior = group(result, "posterior")
     found = {name: dataset.copy(deep=True) for name, dataset in groups(result).items()}

@@ -1,14 +1,13 @@
 """Intervals from the likelihood ratio."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from steinppl.api.arguments import Coords, Weights
 from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, load
+from steinppl.data.team import Data, Sharded
 from steinppl.engines.base import Engine
 from steinppl.errors import warn
 from steinppl.language.model import Model
@@ -18,31 +17,43 @@ from steinppl.runtime import in_float64, progress_bar
 from steinppl.supports.circle import wrap
 
 _POINTS = 25
+"""Enough points on each reported profile for it to plot as a smooth curve."""
 
 
 @in_float64
 def profile_intervals(
     model: Model,
-    data: Any,
+    data: Data | Sharded,
     engine: Engine = DEFAULT_ENGINE,
     *,
     prob: float = 0.95,
-    weights: Any = None,
-    coords: Mapping[str, Any] | None = None,
+    weights: Weights | None = None,
+    coords: Coords | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The values of each parameter where 2n(ℓ − ℓ̂), at the best of the others, is below χ²₁.
+    """Find an interval for each parameter from the likelihood ratio.
 
-    Unlike Gaussian intervals, these follow a skewed objective. Priors count as part of it.
+    The interval holds the values at which the deviance 2n(ℓ − ℓ̂), minimised over the other
+    parameters, is below the `prob` quantile of χ²₁. Unlike a Gaussian interval, it follows a skewed
+    objective. Priors count as part of the objective.
 
     Parameters
     ----------
+    model
+        A function decorated with `sp.model`, with any arguments bound.
+    data
+        The rows, in any form that `fit` accepts.
     engine
-        `DLE` or `MLE`.
+        `sp.DLE()`, which is the default, or `sp.MLE()`.
     prob
         The confidence level.
-    weights, coords, progress
-        As for `fit`.
+    weights
+        How often each row occurred: an array of shape (rows,), or the name of a column.
+    coords
+        Labels for named dimensions, as a dict of lists.
+    progress
+        Whether to show a progress bar. By default one appears on long work, in a terminal or a
+        notebook.
 
     Returns
     -------
@@ -53,7 +64,10 @@ def profile_intervals(
 
     Examples
     --------
-    >>> sp.profile_intervals(model, data)[["lower", "upper"]].to_dataframe()
+    >>> profile = sp.profile_intervals(model, data, prob=0.9)
+    >>> mu = profile.sel(parameter="mu")
+    >>> bool(mu["lower"] < mu["estimate"] < mu["upper"])
+    True
     """
     limit = special.chdtri(1, 1 - check_prob(prob))
     problem = load(model, data, weights, coords, per_row=False)[0]

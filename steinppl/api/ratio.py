@@ -1,11 +1,11 @@
 """The model at fixed parameters: its density, and how that differs from the data's."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from steinppl.api.arguments import Params, Weights
 from steinppl.api.inputs import load, parameter_values
+from steinppl.arrays import Vector
 from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.density import undefined_factor
 from steinppl.checks.review import review
@@ -14,33 +14,45 @@ from steinppl.data.blocks import Rows
 from steinppl.data.evaluate import evaluate, factors
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
+from steinppl.data.team import Data, Sharded
 from steinppl.dle.learning import learn
 from steinppl.dle.pilot import Pilot
 from steinppl.dle.ratio import ratio_at_fixed
-from steinppl.dle.selection import Selection
+from steinppl.dle.selection import Features, Selection
 from steinppl.errors import DataError, FitError
 from steinppl.language.model import Model
 from steinppl.language.points import advance
 from steinppl.results.build import labelled, ratio_values, whole_if_possible
-from steinppl.runtime import Array, in_float64
+from steinppl.runtime import in_float64
 from steinppl.solve.conditions import Conditions
 from steinppl.stein import moments
 from steinppl.stein.fields import Combination
 
 
 @in_float64
-def log_density(model: Model, data: Any, params: Any) -> xr.DataArray:
-    """The unnormalised log density of each row, to rank inliers and outliers.
+def log_density(model: Model, data: Data | Sharded, params: Params) -> xr.DataArray:
+    """Compute the unnormalised log density of each row, to rank inliers and outliers.
 
     Rows with different covariates have different normalisers, so their values do not compare.
 
     Parameters
     ----------
+    model
+        A function decorated with `sp.model`, with any arguments bound.
+    data
+        The rows, in any form that `fit` accepts.
     params
-        A dict of values, or a fit, whose estimate is used.
+        A dict with a value for every parameter, or a fit, whose estimate is used.
+
+    Returns
+    -------
+    xarray.DataArray
+        The sum of the model's factors, by `obs`.
 
     Examples
     --------
+    >>> sp.log_density(model, {"x": [0.0, 3.0]}, {"mu": 1.0}).values
+    array([-0.5, -2. ])
     >>> outliers = sp.log_density(model, data, fit).argsort()[:5]
     """
     problem, source = load(model, data)
@@ -55,44 +67,62 @@ def log_density(model: Model, data: Any, params: Any) -> xr.DataArray:
     return _by_row("log_density", values, problem.labels)
 
 
-def _by_row(name: str, values: Array, labels: Labels) -> xr.DataArray:
+def _by_row(name: str, values: Vector, labels: Labels) -> xr.DataArray:
     return labels.dataset({"": values}, labels.row_coords(len(values)))[""].rename(name)
 
 
 @in_float64
 def density_ratio(
     model: Model,
-    data: Any,
-    params: Any,
+    data: Data | Sharded,
+    params: Params,
     *,
-    features: Any = None,
-    weights: Any = None,
-    at: Any = None,
+    features: Features = None,
+    weights: Weights | None = None,
+    at: Data | None = None,
 ) -> xr.Dataset:
-    """Stein density ratio estimation: the data's density over the model's, as 1 + δᵀ T f(x).
+    """Estimate the data's density over the model's, at fixed parameters.
+
+    This is Stein density ratio estimation. The ratio is 1 + δᵀ T f(x), where T f are the Stein
+    features, and δ maximises the sum of its log over the rows.
 
     Parameters
     ----------
+    model
+        A function decorated with `sp.model`, with any arguments bound.
+    data
+        The rows, in any form that `fit` accepts.
     params
-        A dict of values, or a fit, whose estimate is used.
+        A dict with a value for every parameter, or a fit, whose estimate is used.
     features
-        As for `DLE`.
+        A JAX function of one row, a choice from `sp.features`, or a list of these. The default is
+        `sp.features.auto()`.
     weights
-        As for `fit`.
+        How often each row occurred: an array of shape (rows,), or the name of a column.
     at
-        More rows, in any form of data, to evaluate the ratio at.
+        More rows, in any form of data, at which to evaluate the ratio.
 
     Returns
     -------
     xarray.Dataset
-        `delta`; `ratio` and the dual weights `mu` for each row; `log_ratio` and `dual_value`,
-        which are the primal and dual optima; and `gof_statistic`, `gof_df` and `gof_pvalue`, which
-        test these very parameters, as if they had been fixed before the data were seen. With `at`,
-        `ratio_at` along `point`. Away from the data it can be negative.
+        `delta` by `feature`, and `ratio` and the dual weights `mu` by `obs`. The scalars are the
+        primal and dual optima `log_ratio` and `dual_value`, their `duality_gap`, `n_obs`, and
+        `gof_statistic`, `gof_df` and `gof_pvalue`. These last test the very parameters given, as
+        if they had been fixed before the data were seen. With `at`, there is also `ratio_at` by
+        `point`, which can be negative away from the data.
+
+    Raises
+    ------
+    FitError
+        If the model at these parameters is so far from the data that no such ratio exists.
 
     Examples
     --------
-    >>> sp.density_ratio(model, data, {"theta": 1.0}, features=jnp.tanh)["ratio"]
+    >>> found = sp.density_ratio(model, data, {"mu": 0.5}, features=jnp.tanh, at=[0.0, 1.0, 2.0])
+    >>> found["ratio"].shape, found["ratio_at"].shape
+    ((200,), (3,))
+    >>> bool(found["gof_pvalue"] < 0.01)  # The data have mu = 1.
+    True
     """
     problem, source = load(model, data, weights)
     selection, table = Selection.of(features, problem), problem.table

@@ -1,26 +1,27 @@
 """Fit many data sets, and give each the verdict that `fit` would give it."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
+from steinppl.api.arguments import Coords
 from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, read, whole_number
+from steinppl.arrays import Indices
 from steinppl.checks.review import Verdict
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.data.table import Screen
-from steinppl.data.team import Sharded, Team
+from steinppl.data.team import Data, Sharded, Team
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, FitError, ModelError, collecting_doubts, warn
 from steinppl.language.model import Model
 from steinppl.language.points import Point
 from steinppl.posterior.estimate import Estimate
 from steinppl.results.build import fit_attrs, fit_values, labelled, whole_if_possible
-from steinppl.runtime import Array, in_float64, progress_bar, require_memory
+from steinppl.runtime import in_float64, progress_bar, require_memory
 
 _OPENING = 30
 """Messages that open with as many letters in common are of one kind, and make one warning."""
@@ -29,23 +30,31 @@ _OPENING = 30
 @in_float64
 def fit_many(
     model: Model,
-    data: Any,
+    data: Data,
     engine: Engine = DEFAULT_ENGINE,
     *,
     seed: int = 0,
-    coords: Mapping[str, Any] | None = None,
+    coords: Coords | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Fit many data sets of the same shape, as in a simulation study.
 
     Parameters
     ----------
-    model, seed, coords, progress
-        As for `fit`.
+    model
+        A function decorated with `sp.model`, with any arguments bound.
     data
-        Arrays of replicate × row × …, by name.
+        Arrays of shape (replicates, rows, …) by name, as a dict or an `xarray.Dataset`. A bare
+        array will do for a model with one variable.
     engine
-        Any engine that is not MCMC.
+        Any engine that is not MCMC. The default is `sp.DLE()`.
+    seed
+        The seed, for an engine that draws random numbers. Each replicate adds its position to it.
+    coords
+        Labels for named dimensions, as a dict of lists.
+    progress
+        Whether to show a progress bar. By default one appears on long work, in a terminal or a
+        notebook.
 
     Returns
     -------
@@ -56,8 +65,10 @@ def fit_many(
 
     Examples
     --------
-    >>> fits = sp.fit_many(model, {"x": rng.normal(size=(1000, 200))})
-    >>> fits["estimate"].std("replicate")
+    >>> x = np.random.default_rng(0).normal(size=(5, 200))
+    >>> fits = sp.fit_many(model, {"x": x})
+    >>> dict(fits["estimate"].sizes)
+    {'replicate': 5, 'parameter': 1}
     """
     if check_engine(engine)._mcmc:
         raise ModelError(f"sp.fit_many does not run MCMC. Call sp.fit with {engine!r} in a loop.")
@@ -93,7 +104,7 @@ def fit_many(
     return result.assign_attrs(fit_attrs(problem, engine, last))
 
 
-def _blank(problem: Problem) -> dict[str, Array]:
+def _blank(problem: Problem) -> dict[str, np.ndarray]:
     """The variables that the result has even if every replicate fails."""
     size, free = problem.model.parameters.size, problem.model.parameters.free
     blank = Estimate(Point(np.ones((1, size)), np.zeros((1, size, free))), np.eye(free)[None])
@@ -102,8 +113,8 @@ def _blank(problem: Problem) -> dict[str, Array]:
 
 
 def _outcomes(
-    problem: Problem, engine: Engine, valid: Array
-) -> Iterator[tuple[Problem, Array, Estimate | None, dict[int, Verdict]]]:
+    problem: Problem, engine: Engine, valid: Indices
+) -> Iterator[tuple[Problem, Indices, Estimate | None, dict[int, Verdict]]]:
     """Batches, with their replicates, their estimate, and verdicts by position in the batch.
 
     A replicate that a batch does not settle is fitted alone, exactly as `fit` would fit it.

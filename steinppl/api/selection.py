@@ -1,26 +1,33 @@
 """Choose a model and its features together."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from steinppl.api.arguments import Weights
 from steinppl.api.inputs import load
 from steinppl.checks.search import Infeasible
+from steinppl.data.team import Data, Sharded
 from steinppl.dle.conditions import TooFewFeatures
 from steinppl.dle.estimator import solve_checked
+from steinppl.dle.selection import Features
 from steinppl.errors import FitError, ModelError, collecting_doubts, warn
 from steinppl.language.model import Model
 from steinppl.results.build import ratio_values
 from steinppl.runtime import in_float64
 
 _KEPT = ("criterion", "log_ratio", "gof_df", "gof_pvalue")
+"""The variables of each fit that go in the table."""
 
 
 @in_float64
 def select_model(
-    models: Mapping[str, Model], data: Any, features: Mapping[str, Any], *, weights: Any = None
+    models: Mapping[str, Model],
+    data: Data | Sharded,
+    features: Mapping[str, Features],
+    *,
+    weights: Weights | None = None,
 ) -> xr.Dataset:
     """Pick the model that does best against its most searching features.
 
@@ -30,22 +37,37 @@ def select_model(
 
     Parameters
     ----------
-    models, features
-        Dicts by name. Each entry of `features` is as for `DLE`.
+    models
+        The candidate models, as a dict by name.
+    data
+        The rows, in any form that `fit` accepts.
+    features
+        The sets of features to try, as a dict by name. Each is a JAX function of one row, a choice
+        from `sp.features`, or a list of these.
     weights
-        As for `fit`.
+        How often each row occurred: an array of shape (rows,), or the name of a column.
 
     Returns
     -------
     xarray.Dataset
-        `criterion`, `log_ratio`, `gof_df` and `gof_pvalue` by `model` and `features`, with
-        `best_model` and `best_features`. A pair that cannot be fitted gets a warning. Its
+        `criterion`, `log_ratio`, `gof_df` and `gof_pvalue` by `model` and `features`, with the
+        names `best_model` and `best_features`. A pair that cannot be fitted gets a warning. Its
         criterion is infinite if the dual is infeasible, and NaN otherwise.
+
+    Raises
+    ------
+    FitError
+        If no model can be fitted.
 
     Examples
     --------
-    >>> choice = sp.select_model({"2": poly(2), "4": poly(4)}, data, {"6": polynomial(6)})
+    >>> @sp.model
+    ... def narrow():
+    ...     sp.factor("energy", -((sp.observed("x") - sp.param("mu")) ** 2))
+    >>> models = {"wide": model, "narrow": narrow}
+    >>> choice = sp.select_model(models, data, {"cubic": sp.features.polynomial(3)})
     >>> choice["best_model"].item()
+    'wide'
     """
     for what, given in (("models", models), ("features", features)):
         if not isinstance(given, Mapping) or not given:

@@ -1,15 +1,15 @@
 """Draw data from a model."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from steinppl.api.arguments import Params
 from steinppl.api.inputs import parameter_values, whole_number
 from steinppl.checks.indices import check_indices
 from steinppl.data.labels import Labels
 from steinppl.data.sources import Source
 from steinppl.data.table import Screen
+from steinppl.data.team import Data
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import trace
 from steinppl.language.description import Structure, unpack
@@ -18,13 +18,16 @@ from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
-from steinppl.runtime import Array, in_float64, require_memory
+from steinppl.runtime import in_float64, require_memory
 from steinppl.simulation.drawing import draw_rows
+
+_COPIES = 12.0
+"""About how many arrays of the output's size are held at once while drawing."""
 
 
 @in_float64
 def simulate(
-    model: Model, params: Any, n: int | None = None, *, data: Any = None, seed: int = 0
+    model: Model, params: Params, n: int | None = None, *, data: Data | None = None, seed: int = 0
 ) -> xr.Dataset:
     """Draw independent rows from an unnormalised model.
 
@@ -34,27 +37,31 @@ def simulate(
     Parameters
     ----------
     model
-        A model. A vector's shape comes from its `shape`, from `data`, or from a fit.
+        A function decorated with `sp.model`, with any arguments bound. An observed vector's shape
+        comes from its `shape`, from `data`, or from a fit.
     params
-        A dict of values, or a fit, whose estimate is used.
+        A dict with a value for every parameter, or a fit, whose estimate is used.
     n
-        The number of rows. With covariates, there is one for each of theirs.
+        The number of rows. With covariates, there is one row for each of theirs. With a fit, the
+        default is as many as it has.
     data
-        The covariates. Those of a fit are used if none are given.
+        The covariates, in any form that `fit` accepts. Those of a fit are used if none are given.
     seed
-        The same seed gives the same rows.
+        The seed of the random numbers. The same seed gives the same rows.
 
     Returns
     -------
     xarray.Dataset
-        The observed variables and covariates along `obs`, ready for `fit`.
+        Each observed variable and covariate by `obs` and its own dimensions, ready for `fit`.
 
     Examples
     --------
-    >>> rows = sp.simulate(model, {"theta": 1.5}, 1000)
+    >>> rows = sp.simulate(model, {"mu": 1.5}, 1000)
+    >>> rows["x"].shape
+    (1000,)
     """
     fitted = Source(group(params, "observed_data")) if is_result(params) else None
-    if data is None and fitted is not None:
+    if data is None and is_result(params):
         data = group(params, "constant_data", optional=True)
     source = Source({} if data is None else data)
     known = Source({} if data is None else data)
@@ -95,7 +102,7 @@ def simulate(
     for doubt in screen.doubts[0]:
         warn(doubt)
     require_memory(
-        12.0 * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
+        _COPIES * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
     )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
     x = draw_rows(traced.description, theta[None], z, generator)[0]
@@ -106,7 +113,7 @@ def simulate(
     return labels.dataset(values, labels.row_coords(len(z)))
 
 
-def name_draws(structure: Structure, x: Array) -> dict[str, Array]:
+def name_draws(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:
     """Flat rows as the observed variables, with discrete ones as integers."""
     pairs = zip(structure.observed, unpack(structure.observed, x), strict=True)
     return {v.name: whole_if_possible(a) if v.kind and v.kind.discrete else a for v, a in pairs}

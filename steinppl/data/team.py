@@ -1,25 +1,43 @@
 """The devices and processes that share one data set's rows."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import jax
 import numpy as np
+import xarray as xr
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
+from steinppl.arrays import Array
 from steinppl.errors import DataError
-from steinppl.runtime import Array
+
+
+class Frame(Protocol):
+    """A pandas or Polars data frame."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+Data: TypeAlias = Mapping[str, object] | Frame | xr.Dataset | xr.DataTree | ArrayLike
+"""Arrays with rows first, by name: a dict, a pandas or Polars frame, or an xarray data set.
+
+A dict's values may be lists, arrays, series or frames. A bare array will do for a model with one
+variable.
+"""
 
 
 @dataclass(frozen=True)
 class Team:
     """Combines small host arrays across processes. Alone, it returns what it is given."""
 
-    devices: tuple[Any, ...] = ()
+    devices: tuple[jax.Device, ...] = ()
     processes: int = 1
 
-    def gather(self, array: Array) -> Array:
+    def gather(self, array: ArrayLike) -> np.ndarray:
         """Every process's array, stacked along a new first axis."""
         if self.processes == 1:
             return np.asarray(array)[None]
@@ -38,7 +56,8 @@ class Team:
         stacked = jax.make_array_from_single_device_arrays(shape, split, [mine])
         return np.asarray(jax.jit(_unchanged, out_shardings=whole)(stacked).addressable_data(0))
 
-    def sum(self, tree: Any) -> Any:
+    def sum(self, tree: PyTree[Array]) -> PyTree[Array]:
+        """Each array of `tree`, summed over the processes."""
         if self.processes == 1:
             return tree
         leaves, shape = jax.tree.flatten(tree)
@@ -72,20 +91,20 @@ class Team:
                 "so give every process the same variables, with their columns in the same order."
             )
 
-    def place(self, block: Any) -> Any:
+    def place(self, block: PyTree[Array]) -> PyTree[Array]:
         """Put arrays on this process's devices, split along their last axis."""
         if not self.devices:
             return block
         mesh = jax.sharding.Mesh(np.array(self.devices), ("rows",))
 
-        def put(array: Array) -> Array:
+        def put(array: Array) -> jax.Array:
             spec = jax.sharding.PartitionSpec(*[None] * (array.ndim - 1), "rows")
             return jax.device_put(array, jax.sharding.NamedSharding(mesh, spec))
 
         return jax.tree.map(put, block)
 
 
-def _unchanged(array: Array) -> Array:
+def _unchanged(array: jax.Array) -> jax.Array:
     return array
 
 
@@ -93,11 +112,11 @@ def _unchanged(array: Array) -> Array:
 class Sharded:
     """Data marked by `sharded`."""
 
-    data: Any
+    data: Data
     team: Team
 
 
-def sharded(data: Any, devices: Sequence[Any] | None = None) -> Sharded:
+def sharded(data: Data, devices: Sequence[jax.Device] | None = None) -> Sharded:
     """Mark data as one share of the rows, to be split over devices and processes.
 
     After `jax.distributed.initialize`, every process makes the same call to `fit` with its own
@@ -108,11 +127,18 @@ def sharded(data: Any, devices: Sequence[Any] | None = None) -> Sharded:
     data
         This process's rows, in any form that `fit` accepts.
     devices
-        The local devices to use. All of them by default.
+        The devices to use, out of `jax.local_devices()`. The default is all of them.
+
+    Returns
+    -------
+    Sharded
+        An object to give to `fit` in place of the data.
 
     Examples
     --------
-    >>> fit = sp.fit(model, sp.sharded(my_rows))
+    >>> result = sp.fit(model, sp.sharded(data))
+    >>> result["fit"]["n_obs"].item()  # The rows of all the processes together.
+    200
     """
     chosen = tuple(jax.local_devices() if devices is None else devices)
     if not chosen or not set(chosen) <= set(jax.local_devices()):

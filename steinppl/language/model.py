@@ -8,12 +8,16 @@ from typing import Any
 
 import jax
 from numpyro.distributions import constraints
+from numpyro.distributions.constraints import Constraint
 
 from steinppl.errors import ModelError
 from steinppl.language.isolation import isolated
 from steinppl.language.recorder import Recorder, Role, Site
 from steinppl.language.statements import Declaration, tracing
 from steinppl.runtime import in_float64
+
+_GUESSED_SIZES = (3, 2, 4, 5, 6, 8, 10)
+"""The lengths to try for a vector when a model is printed without data, commonest first."""
 
 
 class Model:
@@ -24,15 +28,15 @@ class Model:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        args: tuple[Any, ...] = (),
-        kwargs: Mapping[str, Any] | None = None,
+        function: Callable[..., object],
+        args: tuple[object, ...] = (),
+        kwargs: Mapping[str, object] | None = None,
     ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function, self._args, self._kwargs = function, args, dict(kwargs or {})
         self._name: str = getattr(function, "__name__", "model")
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> Any:
         """Bind arguments and return a new model. Inside another model, run the statements."""
         bound = Model(self._function, self._args + args, self._kwargs | kwargs)
         bound._bind(partial=not tracing.get())
@@ -67,10 +71,22 @@ class Model:
         return "\n".join([f"Model {self._name}", *lines, *ending])
 
 
-def model(function: Callable[..., Any]) -> Model:
+def model(function: Callable[..., object]) -> Model:
     """Make a model of a function that describes one row.
 
-    If the function takes arguments, calling the model binds them and gives another model.
+    If the function takes arguments, calling the model binds them and gives another model. Inside
+    another model, the call runs its statements and returns what the function returns.
+
+    Parameters
+    ----------
+    function
+        A function that declares its variables with `observed`, `covariate` and `param`, and adds
+        to the log density with `factor`. JAX must be able to trace it.
+
+    Returns
+    -------
+    Model
+        The model, to give to `fit` or `simulate`. Printing it shows what it declares.
 
     Examples
     --------
@@ -78,8 +94,13 @@ def model(function: Callable[..., Any]) -> Model:
     ... def polynomial(degree):
     ...     x = sp.observed("x")
     ...     theta = sp.param("theta", shape=degree)
-    ...     sp.factor("energy", theta * jnp.stack([x**k for k in range(1, degree + 1)]))
-    >>> fit = sp.fit(polynomial(4), data)
+    ...     sp.factor("energy", theta @ jnp.stack([x**k for k in range(1, degree + 1)]))
+    >>> polynomial(4)
+    Model polynomial
+      name    role       shape      support  prior
+      x       observed   from data  real
+      theta   parameter  4          real     flat
+      energy  factor
     """
     if not callable(function):
         raise ModelError(f"@sp.model decorates a function, not {function!r}.")
@@ -96,7 +117,7 @@ def _dry_runs(model: Model) -> tuple[list[list[Site]], str]:
     problem = ""
     for observed, covariate in itertools.product((0, 1), (1, 0)):
         runs = []
-        for size in (3, 2, 4, 5, 6, 8, 10):
+        for size in _GUESSED_SIZES:
 
             def guess(
                 role: Role,
@@ -144,7 +165,7 @@ def _row(site: Site, *others: Site) -> tuple[str, str, str, str, str]:
     return site.name, site.role, shape, support, prior
 
 
-def _support_name(support: Any) -> str:
+def _support_name(support: Constraint) -> str:
     """A constraint as the user would write it."""
     for name, known in vars(constraints).items():
         if known is support:

@@ -4,19 +4,22 @@ import contextvars
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsIndex, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpyro
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, ImproperUniform, constraints
 from numpyro.distributions.constraints import Constraint
 from numpyro.primitives import apply_stack
 
 from steinppl.errors import ModelError
-from steinppl.runtime import Array
 
-Shape = int | Sequence[int]
-Dims = str | Sequence[str]
+Shape: TypeAlias = SupportsIndex | Sequence[SupportsIndex]
+"""The length of a vector, or the length of each dimension of an array."""
+Dims: TypeAlias = str | Sequence[str]
+"""The name of a vector's dimension, or a name for each dimension of an array."""
 
 tracing: contextvars.ContextVar[bool] = contextvars.ContextVar("tracing", default=False)
 
@@ -26,9 +29,10 @@ class Declaration:
     """What a statement says about a variable."""
 
     support: Any = None
+    """A NumPyro constraint, for an observed variable or a parameter."""
     shape: tuple[int, ...] | None = None
     dims: tuple[str, ...] | None = None
-    init: Array = None
+    init: ArrayLike | None = None
 
 
 def stored_name(name: str) -> str:
@@ -42,7 +46,7 @@ def observed(
     support: Constraint = constraints.real,
     shape: Shape | None = None,
     dims: Dims | None = None,
-) -> Array:
+) -> jax.Array:
     """Declare a variable that the density is over.
 
     Parameters
@@ -50,7 +54,8 @@ def observed(
     name
         The variable's name in the data.
     support
-        A constraint from `steinppl.constraints`. Its bounds may depend on covariates.
+        Where the variable can lie, as a constraint from `sp.constraints`. The default is any real
+        number. Its bounds may depend on covariates, but not on parameters.
     shape
         The shape of one row's value. It comes from the data, and is needed only to simulate.
     dims
@@ -58,18 +63,23 @@ def observed(
 
     Returns
     -------
-    Array
-        One row's value. Angles arrive between −π and π.
+    jax.Array
+        One row's value, with the data's shape less the rows. Angles arrive between −π and π.
 
     Examples
     --------
-    >>> y = sp.observed("y", support=constraints.nonnegative_integer)
+    >>> @sp.model
+    ... def geometric():
+    ...     y = sp.observed("y", support=sp.constraints.nonnegative_integer)
+    ...     sp.factor("decay", -y * sp.param("rate", support=sp.constraints.positive))
+    >>> sp.log_density(geometric, {"y": [1, 4]}, {"rate": 0.5}).values
+    array([-0.5, -2. ])
     """
     _check("observed", name, support)
     return _send("observed", name, Declaration(support, _shape(name, shape), _dims(name, dims)))
 
 
-def covariate(name: str, *, dims: Dims | None = None) -> Array:
+def covariate(name: str, *, dims: Dims | None = None) -> jax.Array:
     """Declare a variable that the density is conditional on.
 
     Parameters
@@ -81,12 +91,19 @@ def covariate(name: str, *, dims: Dims | None = None) -> Array:
 
     Returns
     -------
-    Array
-        One row's value.
+    jax.Array
+        One row's value, with the data's shape less the rows. It is an integer if the model indexes
+        an array with it, and otherwise a float.
 
     Examples
     --------
-    >>> z = sp.covariate("z", dims="predictor")
+    >>> @sp.model
+    ... def regression():
+    ...     z = sp.covariate("z", dims="predictor")
+    ...     beta = sp.param("beta", shape=z.shape, dims="predictor")
+    ...     sp.factor("error", -((sp.observed("y") - z @ beta) ** 2) / 2)
+    >>> sp.log_density(regression, {"y": [5.0], "z": [[1.0, 2.0]]}, {"beta": [1, 1]}).values
+    array([-2.])
     """
     _check("covariate", name)
     return _send("covariate", name, Declaration(dims=_dims(name, dims)))
@@ -98,10 +115,10 @@ def param(
     shape: Shape = (),
     support: Constraint = constraints.real,
     prior: Distribution | None = None,
-    init: Array = None,
+    init: ArrayLike | None = None,
     dims: Dims | None = None,
-) -> Array:
-    """Declare an unknown.
+) -> jax.Array:
+    """Declare an unknown parameter.
 
     Parameters
     ----------
@@ -110,10 +127,10 @@ def param(
     shape
         Its shape. Left out, it is the shape of the prior, or a scalar.
     support
-        Any NumPyro constraint that has a bijection, or `circular` or `sphere`.
+        Any NumPyro constraint that has a bijection, or `circular` or `sphere`. The default is the
+        prior's support, or any real number.
     prior
-        A NumPyro distribution, which brings its own support. None is flat on the parameter's own
-        scale.
+        A NumPyro distribution. Without one, the prior is flat on the parameter's own scale.
     init
         A starting value, tried alongside the automatic ones. It is never required.
     dims
@@ -121,12 +138,22 @@ def param(
 
     Returns
     -------
-    Array
-        The parameter's value.
+    jax.Array
+        The parameter's value, of shape `shape`.
 
     Examples
     --------
-    >>> beta = sp.param("beta", shape=z.shape, prior=dist.Normal(0, 5), dims="predictor")
+    >>> @sp.model
+    ... def laplace():
+    ...     rate = sp.param("rate", shape=2, prior=dist.Gamma(2, 1), dims="side")
+    ...     x = sp.observed("x")
+    ...     sp.factor("energy", jnp.where(x < 0, rate[0] * x, -rate[1] * x))
+    >>> laplace
+    Model laplace
+      name    role       shape      support   prior
+      rate    parameter  2 (side)   positive  Gamma
+      x       observed   from data  real
+      energy  factor
     """
     _check("param", name, support)
     sizes = _shape(name, shape) or ()
@@ -144,46 +171,88 @@ def param(
     return numpyro.sample(name, site, infer={"steinppl": declaration})
 
 
-def factor(name: str, value: Array) -> None:
-    """Add the sum of `value` to the unnormalised log density of a row.
+def factor(name: str, value: ArrayLike) -> None:
+    """Add a term to the unnormalised log density of a row.
 
     A term without an observed variable in it is part of the normaliser and has no effect on a
     fit. To penalise a parameter, give it a prior.
 
+    Parameters
+    ----------
+    name
+        A name for the term, which messages refer to.
+    value
+        A number, or an array of any shape, whose entries are summed.
+
     Examples
     --------
-    >>> sp.factor("energy", -0.5 * x @ precision @ x)
+    >>> @sp.model
+    ... def quartic():
+    ...     sp.factor("energy", -sp.param("theta") * sp.observed("x") ** 4)
+    >>> sp.log_density(quartic, {"x": [[1.0, 2.0]]}, {"theta": 1.0}).values  # One row of two.
+    array([-17.])
     """
     _check("factor", name)
     numpyro.factor(name, _numeric(f"The factor {name!r}", value))
 
 
-def deterministic(name: str, value: Array) -> Array:
-    """Report a function of the parameters with them, and return it.
+def deterministic(name: str, value: ArrayLike) -> jax.Array:
+    """Report a function of the parameters with them, with its own standard error and draws.
+
+    Parameters
+    ----------
+    name
+        The name that it is reported under.
+    value
+        A number or an array of any shape, which may depend on the parameters but not on the data.
+
+    Returns
+    -------
+    jax.Array
+        `value` as floats, in the same shape.
 
     Examples
     --------
-    >>> mean = sp.deterministic("mean", shape / rate)
+    >>> @sp.model
+    ... def normal():
+    ...     precision = sp.param("precision", support=sp.constraints.positive)
+    ...     sp.factor("energy", -precision * (sp.observed("x") - 1) ** 2 / 2)
+    ...     sp.deterministic("sd", precision**-0.5)
+    >>> sp.fit(normal, data)["fit"]["parameter"].values.tolist()
+    ['precision', 'sd']
     """
     _check("deterministic", name)
     return numpyro.deterministic(name, _numeric(f"The deterministic {name!r}", value))
 
 
-def log_normalizer(value: Array) -> None:
+def log_normalizer(value: ArrayLike) -> None:
     """State log Z(θ), the log of the integral of one row's unnormalised density.
 
-    Only `NUTS`, `MLE` and `log_likelihood` read it. It may depend on covariates.
+    It is optional. Only `NUTS`, `MLE` and `log_likelihood` read it, and they compute log Z
+    numerically without it.
+
+    Parameters
+    ----------
+    value
+        The log normaliser of all the factors together, as a scalar. It may depend on the
+        parameters and the covariates.
 
     Examples
     --------
-    >>> sp.log_normalizer(gammaln(shape) - shape * jnp.log(rate))
+    >>> @sp.model
+    ... def normal():
+    ...     x, mu = sp.observed("x"), sp.param("mu")
+    ...     sp.factor("energy", mu * x - x**2 / 2)
+    ...     sp.log_normalizer((mu**2 + jnp.log(2 * jnp.pi)) / 2)
+    >>> sp.fit(normal, data, sp.MLE())["fit"].attrs["normalizer"]
+    'declared'
     """
     _check("log_normalizer", "log_normalizer")
     value = _numeric("The log normaliser", value)
     apply_stack({"type": "log_normalizer", "name": "log_normalizer", "value": value})
 
 
-def _send(kind: str, name: str, declaration: Declaration) -> Array:
+def _send(kind: str, name: str, declaration: Declaration) -> jax.Array:
     def hidden() -> None:
         raise ModelError(
             f"numpyro.handlers.block hides the variable {name!r}. Declare it outside the block."
@@ -194,7 +263,7 @@ def _send(kind: str, name: str, declaration: Declaration) -> Array:
     return apply_stack(message | {"fn": hidden, "args": (), "kwargs": {}})["value"]
 
 
-def _check(statement: str, name: str, support: Any = constraints.real) -> None:
+def _check(statement: str, name: str, support: object = constraints.real) -> None:
     if not tracing.get():
         raise ModelError(
             f"sp.{statement} (for {name!r}) was called outside a model. Put it in a function "
@@ -209,7 +278,7 @@ def _check(statement: str, name: str, support: Any = constraints.real) -> None:
         )
 
 
-def _numeric(what: str, value: Array) -> Array:
+def _numeric(what: str, value: ArrayLike) -> jax.Array:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -219,7 +288,7 @@ def _numeric(what: str, value: Array) -> Array:
     return array.astype(float)
 
 
-def _shape(name: str, shape: Any) -> tuple[int, ...] | None:
+def _shape(name: str, shape: Shape | None) -> tuple[int, ...] | None:
     if shape is None:
         return None
     try:
@@ -231,7 +300,7 @@ def _shape(name: str, shape: Any) -> tuple[int, ...] | None:
     return sizes
 
 
-def _dims(name: str, dims: Any) -> tuple[str, ...] | None:
+def _dims(name: str, dims: object) -> tuple[str, ...] | None:
     if dims is None:
         return None
     names = tuple(dims) if isinstance(dims, list | tuple) else (dims,)
