@@ -1,11 +1,27 @@
 site_name: steinppl
 theme: readthedocs
 markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
 validation:
   anchors: warn
   omitted_files: warn
 nav:
   - Getting started: index.md
+  - Tutorial: tutorial.md
   - The language: language.md
   - Coming from NumPyro: numpyro.md
   - Supports and features: supports.md
