@@ -29,20 +29,24 @@ _DECREMENT = 1e-9
 
 @dataclass(frozen=True)
 class BayesianDLE(Engine):
-    """MCMC that needs no normaliser: the likelihood is replaced by DLE's objective.
+    """MCMC that needs no normaliser: the likelihood is replaced by DLE's objective, exp(−nℓ).
 
-    The density is zero where the dual is infeasible.
+    The density is zero where the dual is infeasible. With this engine, `fit` reports the mean and
+    the sd of the draws, and adds `sample_stats` by `chain` and `draw`.
 
     Parameters
     ----------
     features
-        As for `DLE`.
+        A JAX function of one row, a choice from `sp.features`, or a list of these. The default is
+        `sp.features.auto()`.
     warmup
-        The iterations that each chain spends adapting.
+        The number of iterations that each chain spends adapting, before its draws.
 
     Examples
     --------
-    >>> fit = sp.fit(model, data, sp.BayesianDLE())
+    >>> result = sp.fit(model, data, sp.BayesianDLE(warmup=200), draws=200, chains=2)
+    >>> result["sample_stats"]["diverging"].shape
+    (2, 200)
     """
 
     features: Features = None

@@ -27,17 +27,23 @@ _LARGEST_BATCH = 256
 
 @dataclass(frozen=True)
 class DLE(Engine):
-    """Discriminative Likelihood Estimation, with the Gaussian posterior of Theorem 2.
+    """Discriminative Likelihood Estimation, the default engine of `fit`.
+
+    It needs no normaliser, and applies to every support. The posterior is the Gaussian of the
+    paper's Theorem 2. The result's `fit` group also has the test of fit (`gof_statistic`, `gof_df`
+    and `gof_pvalue`), `delta` by `feature`, and `ratio` and `mu` by `obs`.
 
     Parameters
     ----------
     features
-        A JAX function of one row, a choice from `steinppl.features`, or a list of these. The
-        default is `features.auto()`.
+        A JAX function of one row, a choice from `sp.features`, or a list of these. The default is
+        `sp.features.auto()`.
 
     Examples
     --------
-    >>> fit = sp.fit(model, data, sp.DLE(features=jnp.tanh))
+    >>> result = sp.fit(model, data, sp.DLE(features=[lambda x: x, jnp.tanh]))
+    >>> result["fit"]["gof_df"].item()  # Two features, less one parameter.
+    1
     """
 
     features: Features = None

@@ -37,7 +37,8 @@ class KSD(Engine):
     """Minimise the kernel Stein discrepancy, with sandwich standard errors.
 
     It applies to real, half-line and interval supports without covariates. Time grows with the
-    square of the rows, and memory in proportion to them.
+    square of the rows, and memory in proportion to them. With this engine, `fit` gives Gaussian
+    draws and no test of fit.
 
     Parameters
     ----------
@@ -52,7 +53,9 @@ class KSD(Engine):
 
     Examples
     --------
-    >>> fit = sp.fit(model, data, sp.KSD(kernel="polynomial", degree=2))
+    >>> result = sp.fit(model, data, sp.KSD(kernel="polynomial", degree=2))
+    >>> round(result["fit"]["estimate"].item())
+    1
     """
 
     kernel: str = "imq"

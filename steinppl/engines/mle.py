@@ -25,7 +25,8 @@ _ASSUMES = Assumes.SMOOTH_SCORE | Assumes.IDENTIFIED | Assumes.INTERIOR_OPTIMUM 
 class MLE(Engine):
     """Maximum likelihood, with standard errors from the observed information.
 
-    With priors, this is the posterior mode and the curvature there.
+    With priors, `fit` reports the posterior mode and the curvature there. The draws are Gaussian,
+    and the attrs of the `fit` group say which normaliser was used.
 
     Parameters
     ----------
@@ -35,7 +36,9 @@ class MLE(Engine):
 
     Examples
     --------
-    >>> fit = sp.fit(model, data, sp.MLE())
+    >>> result = sp.fit(model, data, sp.MLE())
+    >>> bool(np.isclose(result["fit"]["estimate"].item(), data["x"].mean(), atol=1e-3))
+    True
     """
 
     normalizer: str = "auto"

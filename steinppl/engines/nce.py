@@ -32,8 +32,9 @@ _CERTAIN = 40.0
 class NCE(Engine):
     """Tell the data from Gaussian noise by logistic regression, with sandwich standard errors.
 
-    The noise has the data's mean and covariance, in the log or logit of a bounded variable. It
-    applies to real, half-line, interval and simplex supports without covariates.
+    This is noise-contrastive estimation. The noise has the data's mean and covariance, in the log
+    or logit of a bounded variable. It applies to real, half-line, interval and simplex supports
+    without covariates. With this engine, `fit` gives Gaussian draws and no test of fit.
 
     Parameters
     ----------
@@ -42,7 +43,9 @@ class NCE(Engine):
 
     Examples
     --------
-    >>> fit = sp.fit(model, data, sp.NCE(noise_ratio=10))
+    >>> result = sp.fit(model, data, sp.NCE(noise_ratio=2))
+    >>> round(result["fit"]["estimate"].item())
+    1
     """
 
     noise_ratio: float = 10

@@ -27,18 +27,22 @@ _RUNS = 3
 class NUTS(Engine):
     """The No-U-Turn Sampler on the prior times the normalised likelihood.
 
+    With this engine, `fit` reports the mean and the sd of the draws, and adds `sample_stats` by
+    `chain` and `draw`. The attrs of the `fit` group say which normaliser was used.
+
     Parameters
     ----------
     normalizer
         How to get log Z: "declared", "quadrature" (or "summation"), "importance", or "auto" for
         the first of these that applies.
     warmup
-        The iterations that each chain spends adapting.
+        The number of iterations that each chain spends adapting, before its draws.
 
     Examples
     --------
-    >>> fit = sp.fit(model, data, sp.NUTS())
-    >>> fit["fit"].attrs["normalizer"]
+    >>> result = sp.fit(model, data, sp.NUTS(warmup=200), draws=200, chains=2)
+    >>> result["fit"].attrs["normalizer"]
+    'quadrature'
     """
 
     normalizer: str = "auto"

@@ -24,10 +24,13 @@ class ScoreMatching(Engine):
     """Match the slope of the log density in the data, with sandwich standard errors.
 
     It applies to continuous supports. On a bounded one, slopes are taken in the log or the logit.
+    With this engine, `fit` gives Gaussian draws and no test of fit.
 
     Examples
     --------
-    >>> fit = sp.fit(model, data, sp.ScoreMatching())
+    >>> result = sp.fit(model, data, sp.ScoreMatching())
+    >>> bool(np.isclose(result["fit"]["estimate"].item(), data["x"].mean()))
+    True
     """
 
     _distributed: ClassVar[bool] = True

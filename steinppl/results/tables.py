@@ -67,7 +67,10 @@ def compare_fits(
 
     Examples
     --------
-    >>> sp.compare_fits({"DLE": dle, "NUTS": nuts}, reference="NUTS").to_dataframe()
+    >>> other = sp.fit(model, data, sp.ScoreMatching())
+    >>> comparison = sp.compare_fits({"DLE": fit, "score matching": other}, reference="DLE")
+    >>> dict(comparison["mean_shift"].sizes)
+    {'fit': 2, 'parameter': 1}
     """
     tail = (1 - check_prob(prob)) / 2
     if not isinstance(fits, Mapping) or not fits:
@@ -136,14 +139,33 @@ class Summary:
 
 
 def summary(result: Result, *, prob: float = 0.95) -> Summary:
-    """The table for a paper: estimates, standard errors, intervals, n and the test of fit.
+    """Make the table for a paper: estimates, standard errors, intervals, n and the test of fit.
 
     Intervals are equal-tailed, from the posterior draws, so they respect each support.
 
+    Parameters
+    ----------
+    result
+        A result of `fit`, by any engine.
+    prob
+        The probability of the intervals.
+
+    Returns
+    -------
+    Summary
+        A table that prints in a terminal and displays in a notebook. Its `to_dataframe()` has a
+        row for each parameter, and the columns `estimate`, `std_error`, `lower` and `upper`.
+
     Examples
     --------
-    >>> print(sp.summary(fit))
-    >>> sp.summary(fit).to_dataframe().to_csv("estimates.csv")
+    >>> print(sp.summary(fit, prob=0.9))
+    model by DLE, n = 200
+       estimate std_error ...
+    mu ...
+    Intervals hold 90% of the posterior.
+    Goodness of fit: ...
+    >>> sp.summary(fit).to_dataframe().shape
+    (1, 4)
     """
     fit = group(result, "fit")
     labels = pd.Index(_labels(fit), name="parameter")
