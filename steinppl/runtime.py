@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,6 @@ from steinppl.errors import FitError
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-Array: TypeAlias = Any
-"""A NumPy array, a JAX array or a JAX tracer. Much of the package serves all three."""
 
 P = ParamSpec("P")
 T = TypeVar("T")

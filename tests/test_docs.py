@@ -17,7 +17,17 @@ BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.S |
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     *("errors", "compat", "arrays", "runtime", "features", "supports", "language", "data", "solve"),
-    *("stein", "checks", "dle", "simulation", "normalizers", "posterior", "engines", "results"),
+    *(
+        "stein",
+        "steps",
+        "checks",
+        "dle",
+        "simulation",
+        "normalizers",
+        "posterior",
+        "engines",
+        "results",
+    ),
     *("api", "__init__"),
 ]
 REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")

@@ -58,7 +58,7 @@ def test_each_replicate_gets_the_verdict_of_its_own_fit(engine, rng):
     with pytest.warns(sp.FitWarning, match="In replicate [234]"):
         fits = sp.fit_many(model, {"y": y, "g": g}, engine)
     assert fits["verdict"].values.tolist() == alone
-    assert fits["converged"].values.tolist() == [1, 0, 1, 0, 0, engine == sp.MLE(), 1]
+    assert fits["converged"].values.tolist() == [1, 0, 1, 0, 0, 1, 1]
 
 
 def test_a_doubt_about_any_replicate_is_heard(rng):

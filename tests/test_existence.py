@@ -1,5 +1,6 @@
 """No finite estimate, no result: from every engine, and with only the guilty parameters named."""
 
+import contextlib
 import itertools
 import re
 
@@ -13,10 +14,11 @@ from scipy import optimize
 
 import steinppl as sp
 from steinppl import constraints
-from tests.helpers import POSITIVE, estimate
+from tests.helpers import POSITIVE, estimate, std_error
 
 COUNTS = constraints.nonnegative_integer
 ENGINES = [sp.DLE(), sp.DLE(sp.features.sufficient()), sp.MLE(), sp.NUTS(), sp.BayesianDLE()]
+SUFFICIENT = ENGINES[1]
 FIRST, SECOND = np.triu_indices(3, 1)
 
 
@@ -141,14 +143,18 @@ def test_a_constant_continuous_item_is_refused(engine, rng):
 def test_a_level_with_one_row_is_named(copies, rng):
     g, y = np.r_[np.arange(100) % 2, [2] * copies], np.r_[rng.normal(size=100), [0.7] * copies]
     data, coords = {"y": y, "g": g}, {"site": ["north", "south", "west"]}
-    for engine in (sp.DLE(), sp.ScoreMatching()):
+    for engine in (SUFFICIENT, sp.ScoreMatching()):
         call = lambda e=engine: sp.fit(groups, data, e, coords=coords)  # noqa: E731
         assert named(call, r"rests on 1 row \(row 100") == ["mean[west]"]
     assert_allclose(estimate(sp.fit(groups, data, sp.MLE()))[2], 0.7, rtol=1e-5)
+    doubt = pytest.warns(sp.FitWarning, match=r"'mean\[west\]' rests on 1 row \(row 100")
+    with doubt if copies == 1 else contextlib.nullcontext():
+        result = sp.fit(groups, data, coords=coords)
+    assert_allclose([estimate(result)[2], std_error(result)[2]], [0.7, copies**-0.5], rtol=1e-4)
 
 
 def test_a_level_with_two_rows_or_none_is_named(rng):
     g, y = np.r_[np.arange(100) % 2, 2, 2], rng.normal(size=102)
     with pytest.warns(sp.FitWarning, match=r"'mean\[2\]' rests on 2 rows"):
-        sp.fit(groups, {"y": y, "g": g})
+        sp.fit(groups, {"y": y, "g": g}, SUFFICIENT)
     assert named(lambda: sp.fit(groups, {"y": y, "g": g % 2}), "no rows") == ["mean[2]"]

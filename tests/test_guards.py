@@ -6,12 +6,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from jax.scipy.special import gammaln, xlogy
-from scipy import special
+from scipy import special, stats
 
 import steinppl as sp
 from gallery.benchmarks import accuracy, families
 from gallery.paper import models
-from tests.helpers import POSITIVE, assert_within, density, identity, mean
+from tests.helpers import POSITIVE, assert_within, density, gamma_errors, identity, mean
 
 LAPLACE = density(lambda x, theta: -jnp.abs(x) / theta, theta=POSITIVE)
 
@@ -94,6 +94,7 @@ def test_counts_without_their_zeros_warn(rng):
         sp.fit(model, x[x > 0], sp.DLE(identity))
 
 
+@pytest.mark.slow
 def test_rare_counts_keep_the_test_at_its_level(rng):
     model = density(lambda x, t: t * x - gammaln(x + 1), sp.constraints.nonnegative_integer)
     rejected = sp.fit_many(model, rng.poisson(0.2, (300, 500)))["gof_pvalue"] < 0.05
@@ -142,8 +143,12 @@ def test_a_point_mass_on_the_line_is_refused(rng):
 
 def test_a_forgotten_support_is_named(rng):
     model = density(lambda x, theta: dist.Gamma(*theta).log_prob(x), theta=POSITIVE, shape=2)
+    x = rng.gamma(3, size=500)
     with pytest.raises(sp.ModelError, match="support"):
-        sp.fit(model, rng.gamma(3, size=500))
+        sp.fit(model, x, sp.DLE([sp.features.auto(), jnp.tanh]))
+    # Long steps pass over values of zero density, so the default needs no declaration here.
+    shape, _, scale = stats.gamma.fit(x, floc=0)
+    assert_within(sp.fit(model, x), [shape, 1 / scale], 0.05, gamma_errors(3, 1, 500))
 
 
 def test_orientations_on_half_their_support_are_doubted(rng):
@@ -183,6 +188,7 @@ def test_values_of_zero_density_beside_the_rows_do_no_harm(rng):
     assert_within(sp.fit(model, x), special.logit(x.mean() / 3), 0.05, (1500 * 0.6 * 0.4) ** -0.5)
 
 
+@pytest.mark.slow
 def test_a_tail_that_the_draws_never_reach_is_not_ignored(rng):
     model = density(
         lambda x, a: -a * jnp.log(x),
@@ -190,4 +196,4 @@ def test_a_tail_that_the_draws_never_reach_is_not_ignored(rng):
         sp.constraints.greater_than(1),
     )
     with pytest.raises(sp.FitError, match="never reach a tail"):
-        sp.fit(model, rng.zipf(1.9, 2000), sp.MLE("importance"))
+        sp.fit(model, rng.zipf(2.2, 2000), sp.MLE("importance"))

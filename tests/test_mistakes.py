@@ -46,6 +46,7 @@ def test_a_distant_mode_is_drawn_and_integrated(gap):
     lower = int((rows["x"] < gap / 2).sum())
     assert stats.binomtest(lower, 2000, 0.3).pvalue > 1e-4
     assert_allclose(estimate(sp.fit(model, rows, sp.MLE())), lower / 2000, rtol=1e-4)
+    assert_allclose(estimate(sp.fit(model, rows)), lower / 2000, rtol=1e-3)
 
 
 @pytest.mark.parametrize("rate", [12.0, 100.0])
@@ -60,7 +61,7 @@ def test_the_weight_of_a_mode_across_an_empty_valley_is_doubted(rng):
     x = rng.normal(10.0 * (rng.random(500) > 0.3))
     model = density(lambda x, theta: jnp.logaddexp(-(x**2) / 2, -((x - theta) ** 2) / 2 - 5))
     with pytest.warns(sp.FitWarning, match="lower of two modes"):
-        sp.fit(model, x)
+        sp.fit(model, x, sp.ScoreMatching())
     right = density(lambda x, theta: jnp.logaddexp(-(x**2) / 2, -((x - theta) ** 2) / 2 + 0.85))
     assert_within(sp.fit(right, x), 10, 4, 350**-0.5)
 

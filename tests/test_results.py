@@ -70,7 +70,7 @@ def test_a_saved_result_opens_whole(path, fits):
     saved = az.from_netcdf(str(path))
     fresh = fits[saved["fit"].attrs["engine"]]
     for name, group in groups(fresh).items():
-        assert set(groups(saved)[name].variables) == set(group.variables)
+        assert set(groups(saved)[name].variables) == set(group.variables) - {"misfit"}
     assert_allclose(estimate(saved), estimate(fresh), atol=std_error(fresh).max())
     assert "beta[один]" in repr(sp.summary(saved))
     assert sp.log_likelihood(regression, saved)["log_likelihood"]["y"].sizes["obs"] == 60

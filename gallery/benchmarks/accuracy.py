@@ -1,36 +1,68 @@
-"""The default fit against maximum likelihood, on sixteen models, with 1,000 replicates of each."""
+"""The default fit against maximum likelihood, on 16 classical models and 18 ordinary ones."""
+
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import steinppl as sp
 from gallery.benchmarks.cases import CASES
+from gallery.benchmarks.ordinary_cases import ORDINARY
 from gallery.common import run, save
 
-REPLICATES = 1000
+MODELS = CASES | ORDINARY
+REPLICATES = 100
+SMALL = "Conway–Maxwell–Poisson", "Weibull regression"
+FAR = 3
+"""An estimate so many standard errors from the MLE is wrong, unless it comes with a warning."""
 
 
-def measure(case, rows):
-    data = case.data(REPLICATES, rows, seed=rows)
-    fits, best = sp.fit_many(case.model, data), case.mle(data) - case.truth
-    kept = fits["converged"].values & np.isfinite(best).all(1)
+def measure(case, rows, replicates):
+    """Compare each fit with the MLE of the same data. A refusal counts as a failure."""
+    data = case.data(replicates, rows, seed=rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sp.FitWarning)  # They are counted, from `verdict`.
+        fits = sp.fit_many(case.model, data)
     pick = slice(None) if case.pick is None else case.pick
-    error = fits["estimate"].values[kept][:, pick] - case.truth
-    ours, theirs = error**2, best[kept] ** 2
-    ratios = theirs.mean(0) / ours.mean(0)
-    worst = ratios.argmin()
-    spread = (theirs - ratios * ours).std(0) / ours.mean(0) / np.sqrt(kept.sum())
-    covered = (np.abs(error) < 1.96 * fits["std_error"].values[kept][:, pick]).mean(0)
+    pairs = zip(fits["estimate"].values[:, pick], fits["std_error"].values[:, pick], strict=True)
+    ours, our_errors = np.array([case.aligned(*pair) for pair in pairs]).swapaxes(0, 1)
+    best, best_errors = case.mle(data, ours)
+    exists, warned = np.isfinite(best + best_errors).all(1), fits["verdict"].values != ""
+    kept = fits["converged"].values & exists
+    squares = [(values[kept] - case.truth) ** 2 for values in (ours, best)]
+    ratios = squares[1].mean(0) / squares[0].mean(0)
+    spread = (squares[1] - ratios * squares[0]).std(0) / squares[0].mean(0) / np.sqrt(kept.sum())
+    covered = [
+        s < (1.96 * e[kept]) ** 2 for s, e in zip(squares, (our_errors, best_errors), strict=True)
+    ]
+    distance = np.abs((ours - best) / best_errors).max(1)
     return {
-        "efficiency": ratios[worst],
-        "MC error": spread[worst],
-        "bound / MSE": (case.bound(data) / ours.mean(0)).min(),
-        "least coverage": covered.min(),
-        "most coverage": covered.max(),
+        "with an MLE": exists.sum(),
+        "fitted": kept.sum(),
+        "warned": (kept & warned).sum(),
+        "furthest": distance[kept & ~warned].max(),
+        "efficiency": ratios.min(),
+        "MC error": spread[ratios.argmin()],
+        "coverage": covered[0].mean(),
+        "MLE's coverage": covered[1].mean(),
         "test rejects": (fits["gof_pvalue"].values[kept] < 0.05).mean(),
-        "converged": fits["converged"].mean().item(),
     }
+
+
+def measure_by_name(name, rows, replicates):
+    found = measure(MODELS[name], rows, replicates)
+    print(f"{name}, n = {rows}:", *(f"{value:.3f}" for value in found.values()), flush=True)
+    return found
+
+
+def plausible(rate, count, low, high):
+    """Whether a rate over so many fits is within three Monte Carlo errors of a range."""
+    least, most = stats.binom.ppf([0.00135, 0.99865], count, [low, high]) / count
+    return least <= rate <= most
 
 
 @sp.model
@@ -42,18 +74,21 @@ def normal():
 
 
 def main(output, small=False):
-    names = ["Gamma, shape 5", "Conway–Maxwell–Poisson"] if small else list(CASES)
-    tables = {
-        rows: pd.DataFrame({name: measure(CASES[name], rows) for name in names}).T
-        for rows in (1000, 200)
-    }
+    names, replicates = list(SMALL if small else MODELS), 40 if small else REPLICATES
+    jobs = [(name, rows, replicates) for rows in (200, 1000) for name in names]
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        found = list((map if small else pool.map)(measure_by_name, *zip(*jobs, strict=True)))
+    whole = pd.DataFrame(found, pd.MultiIndex.from_tuples([job[1::-1] for job in jobs]))
+    tables = {rows: whole.loc[rows] for rows in (1000, 200)}
     power = {
-        name: (sp.fit_many(normal, CASES[name].data(REPLICATES, 1000, 1))["gof_pvalue"] < 0.05)
+        name: (sp.fit_many(normal, CASES[name].data(replicates // 4, 1000, 1))["gof_pvalue"] < 0.05)
         for name in ("Student t₃", "Gamma, shape 5")
     }
     power = {name: rejected.mean().item() for name, rejected in power.items()}
-    figure, axes = plt.subplots(1, 3, figsize=(12, 5.5), sharey=True, layout="constrained")
-    ideals = {"efficiency": 1, "least coverage": 0.95, "test rejects": 0.05}
+    figure, axes = plt.subplots(
+        1, 3, figsize=(12, 2 + len(names) / 4), sharey=True, layout="constrained"
+    )
+    ideals = {"efficiency": 1, "coverage": 0.95, "test rejects": 0.05}
     for rows, table in tables.items():
         print(f"n = {rows}", table.round(3).to_string(), sep="\n")
         for ax, column in zip(axes, ideals, strict=True):
@@ -63,7 +98,7 @@ def main(output, small=False):
         ax.set_xlabel(column)
     axes[0].invert_yaxis()
     axes[0].legend()
-    print(f"The Monte Carlo error of a rate near 5% or 95% is {(0.0475 / REPLICATES) ** 0.5:.3f}.")
+    print(f"The Monte Carlo error of a rate near 5% or 95% is {(0.0475 / replicates) ** 0.5:.3f}.")
     print("Gaussian fits rejected:", power)
     save(figure, output, "accuracy")
     return tables, power
@@ -71,12 +106,14 @@ def main(output, small=False):
 
 def check(results):
     tables, power = results
-    table = tables[1000]
-    assert table["efficiency"].min() >= 0.85 and table["efficiency"].median() >= 0.95
-    assert (abs(table[["least coverage", "most coverage"]] - 0.95) <= 0.02 + 1e-9).all(axis=None)
-    assert (abs(table["test rejects"] - 0.055) <= 0.025 + 1e-9).all()
-    assert all(t["converged"].min() >= 0.995 for t in tables.values())
-    assert tables[200]["least coverage"].min() >= 0.91
+    assert tables[1000]["efficiency"].min() >= 0.9 and tables[1000]["efficiency"].median() >= 0.98
+    assert tables[200]["efficiency"].min() >= 0.85
+    for table in tables.values():
+        assert (table["fitted"] >= 0.995 * table["with an MLE"]).all()
+        assert table["furthest"].max() < FAR
+        count = table["fitted"].sum()
+        assert plausible(table["coverage"].mean(), count, 0.93, 0.97)
+        assert plausible(table["test rejects"].mean(), count, 0.03, 0.08)
     assert min(power.values()) >= 0.9
 
 

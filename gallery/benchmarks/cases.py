@@ -20,6 +20,8 @@ class Case:
 
     `nodes` are points and weights for taking an expectation. They are needed only where the
     Hessian of `log_pdf` depends on the data. `pick` selects the free entries of a fit.
+    `design(rng, rows)` gives covariates, and `relabellings` are changes to the parameters that
+    leave the density as it is.
     """
 
     model: object
@@ -29,34 +31,58 @@ class Case:
     nodes: Callable | None = None
     covariates: int = 0
     pick: object = None
+    design: Callable | None = None
+    relabellings: tuple = ()
 
     def data(self, replicates, rows, seed):
         rng = np.random.default_rng(seed)
         z = np.c_[np.ones(rows), rng.normal(size=(rows, 2))][:, : self.covariates]
+        z = self.design(rng, rows) if self.design else z
         x = np.asarray(self.draw(rng, (replicates, rows), z), float)
         return {"x": x, "z": np.broadcast_to(z, (replicates, *z.shape))}
 
-    def mle(self, data):
-        """Newton's method, from the true parameters, by at most a standard error at a time."""
+    def mle(self, data, others=None):
+        """Estimates and standard errors, by short Newton steps from the true parameters.
 
-        def one(x, z):
+        A likelihood can have several maxima, so `others` are also tried as starts.
+        """
+
+        def one(x, z, first):
             def total(theta):
                 return self.log_pdf(theta, x, z).sum()
 
             def step(state):
-                theta, _, count = state
-                values, vectors = jnp.linalg.eigh(-jax.hessian(total)(theta))
+                theta, _, count, _ = state
+                information = -jax.hessian(total)(theta)
+                units = jnp.abs(jnp.diag(information)) ** -0.5
+                values, vectors = jnp.linalg.eigh(information * jnp.outer(units, units))
+                vectors = units[:, None] * vectors
                 along = jax.grad(total)(theta) @ vectors
                 distance = jnp.sqrt(along**2 @ (1 / jnp.abs(values)))
                 move = vectors @ (along / jnp.abs(values))
-                return theta + move / jnp.maximum(distance, 1), distance, count + 1
+                errors = jnp.sqrt(vectors**2 @ (1 / values))
+                return theta + move / jnp.maximum(distance, 1), distance, count + 1, errors
 
-            start = jnp.array(self.truth, float), 1.0, 0
+            start = first, 1.0, 0, jnp.zeros(len(self.truth))
             found = jax.lax.while_loop(lambda s: (s[1] > 1e-6) & (s[2] < 100), step, start)
-            return jnp.where(found[1] <= 1e-6, found[0], jnp.nan)
+            return jnp.where(found[1] <= 1e-6, jnp.r_[total(found[0]), found[0], found[3]], jnp.nan)
 
+        starts = [np.tile(np.array(self.truth, float), (len(data["x"]), 1))]
+        starts += [others] * (others is not None and bool(self.relabellings))
         with jax.enable_x64(True):
-            return np.asarray(jax.lax.map(lambda pair: one(*pair), (data["x"], data["z"])))
+            found = [jax.lax.map(lambda a: one(*a), (data["x"], data["z"], s)) for s in starts]
+        found = np.array(found)
+        best = np.where(
+            found[-1][:, :1] > np.nan_to_num(found[0][:, :1], nan=-np.inf) + 1e-6,
+            found[-1],
+            found[0],
+        )
+        return np.split(best[:, 1:], 2, 1)
+
+    def aligned(self, estimate, error):
+        """One fit's estimates and standard errors, under the labelling nearest to the truth."""
+        forms = [(f(estimate), np.abs(f(error) - f(0 * error))) for f in self.relabellings]
+        return min([(estimate, error), *forms], key=lambda form: np.abs(form[0] - self.truth).sum())
 
     def bound(self, data):
         """The Cramér–Rao bound on each variance."""

@@ -37,7 +37,7 @@ class Study:
         data = case.data(SAMPLES, rows, seed=rows)
         pooled = {name: np.concatenate(values) for name, values in data.items()}
         problem = load(case.model, pooled, per_row=False)[0]
-        point, pilot = solve(problem, None).saddle.point, Pilot.standardised(problem)
+        point, pilot = solve(problem, None).candidate.point, Pilot.standardised(problem)
         self.fields, scales = dictionary(problem.structure, rows), standardise(pilot, point)
         features, sums = moments.Features(problem.model, (self.fields,)), []
         for sample in np.arange(SAMPLES * rows).reshape(SAMPLES, rows):

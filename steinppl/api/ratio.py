@@ -139,7 +139,7 @@ def density_ratio(
         blocks = moments.prepare(selection.features, states, rows)
         return blocks.map(moments.freeze, problem.model, (point.theta, None))
 
-    assumes = Assumes.STEIN_IDENTITY | Assumes.SMOOTH_SCORE
+    assumes = Assumes.STEIN_IDENTITY | Assumes.NEIGHBOURS | Assumes.SMOOTH_SCORE
     review(Candidate(problem, point, assumes, suspects=selection.suspects(states)))
     found = ratio_at_fixed(fixed(rows), per_row=True)
     require_rows(problem, int(found.df[0]), "independent features")

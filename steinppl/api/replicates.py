@@ -98,7 +98,9 @@ def fit_many(
     _announce(ordered)
     values["converged"] = values["converged"] == 1
     values["n_obs"] = whole_if_possible(problem.table.count)
-    result = labelled(values, problem.labels, last and last.dual and last.dual.labels, many=True)
+    result = labelled(
+        values, problem.labels, last.dual.labels if last and last.dual else None, many=True
+    )
     texts = [str(v.error) if v.error else " ".join(v.doubts) for v in ordered]
     result = result.assign_coords(verdict=("replicate", np.array(texts, object)))
     return result.assign_attrs(fit_attrs(problem, engine, last))

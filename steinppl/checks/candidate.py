@@ -4,23 +4,37 @@ import enum
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from steinppl.arrays import (
+    Arrays,
+    ByRow,
+    Columns,
+    Counts,
+    Flags,
+    Indices,
+    Matrices,
+    Scalars,
+    VectorFlags,
+    Vectors,
+)
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.language.description import Description, Structure
 from steinppl.language.points import Point, advance
-from steinppl.runtime import Array
-from steinppl.solve.linalg import null_entries
+from steinppl.solve.linalg import Tree, null_entries
 from steinppl.solve.newton import Minimum
 from steinppl.solve.stopping import Status
 from steinppl.stein.fields import Potential
 
 SAMPLE_ROWS = 2048
 """The most rows that a check of the density's shape looks at. More would rarely change it."""
+_NUDGE = 0.01
+"""A step that parts equal parameters, and changes the density little."""
+USE_DEFAULT = "Use sp.DLE() with its default features, sp.MLE() or sp.NUTS()."
 
 
 class Assumes(enum.Flag):
@@ -28,9 +42,11 @@ class Assumes(enum.Flag):
 
     NOTHING = 0
     STEIN_IDENTITY = enum.auto()
-    """The density has no jump, and fades at the ends of its support."""
+    """The density is positive over its declared support, and fades at the ends."""
+    NEIGHBOURS = enum.auto()
+    """Each row is compared only with the values next to it."""
     SECOND_DERIVATIVE = enum.auto()
-    """The density has no kink either."""
+    """The density has no kink."""
     SMOOTH_SCORE = enum.auto()
     """No kink moves with a parameter."""
     IDENTIFIED = enum.auto()
@@ -43,29 +59,33 @@ class Assumes(enum.Flag):
     """The posterior is reported as a Gaussian on the unconstrained scale."""
 
 
+ASSUMES = ~Assumes.SECOND_DERIVATIVE
+"""What DLE rests on, with local features."""
+
+
 class Suspect(NamedTuple):
     """Features that must be smooth, with their state and their labels."""
 
     features: Potential
-    state: Any
+    state: Arrays
     labels: Sequence[str]
 
 
 class Search(NamedTuple):
     """How the search for the parameters ended, for each replicate."""
 
-    status: Array
-    start: Array
+    status: Counts
+    start: Vectors
     """Moderate values of the parameters, since a search that fails may end anywhere."""
-    active_bounds: Array
-    precision: Array
+    active_bounds: VectorFlags
+    precision: Matrices
 
     @classmethod
-    def of(cls, result: Minimum, start: Point, precision: Array) -> "Search":
+    def of(cls, result: Minimum, start: Point, precision: Matrices) -> "Search":
         return cls(result.status, start.theta, result.active_bounds, precision)
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Flags:
         """Whether it found a minimum at which every parameter has a finite variance."""
         return (self.status == Status.CONVERGED) & ~null_entries(self.precision).any(1)
 
@@ -73,10 +93,10 @@ class Search(NamedTuple):
 class Sample(NamedTuple):
     """Rows from across the data, by replicate, and their positions in it."""
 
-    rows: Array
-    x: Array
-    z: Array
-    weights: Array
+    rows: Indices
+    x: Columns
+    z: Columns
+    weights: ByRow
 
 
 @dataclass(frozen=True)
@@ -89,9 +109,12 @@ class Candidate:
     search: Search | None = None
     """None if the parameters were given, or are only where a search will start."""
     suspects: Sequence[Suspect] = ()
-    strain: Array = None
+    strain: Scalars | None = None
     """With priors, how far 2nℓ is above what chance would give."""
-    log_ratio: Array = None
+    rejected: bool = False
+    """Whether the test of fit rejects so strongly that it finds no density ratio."""
+    coarse: bool = False
+    """Whether the estimate depends on how its long steps are spaced."""
 
     @property
     def model(self) -> Description:
@@ -106,7 +129,12 @@ class Candidate:
         return self.search is not None and not self.search.converged.all()
 
     @property
-    def trusted(self) -> Array:
+    def by_long_steps(self) -> bool:
+        """Whether this is a Stein method that compares each row with values far from it."""
+        return Assumes.STEIN_IDENTITY in self.assumes and Assumes.NEIGHBOURS not in self.assumes
+
+    @property
+    def trusted(self) -> Vectors:
         """The parameters at which to examine the model."""
         return self.search.start if self.search and self.failed else self.point.theta
 
@@ -114,7 +142,7 @@ class Candidate:
     def generic(self) -> Point:
         """A point near `trusted` where no parameter is zero, or equal to another, by accident."""
         parameters = self.model.parameters
-        size = 0.01 * (1.5 + np.sin(np.arange(parameters.free)))
+        size = _NUDGE * (1.5 + np.sin(np.arange(parameters.free)))
         return advance(parameters, self.trusted, np.tile(size, (len(self.trusted), 1)))
 
     @functools.cached_property
@@ -127,16 +155,19 @@ class Candidate:
         return Sample(rows, *arrays)
 
     @functools.cached_property
-    def log_kernels(self) -> Array:
+    def log_kernels(self) -> ByRow:
         """The log density of each row, at `trusted`."""
         return evaluate(self.model, self.trusted, self.problem.table.exact, self.problem.table.z)
 
-    def take(self, replicates: Array) -> "Candidate":
-        def cut(tree: Any) -> Any:
+    def take(self, replicates: Indices | list[int]) -> "Candidate":
+        def cut(tree: Tree) -> Tree:
             return jax.tree.map(lambda array: array[np.asarray(replicates)], tree)
 
         suspects = [suspect._replace(state=cut(suspect.state)) for suspect in self.suspects]
-        problem, rest = self.problem.take(replicates), cut((self.strain, self.log_ratio))
+        problem, rest = (
+            self.problem.take(replicates),
+            (cut(self.strain), self.rejected, self.coarse),
+        )
         return Candidate(problem, cut(self.point), self.assumes, cut(self.search), suspects, *rest)
 
 

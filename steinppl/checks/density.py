@@ -2,13 +2,22 @@
 
 import numpy as np
 
-from steinppl.checks.candidate import Candidate, Findings, each_replicate
+from steinppl.arrays import (
+    Columns,
+    HostCovariates,
+    HostObserved,
+    HostTheta,
+    Mask,
+    RowFlags,
+    RowValues,
+    Theta,
+)
+from steinppl.checks.candidate import Assumes, Candidate, Findings, each_replicate
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.evaluate import density_and_slopes, evaluate, factors, rows_at
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import DataError, FitWarning, ModelError
 from steinppl.language.description import Description
-from steinppl.runtime import Array
 
 _JUMP = 0.1
 """A change in log density, over a negligible move, that can only be a jump."""
@@ -16,6 +25,9 @@ _NUDGE = 1e-9
 """That negligible move, in standard deviations."""
 _FAR = 40.0
 """A move, in standard deviations, over which any proper density changes."""
+_FURTHER, _STEEPEST, _STEADY = 10.0, 100.0, 1e-4
+"""A row on the boundary is read again so many times as far inside. Between the two, the density
+may change like a power up to the second number, and ∇θ log p̄ by the third's share of its size."""
 _MOST_COORDINATES = 16
 """How many coordinates of a wide row are moved, since each costs a pass over the rows."""
 
@@ -25,12 +37,30 @@ def not_finite(candidate: Candidate) -> Findings:
     table = candidate.problem.table
     for index in np.flatnonzero(~np.isfinite(candidate.log_kernels).all(1)):
         theta, x, z = candidate.trusted[index], table.exact[index], table.z[index]
+        if Assumes.STEIN_IDENTITY in candidate.assumes:  # It reads the rows from just inside.
+            x = np.where(_finite_limit(candidate.take([int(index)]))[:, None], table.x[index], x)
         if error := undefined_factor(candidate.model, theta, x, z):
             yield index, error
 
 
+def _finite_limit(candidate: Candidate) -> Mask:
+    """The rows on the boundary whose Stein features have a finite limit there.
+
+    That holds if the log density diverges only like a log, in a term that has no parameter in it.
+    """
+    model, table = candidate.model, candidate.problem.table
+    x, exact, z = table.x[0], table.exact[0], table.z[0]
+    width, space = max(model.structure.width, model.parameters.size), model.space(z)
+    both = np.stack([x, exact + _FURTHER * (x - exact)])
+    blocks = rows_at(space.tidy(both), z, width)
+    near, further = np.split(blocks.collect(density_and_slopes, model, candidate.generic)[0], 2, 1)
+    change, typical = np.abs(near - further), np.abs(near[1:]).mean(1, keepdims=True)
+    steady = (change[1:] <= _STEADY * typical).all(0)
+    return (x != exact).any(1) & steady & (change[0] < _STEEPEST * np.log(_FURTHER))
+
+
 def undefined_factor(
-    model: Description, theta: Array, x: Array, z: Array, infinite: bool = True
+    model: Description, theta: HostTheta, x: HostObserved, z: HostCovariates, infinite: bool = True
 ) -> Exception | None:
     """An error that names the first factor that is not finite at the rows `x`.
 
@@ -68,9 +98,11 @@ def point_masses(candidate: Candidate) -> Findings:
     """A continuous support has no room for a value whose density differs from its neighbours'."""
     table, model = candidate.problem.table, candidate.model
 
-    def jumps(x: Array) -> Array:
+    def jumps(x: Columns) -> RowFlags:
         moved = evaluate(model, candidate.trusted, x, table.z)
-        return np.isfinite(moved) & (np.abs(moved - candidate.log_kernels) > _JUMP)
+        return np.isfinite(moved + candidate.log_kernels) & (
+            np.abs(moved - candidate.log_kernels) > _JUMP
+        )
 
     for index in np.flatnonzero(jumps(table.x).any(1)) if table.touches_boundary else ():
         yield (
@@ -149,7 +181,7 @@ def undefined_slopes(candidate: Candidate) -> Exception | None:
 
 
 @kernel
-def _valid_arguments(model: Description, theta: Array, block: Block) -> Array:
+def _valid_arguments(model: Description, theta: Theta, block: Block) -> RowValues:
     return over_rows(lambda x, z: model.valid_arguments(theta, x, z), block.x, block.z)
 
 

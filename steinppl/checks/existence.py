@@ -13,14 +13,15 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from scipy import special
 
-from steinppl.checks.candidate import Assumes, Candidate, each_replicate
+from steinppl.arrays import Mask, Matrix, Vector
+from steinppl.checks.candidate import USE_DEFAULT, Assumes, Candidate, each_replicate
 from steinppl.checks.contrasts import Chunk, Contrasts
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
 from steinppl.language.points import advance
-from steinppl.runtime import Array
 from steinppl.solve.linalg import inverse, null_entries, null_projection
 from steinppl.solve.priors import without_prior
 from steinppl.solve.starts import candidates
@@ -38,25 +39,24 @@ _ROUNDING = 1e-7
 class Recession(NamedTuple):
     """A direction along which the fit improves without end, and how many moves it rules out."""
 
-    direction: Array
+    direction: Vector
     moves: int
 
 
 def may_run_away(candidate: Candidate) -> bool:
     """Inside a continuous support it takes constant data, on which no search converges."""
     boundary = candidate.structure.discrete.any() or candidate.problem.table.touches_boundary
-    return boundary or candidate.failed or candidate.search is None
+    return bool(boundary) or candidate.failed or candidate.search is None
 
 
 @each_replicate
 def runaway(candidate: Candidate) -> Exception | None:
     """Refuse parameters that have neither a finite estimate nor a prior."""
-    stein = Assumes.STEIN_IDENTITY in candidate.assumes
-    free = _free_to_run(candidate)
-    everything = np.ones_like(free) if stein else free
+    free, far = _free_to_run(candidate), Assumes.NEIGHBOURS not in candidate.assumes
+    everything = np.ones_like(free) if Assumes.SANDWICH in candidate.assumes else free
     # Far out, a model's derivatives can underflow, so a failed search is also judged at its start.
     for point in (candidate.point, candidate.generic)[: 1 + candidate.failed]:
-        contrasts = Contrasts(candidate, point, far=not stein)
+        contrasts = Contrasts(candidate, point, far=far)
         if not everything.any() or _sample_settles(contrasts, everything):
             continue
         if (found := _recession(contrasts, free)) and _persists(contrasts, found.direction):
@@ -67,12 +67,12 @@ def runaway(candidate: Candidate) -> Exception | None:
             )
             return FitWarning(
                 f"The data alone give no finite estimate of {names}. This engine cannot weigh a "
-                "prior against such data, so its answer may be far off. Use sp.MLE() or sp.NUTS()."
+                f"prior against such data, so its answer may be far off. {USE_DEFAULT}"
             )
     return None
 
 
-def _free_to_run(candidate: Candidate) -> Array:
+def _free_to_run(candidate: Candidate) -> Mask:
     """The entries that no prior holds. For a sampler, a bounded support holds one too."""
     kinds, flat = (
         candidate.model.parameters.kinds,
@@ -83,7 +83,7 @@ def _free_to_run(candidate: Candidate) -> Array:
     return flat & ~np.isin(kinds, ["interval", "angle", "direction", "curved"])
 
 
-def _sample_settles(contrasts: Contrasts, free: Array) -> bool:
+def _sample_settles(contrasts: Contrasts, free: Mask) -> bool:
     """Whether a sample of many rows fixes every parameter, so that the rest need not be read."""
     candidate, sampled = contrasts.candidate, dataclasses.replace(contrasts, sampled=True)
     if not contrasts.team.sum(
@@ -93,28 +93,28 @@ def _sample_settles(contrasts: Contrasts, free: Array) -> bool:
     return not _null(sampled.gram(), free).any() and _recession(sampled, free) is None
 
 
-def _null(gram: Array, free: Array) -> Array:
+def _null(gram: Matrix, free: Mask) -> Mask:
     found = np.zeros_like(free)
     found[free] = null_entries(gram[np.ix_(free, free)][None])[0] if free.any() else ()
     return found
 
 
-def _recession(contrasts: Contrasts, free: Array) -> Recession | None:
+def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
     """A direction of recession among the `free` entries, or None if there is none."""
     candidate, team, kept = contrasts.candidate, contrasts.team, np.outer(free, free)
     # For a sampler only +∞ is too far along a half-line, so a made-up move bars the way down.
     barred = free & (candidate.model.parameters.kinds == "half-line")
     barred &= Assumes.INTERIOR_OPTIMUM not in candidate.assumes
 
-    def weights(chunk: Chunk, s: Array) -> Array:
+    def weights(chunk: Chunk, s: Vector) -> Matrix:
         first = np.maximum(special.expit(chunk.log_odds), _LEAST_WEIGHT)
         return first * np.exp(chunk.contrasts @ s)
 
-    def total(s: Array) -> float:
+    def total(s: Vector) -> float:
         moves = team.sum(np.sum([weights(chunk, s).sum() for chunk in contrasts]))
         return moves + np.exp(-s[barred]).sum()
 
-    def extremes(d: Array) -> tuple[float, float]:
+    def extremes(d: Vector) -> tuple[float, float]:
         changes = [np.r_[0.0, -d[barred]], *(chunk.contrasts @ d for chunk in contrasts)]
         ends = team.gather(np.array([min(map(np.min, changes)), max(map(np.max, changes))]))
         return ends.min(), ends.max()
@@ -145,15 +145,15 @@ def _recession(contrasts: Contrasts, free: Array) -> Recession | None:
     return None
 
 
-def _above(chunk: Chunk, s: Array, level: float) -> Array:
+def _above(chunk: Chunk, s: Vector, level: float) -> Bool[np.ndarray, "rows moves"]:
     return chunk.contrasts @ s > level
 
 
-def _ruled_out(chunk: Chunk, direction: Array) -> Array:
+def _ruled_out(chunk: Chunk, direction: Vector) -> Bool[np.ndarray, "rows moves"]:
     return chunk.contrasts @ direction < -_ROUNDING
 
 
-def _persists(contrasts: Contrasts, direction: Array) -> bool:
+def _persists(contrasts: Contrasts, direction: Vector) -> bool:
     """Whether the odds go on falling along the direction, which a curved model leaves open.
 
     At a point where a search has come to rest, a direction that improves the fit is proof enough.
@@ -191,25 +191,26 @@ def _refusal(contrasts: Contrasts, found: Recession) -> FitError:
     for chunk in contrasts:
         ruled_out = _ruled_out(chunk, found.direction)
         rows[chunk.rows] = ruled_out.any(1)
-        moved[contrasts.coordinates[ruled_out.any(0)[: len(contrasts.coordinates)]]] = True
+        moved[contrasts.coordinates[np.asarray(ruled_out.any(0))[: len(contrasts.coordinates)]]] = (
+            True
+        )
     cause = _cause(list(itertools.compress(labels.observed, moved)), table.exact[0][:, moved], rows)
     far = dataclasses.replace(contrasts, far=True)
     if not (contrasts.far or _recession(far, moving)):
         return FitError(
             f"This engine has no finite estimate of {labels.of_step(moving)}. It compares each row "
-            f"only with the values next to it, and among those {cause}. Use sp.MLE() or sp.NUTS()."
+            f"only with the values next to it, and among those {cause}. {USE_DEFAULT}"
         )
     unbounded = np.isin(candidate.model.parameters.kinds, ["real", "ordered", "convex"])
     unbounded |= (candidate.model.parameters.kinds == "half-line") & (found.direction > 0)
     where = "to infinity" if unbounded[moving].all() else "to the edge of its support"
     return FitError(
         f"The data give no finite estimate of {labels.of_step(moving)}, which runs {where}: "
-        f"{cause}. Remove or merge what it stands for, or give it a prior and use sp.MLE() or "
-        "sp.NUTS()."
+        f"{cause}. Remove or merge what it stands for, or give it a prior."
     )
 
 
-def _cause(names: list[str], values: Array, rows: Array) -> str:
+def _cause(names: list[str], values: Matrix, rows: Mask) -> str:
     """What the data show of the observed coordinates whose other values are ruled out."""
     if not (names and rows.any()):
         return "the outcomes are separated"
@@ -228,7 +229,7 @@ def _cause(names: list[str], values: Array, rows: Array) -> str:
 @each_replicate
 def inert(candidate: Candidate) -> Exception | None:
     """Refuse parameters, without a prior, that have no effect on any contrast."""
-    free, far = _free_to_run(candidate), Assumes.STEIN_IDENTITY not in candidate.assumes
+    free, far = _free_to_run(candidate), Assumes.NEIGHBOURS not in candidate.assumes
     # A curved model can be flat at one point by accident, so a parameter must be so at many.
     others = (
         [] if candidate.structure.exponential else [candidate.point, *candidates(candidate.problem)]
@@ -244,10 +245,10 @@ def inert(candidate: Candidate) -> Exception | None:
         return FitError(
             f"The data cannot determine {names(absent)}, on which no row's normalised density "
             "depends, as for a term of the normaliser or a level with no rows. Remove it, or give "
-            "it a prior and use sp.NUTS()."
+            "it a prior."
         )
     return FitError(
         f"The data cannot determine {names(flat)}: a combination of them leaves the density of "
         "every row as it is, as when covariates are collinear. Remove one of them, or give them "
-        "priors and use sp.NUTS()."
+        "priors."
     )

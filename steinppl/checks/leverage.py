@@ -3,7 +3,7 @@
 import numpy as np
 
 from steinppl.arrays import Mask, Matrix, Vector, VectorFlags
-from steinppl.checks.candidate import Candidate, each_replicate
+from steinppl.checks.candidate import USE_DEFAULT, Candidate, each_replicate
 from steinppl.checks.contrasts import Contrasts
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
@@ -17,6 +17,10 @@ _ALL = 1 - 1e-6
 _REMEDY = "This engine takes standard errors from the spread of the rows"
 _TIMES_MEAN = 5
 """A leverage this many times the mean stands out. The usual two or three would flag skewed data."""
+
+
+def may_have_lone_row(candidate: Candidate) -> bool:
+    return candidate.by_long_steps and bool(candidate.structure.covariates) and not candidate.failed
 
 
 def may_lack_spread(candidate: Candidate) -> bool:
@@ -66,16 +70,40 @@ def no_spread(candidate: Candidate) -> Exception | None:
             if not entries.any()
             else FitWarning(
                 f"The estimate of {labels.of_step(entries)} rests on {describe_rows(few)}, as "
-                f"for a rare level. {_REMEDY}, so they may be far too small. Use sp.MLE() or "
-                "sp.NUTS()."
+                f"for a rare level. {_REMEDY}, so they may be far too small. {USE_DEFAULT}"
             )
         )
     else:
         return None
     refused = without_prior(candidate.model, candidate.generic)[entries].all()
     return (FitError if refused else FitWarning)(
-        f"The estimate of {labels.of_step(entries)} {found}. {_REMEDY}, and there is none. Use "
-        "sp.MLE() or sp.NUTS(), or leave that part of the data out."
+        f"The estimate of {labels.of_step(entries)} {found}. {_REMEDY}, and there is none. "
+        f"{USE_DEFAULT}"
+    )
+
+
+@each_replicate
+def lone_row(candidate: Candidate) -> Exception | None:
+    """With the default features, such a parameter has the model's own standard error, unchecked."""
+    table, free = candidate.problem.table, without_prior(candidate.model, candidate.generic)
+    # A row that alone decides a parameter is in the sample, or leaves it undetermined.
+    for sampled in (True, False)[: 2 * free.any()]:
+        contrasts = Contrasts(candidate, candidate.point, sampled)
+        gram, leverage, _ = _leverage(contrasts)
+        alone = leverage > _ALL
+        if not (table.team.sum(alone.sum()) or null_entries(gram[None]).any()):
+            return None
+    if not (free.any() and table.team.sum(alone.sum())):
+        return None
+    rest = contrasts.gram(lambda chunk: ~alone[chunk.rows, None])
+    entries = null_entries(rest[None])[0] & ~null_entries(gram[None])[0]
+    if not (entries.any() and free[entries].all()):
+        return None
+    rows = describe_rows(alone) if alone.any() else "a row of another process"
+    return FitWarning(
+        f"The estimate of {candidate.problem.labels.of_step(entries)} rests on {rows}, as for a "
+        "level with a single row. No other row can show whether its standard error is right. "
+        "Merge that level with another, or give it a prior."
     )
 
 
@@ -107,6 +135,6 @@ def unusual_covariates(candidate: Candidate) -> Exception | None:
         return None
     return FitWarning(
         f"The covariates are unlike any others in {describe_rows(few)}, as for a rare level. "
-        f"{_REMEDY}, so a parameter that rests on these few may get far too small a one. Use "
-        "sp.MLE() or sp.NUTS()."
+        f"{_REMEDY}, so a parameter that rests on these few may get far too small a one. "
+        f"{USE_DEFAULT}"
     )

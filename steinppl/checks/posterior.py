@@ -21,25 +21,25 @@ def is_strained(strain: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 
 def strained(candidate: Candidate) -> Findings:
+    if candidate.strain is None:
+        return
     for index in np.flatnonzero(is_strained(candidate.strain, candidate.problem.table.count)):
         yield (
             index,
             FitWarning(
-                "The model with its priors is far from what these rows allow. DLE cannot follow a "
-                "prior beyond the data, and its standard errors then collapse. Use sp.NUTS()."
+                "The model with its priors is far from what these rows allow. This engine cannot "
+                "follow a prior beyond the data, and its standard errors then collapse. Use "
+                "sp.DLE() with its default features, or sp.NUTS()."
             ),
         )
 
 
-def rejected_outright(candidate: Candidate) -> Findings:
-    for index in np.flatnonzero(np.isinf(candidate.log_ratio)):
-        yield (
-            index,
-            FitWarning(
-                "The goodness-of-fit test rejects the model outright: no weighting of the rows "
-                "agrees with it. Check the model and its support against the data."
-            ),
-        )
+@each_replicate
+def rejected_outright(candidate: Candidate) -> Exception:
+    return FitWarning(
+        "The goodness-of-fit test rejects the model outright: no weighting of the rows agrees with "
+        "it. Check the model and its support against the data."
+    )
 
 
 def too_wide(candidate: Candidate) -> Findings:
@@ -55,6 +55,14 @@ def too_wide(candidate: Candidate) -> Findings:
             "sp.profile_intervals or of sp.NUTS()."
         )
         yield index, FitWarning(message)
+
+
+@each_replicate
+def coarse_steps(candidate: Candidate) -> Exception:
+    return FitWarning(
+        "The density has finer detail than the default features can follow, and the estimate "
+        "depends on how their steps are spaced. Check it against sp.MLE() or sp.NUTS()."
+    )
 
 
 @each_replicate

@@ -33,10 +33,12 @@ REFUSALS = (
 DOUBTS = (
     Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
     Check(tails.wrong_support, _STEIN),
-    Check(modes.wrong_weights, _STEIN, when=modes.one_ordered_coordinate),
+    Check(modes.wrong_weights, Assumes.NEIGHBOURS, when=modes.one_ordered_coordinate),
     Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.structure.covariates),
-    Check(posterior.strained, when=lambda c: c.strain is not None),
-    Check(posterior.rejected_outright, when=lambda c: c.log_ratio is not None),
+    Check(leverage.lone_row, _GAUSSIAN, when=leverage.may_have_lone_row),
+    Check(posterior.strained),
+    Check(posterior.rejected_outright, when=lambda c: c.rejected),
+    Check(posterior.coarse_steps, when=lambda c: c.coarse),
     Check(posterior.too_wide, _GAUSSIAN),
     Check(posterior.hyperparameter, _GAUSSIAN, when=lambda c: c.structure.hyperparameters),
 )

@@ -4,23 +4,45 @@ Functions are followed along chords between rows, zooming in on their roughest p
 function soon looks straight, and a jump keeps its size. A kink is a jump in the slope.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from steinppl.arrays import (
+    Array,
+    Arrays,
+    Covariates,
+    Mask,
+    Matrix,
+    RowValues,
+    Scalar,
+    Values,
+)
 from steinppl.checks.candidate import Assumes, Candidate, Suspect, each_replicate
 from steinppl.data.blocks import kernel, over_rows
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
-from steinppl.runtime import Array
+from steinppl.stein.fields import Potential
 from steinppl.stein.matching import density_and_gradient
 
 _CHORDS, _POINTS, _ZOOMS = 16, 40, 7
 """Each zoom keeps 3 of the 39 intervals, so the last looks at a ten-millionth of a chord."""
 _WRONG_SLOPE = 2
 """In place of an order of derivative: the computed slope does not match the values."""
+_SMOOTH = 1e-6
+"""A third difference below this share of a function's variation along a chord is smooth."""
+_KEEPS, _ALONE = 0.45, 0.01
+"""A jump keeps about half of its third difference at least, from zoom to zoom, and the median one
+around it is below the second share of it. Rounding noise is everywhere alike."""
+_SLOPE_ERROR, _ROUNDING, _MOSTLY = 0.02, 1e-9, 0.75
+"""A slope is wrong if it misses the change by the first share, or the second of the variation, in
+the third share of the intervals. A kink spoils only a few."""
+
+_Shared = tuple[Description, tuple[Potential, ...]]
+_Own = tuple[Array, tuple[Arrays, ...]]
+_Ends = tuple[Matrix, Matrix, Matrix]
 
 
 class _Chords(NamedTuple):
@@ -32,11 +54,11 @@ class _Chords(NamedTuple):
 
 
 @kernel
-def _along(shared: tuple[Description, Any], own: tuple[Array, Any], chords: _Chords) -> Array:
+def _along(shared: _Shared, own: _Own, chords: _Chords) -> RowValues:
     (model, features), (theta, states) = shared, own
 
-    def row(start: Array, end: Array, z: Array, fraction: Array) -> Array:
-        def functions(t: Array) -> Array:
+    def row(start: Values, end: Values, z: Covariates, fraction: Scalar) -> jax.Array:
+        def functions(t: Scalar) -> Values:
             x = model.space(z).between(start, end, t)
             values = [f.values(model, s, x, z) for f, s in zip(features, states, strict=True)]
             return jnp.concatenate([density_and_gradient(model, theta, z)(x), *values])
@@ -54,6 +76,8 @@ def may_be_rough(candidate: Candidate) -> bool:
     """False only if every step of the density and of the features is known to be smooth."""
     if Assumes.SMOOTH_SCORE not in candidate.assumes or candidate.structure.discrete.all():
         return False
+    if candidate.by_long_steps:  # Only a jump that moves does any harm to these.
+        return candidate.structure.rough and candidate.structure.rough_in_parameters
     return candidate.structure.rough or bool(_suspects(candidate))
 
 
@@ -68,6 +92,7 @@ def jumps_and_kinks(candidate: Candidate) -> Exception | None:
     # Values, then slopes, of: the log density, its gradient in the parameters, and the features.
     watched = np.ones((2, 1 + size + len(labels)), bool)
     watched[1, : 1 + size] = Assumes.SECOND_DERIVATIVE in candidate.assumes
+    watched[0, 1 : 1 + size] = not candidate.by_long_steps
     shared = model, tuple(suspect.features for suspect in suspects)
     own = candidate.trusted, tuple(suspect.state for suspect in suspects)
     found = _find_jump(shared, own, _choose_chords(model, x, z), watched)
@@ -102,11 +127,11 @@ def jumps_and_kinks(candidate: Candidate) -> Exception | None:
     return ModelError(
         f"The log density has a kink whose place depends on {str(names[places == column - 1][0])!r}"
         ", so standard errors from derivatives would be wrong. Smooth the kink, as in "
-        "sqrt(u**2 + c) for abs(u), or use sp.NUTS()."
+        "sqrt(u**2 + c) for abs(u), or use sp.DLE() with its default features, or sp.NUTS()."
     )
 
 
-def _choose_chords(model: Description, x: Array, z: Array) -> tuple[Array, Array, Array]:
+def _choose_chords(model: Description, x: Matrix, z: Matrix) -> _Ends:
     """Pairs of rows: each coordinate's extremes, then others spread through the data."""
     smooth = np.flatnonzero(~model.structure.discrete)
     order = np.argsort(x[:, smooth[np.linspace(0, len(smooth) - 1, 3).astype(int)]], 0)
@@ -116,21 +141,22 @@ def _choose_chords(model: Description, x: Array, z: Array) -> tuple[Array, Array
     return x[first], model.space(z[first]).tidy(x[second]), z[first]
 
 
-def _wrong_slopes(values: Array, grid: Array, scale: Array) -> Array:
+def _wrong_slopes(values: np.ndarray, grid: Matrix, scale: np.ndarray) -> Mask:
     """Which functions' changes differ from their integrated slopes, along most of most chords."""
     change = np.diff(values[0])
     integrated = (values[1, ..., 1:] + values[1, ..., :-1]) / 2 * np.diff(grid)
-    allowed = 0.02 * (np.abs(change) + np.abs(integrated)) + 1e-9 * scale
-    return (np.abs(change - integrated) > allowed).mean((1, 2)) > 0.75
+    allowed = _SLOPE_ERROR * (np.abs(change) + np.abs(integrated)) + _ROUNDING * scale
+    return (np.abs(change - integrated) > allowed).mean((1, 2)) > _MOSTLY
 
 
 def _find_jump(
-    shared: Any, own: Any, ends: tuple[Array, Array, Array], watched: Array
+    shared: _Shared, own: _Own, ends: _Ends, watched: np.ndarray
 ) -> tuple[int, int] | None:
     """The order of derivative, and the index, of a function that jumps."""
     start, end, z = [np.repeat(array, _POINTS, 0).T[None] for array in ends]
     # Opposite points of a sphere have no one chord. The odd limits keep off round numbers.
-    usable = ~np.isclose(ends[0], -ends[1]).all(1) | shared[0].space(ends[2]).linear_axes.all()
+    opposite = np.asarray(np.isclose(ends[0], -ends[1]).all(1))
+    usable = ~opposite | shared[0].space(ends[2]).linear_axes.all()
     low, high = np.full(_CHORDS, 1e-3 * np.e), np.full(_CHORDS, 1 - 1e-3 * np.pi)
     chords, scale, previous = np.arange(_CHORDS), None, 0.0
     for zoom in range(_ZOOMS):
@@ -139,22 +165,22 @@ def _find_jump(
         values = np.where(np.isfinite(values), values, np.nan).reshape(*watched.shape, *grid.shape)
         if scale is None:
             sizes = np.nan_to_num(np.abs(values)).max((0, 3), keepdims=True)
-            scale = np.nan_to_num(np.abs(np.diff(values))).sum(-1, keepdims=True) + 1e-6 * sizes
+            scale = np.nan_to_num(np.abs(np.diff(values))).sum(-1, keepdims=True) + _SMOOTH * sizes
         rough = np.nan_to_num(np.abs(np.diff(values, 3)) / scale)[watched] * usable[:, None]
         function, place = np.divmod(
             rough.transpose(1, 0, 2).reshape(_CHORDS, -1).argmax(1), _POINTS - 3
         )
         size = rough[function, chords, place]
-        if zoom == 1 or (zoom == 0 and size.max() < 1e-6):
+        if zoom == 1 or (zoom == 0 and size.max() < _SMOOTH):
             wrong = _wrong_slopes(values, grid, scale[0]) & watched[0]
             wrong[1 : 1 + shared[0].parameters.size] = False
             if wrong.any():
                 return _WRONG_SLOPE, int(wrong.argmax())
-        if size.max() < 1e-6:
+        if size.max() < _SMOOTH:
             return None
         if zoom == _ZOOMS - 1:
-            alone = np.median(rough[function, chords], 1) < 0.01 * size
-            jumps = np.flatnonzero((size > 1e-5) & (size > 0.45 * previous) & alone)
+            alone = np.median(rough[function, chords], 1) < _ALONE * size
+            jumps = np.flatnonzero((size > 10 * _SMOOTH) & (size > _KEEPS * previous) & alone)
             if jumps.size:
                 order, column = np.argwhere(watched)[function[jumps].min()]
                 return int(order), int(column)

@@ -12,6 +12,9 @@ from steinppl.data.team import Team
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 
+_NARROW = 64
+"""Up to this width a whole block costs microseconds, so one size of block serves for any rows."""
+
 
 @kernel
 def log_kernels(model: Description, theta: Theta, block: Block) -> RowValues:
@@ -28,6 +31,8 @@ def density_and_slopes(model: Description, point: Point, block: Block) -> RowVal
     """log p̄, and then its slope along each entry of a step."""
     density = jax.value_and_grad(model.log_kernel)
     value, gradient = over_rows(lambda x, z: density(point.theta, x, z), block.x, block.z)
+    # Fused with the product, a long chain such as a Bessel function's takes a minute to compile.
+    value, gradient = jax.lax.optimization_barrier((value, gradient))
     return jnp.concatenate([value[None], point.tangent.T @ gradient])
 
 
@@ -36,7 +41,8 @@ def rows_at(x: HostObserved, z: HostCovariates, width: int, replicates: int = 1)
     count = x[..., 0].size // replicates
     z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(replicates, count, z.shape[-1])
     x, weights = x.reshape(replicates, count, x.shape[-1]), np.ones((replicates, count))
-    return Rows.of(Table(x, x, z, weights, np.full(replicates, count), Team()), width)
+    table = Table(x, x, z, weights, np.full(replicates, count), Team())
+    return Rows.of(table, width, one_size=width <= _NARROW)
 
 
 def evaluate(

@@ -97,6 +97,12 @@ class Labels:
         """The label of each coordinate of a row."""
         return [label for variable in self._structure.observed for label in self._of(variable.name)]
 
+    @functools.cached_property
+    def covariates(self) -> list[str]:
+        return [
+            label for variable in self._structure.covariates for label in self._of(variable.name)
+        ]
+
     def of_step(self, entries: Mask) -> str:
         """The parameters that some entries of a step belong to, for a message."""
         members = self._structure.parameters.members

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steinppl.arrays import Counts, Flags
+from steinppl.arrays import Counts
 from steinppl.checks.candidate import Suspect
 from steinppl.checks.search import require_rows
 from steinppl.dle.learning import Learnt, learn_and_solve
@@ -44,30 +44,14 @@ class SteinFeatures:
     """A point that has not run away, whatever became of the searches."""
     search: Minimum[Moments]
     """The search for the first start, by the method of moments."""
-    usable: Flags
-    """False where the default features could not be learnt."""
     suspects: list[Suspect]
-    learnt: Learnt | None
-    """The dictionary, if the default features are the only ones. They have a test of their own."""
-
-    @property
-    def learnt_only(self) -> bool:
-        return self.learnt is not None
 
 
 def stein_features(selection: Selection, pilot: Pilot) -> SteinFeatures:
-    problem, start = selection.problem, pilot.start
     if not selection.uses(Combination):
-        return _given(selection, start, None)
-    learnt, conditions, search = learn_and_solve(pilot)
-    if not selection.automatic:
-        return _given(selection, search.point, learnt)
-    # A prior can hold an estimate that the features alone do not.
-    usable = search.converged | bool(problem.structure.outputs.priors)
-    size, labels = np.full(len(usable), conditions.size), selection.flat_labels
-    return SteinFeatures(
-        conditions, labels, size, [search.point], start, search, usable, [], learnt
-    )
+        return _given(selection, pilot.start, None)
+    learnt, _, search = learn_and_solve(pilot, pilot.start)
+    return _given(selection, search.point, learnt)
 
 
 def _given(selection: Selection, start: Point, learnt: Learnt | None) -> SteinFeatures:
@@ -96,18 +80,8 @@ def _given(selection: Selection, start: Point, learnt: Learnt | None) -> SteinFe
         choose(search.converged, *pair) for pair in ((search.point, point), (point, search.point))
     ]
     starts += [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
-    usable, suspects = np.ones(len(independent), bool), selection.suspects(states)
-    return SteinFeatures(
-        conditions,
-        selection.flat_labels,
-        independent,
-        starts,
-        start,
-        search,
-        usable,
-        suspects,
-        None,
-    )
+    labels, suspects = selection.flat_labels, selection.suspects(states)
+    return SteinFeatures(conditions, labels, independent, starts, start, search, suspects)
 
 
 def _require_features(selection: Selection, independent: int) -> None:

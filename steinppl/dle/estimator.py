@@ -1,17 +1,23 @@
 """Discriminative Likelihood Estimation (Liu, Kanamori, Jitkrittum and Chen, 2019), in order."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from steinppl.arrays import Counts, Matrices
-from steinppl.checks.candidate import Assumes, Candidate, Search
+from steinppl.checks.candidate import ASSUMES, Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.checks.search import require_rows
 from steinppl.data.problem import Problem
+from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
+from steinppl.dle.default import Efficient, find_root
 from steinppl.dle.pilot import find_pilot
-from steinppl.dle.ratio import Ratio, test_of_fit
+from steinppl.dle.ratio import Ratio, ratio_at_saddle
 from steinppl.dle.selection import Features, Selection
+from steinppl.language.points import Point
 from steinppl.solve.covariance import godambe_information
 from steinppl.solve.dual import Inner, saddle_point
 from steinppl.solve.linalg import choose
@@ -20,17 +26,47 @@ from steinppl.solve.priors import prior_penalty
 from steinppl.solve.quadratic import Penalty
 from steinppl.solve.starts import default_start
 from steinppl.solve.stopping import Status
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.placing import Layout
+from steinppl.steps.sweeps import DistinctRows
 
-ASSUMES = ~Assumes.SECOND_DERIVATIVE
-"""DLE rests on every assumption but that one: its default features allow the density a kink."""
+_SUSPECT = 1e-3
+"""A fit with a smaller p-value may be at the wrong optimum, so the search is made again."""
+_DECISIVE = 1e-4
+"""A p-value that chance does not explain. A few rows can all fall on one side by chance."""
 
 
-def solve(problem: Problem, features: Features) -> "Fit":
-    """The estimator, for each replicate. Nothing is checked yet: `solve_checked` does that."""
-    selection, prior = Selection.of(features, problem), prior_penalty(problem.model)
+@dataclass(frozen=True)
+class Fit:
+    """What `solve` found, for each replicate."""
+
+    candidate: Candidate
+    """The estimate, with all that the checks need to know of it."""
+    search: Search
+    features: Efficient
+    labels: list[str]
+    test: Ratio
+    iterations: Counts
+    refit: Callable[[Point, Penalty], Minimum]
+    """Minimises the objective again, plus a penalty."""
+    curvature: Matrices | None = None
+    """The objective's own Hessian, if that need not be the precision."""
+
+
+def solve(problem: Problem, features: Features) -> Fit:
+    """The estimator. Nothing is checked yet: `solve_checked` does that."""
+    selection = Selection.of(features, problem)
     needed = 1 if problem.structure.outputs.priors else problem.model.parameters.free
     require_rows(problem, needed, "parameters")
-    # A first estimate, to start from and to learn the default features at.
+    if selection.automatic:
+        return _with_default_features(Layout(DistinctRows.of(problem)))
+    return _with_given(selection)
+
+
+def _with_given(selection: Selection) -> Fit:
+    """The paper's estimator, for each replicate."""
+    problem, prior = selection.problem, prior_penalty(selection.problem.model)
+    # A first estimate to start from, by score matching.
     pilot = find_pilot(selection)
     # The Stein features ψ = T f of every row (Section 3.1), which have mean zero under the model.
     stein = stein_features(selection, pilot)
@@ -40,65 +76,87 @@ def solve(problem: Problem, features: Features) -> "Fit":
     terms = stein.conditions.terms(saddle.point.theta, saddle.details.delta)
     information = godambe_information(saddle.details.sums.jacobian, terms, problem.table.team)
     # 2nℓ against χ² on as many degrees of freedom as there are features to spare (Section 4.3).
-    test = test_of_fit(problem, stein, saddle, information)
-    return Fit(problem, stein, saddle, information + prior(saddle.point).hessian, test)
+    test = ratio_at_saddle(problem, stein, saddle, information)
+    return _given_fit(problem, stein, saddle, information + prior(saddle.point).hessian, test)
+
+
+def _with_default_features(layout: Layout, thorough: bool = False) -> Fit:
+    """The same steps for one data set, with features that are learnt from it."""
+    problem, prior = layout.data.problem, prior_penalty(layout.data.model)
+    # The pilot, one feature for each parameter, and the root of Σψ = 0, at which δ is zero.
+    root = find_root(layout, thorough)
+    point, terms = root.minimum.point, root.features.terms(layout, root.minimum.point)
+    # Theorem 2 at δ = 0, with the rows' variance of ψ moderated by the model's own.
+    centred = terms - layout.data.mean(terms.T)[:, None]  # A prior moves their mean from zero.
+    rows = [(centred[None], (layout.data.weights / (1 - root.leverage))[None])]
+    information = godambe_information(root.jacobian, rows, problem.table.team, root.expected)
+    search = Search.of(root.minimum, root.start, information + prior(point).hessian)
+    # No feature is left over, so the test has features of its own.
+    labels = [f"efficient[{k}]" for k in range(len(terms))] + list(misfit.named_features(problem))
+    test, steps = Ratio.absent(len(labels)), root.features.steps
+    if search.converged[0]:
+        single = steps is not None and len(layout.data.kinds) == 1
+        lines = steps if steps and single else LongSteps(layout.each_coordinate(), 0)
+        test = misfit.test_of_fit(layout, lines, point, terms, root.jacobian[0])
+    sound = search.converged[0] and root.settled and not test.pvalue[0] < _SUSPECT
+    if not (sound or root.conclusive):
+        return _with_default_features(layout, thorough=True)
+    outright = bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE)
+    candidate = Candidate(
+        problem, point, root.assumes, search, (), None, outright, not root.settled
+    )
+    curvature = None if root.empirical else root.jacobian + prior(point).hessian
+    iterations = root.minimum.iterations
+    return Fit(candidate, search, root.features, labels, test, iterations, root.refit, curvature)
 
 
 def _solve_dual(problem: Problem, stein: SteinFeatures, prior: Penalty) -> Minimum[Inner]:
     """The saddle point from the first of the starts that leads to one."""
     parameters, (first, *others) = problem.model.parameters, stein.starts
-    saddle = saddle_point(stein.conditions, parameters, first, prior, stein.usable)
+    saddle = saddle_point(stein.conditions, parameters, first, prior)
     for start in others:
         retry = functools.partial(saddle_point, stein.conditions, parameters, start, prior)
         saddle = first_to_converge(saddle, retry)
     return saddle
 
 
-@dataclass(frozen=True)
-class Fit:
-    """What `solve` found, for each replicate."""
+def _given_fit(
+    problem: Problem, stein: SteinFeatures, saddle: Minimum[Inner], precision: Matrices, test: Ratio
+) -> Fit:
+    # If the dual had no start, the search for a start has the better reason.
+    at_edge = (saddle.status == Status.INFEASIBLE) & (stein.search.status == Status.EDGE)
+    endings = ((found.status, found.active_bounds) for found in (stein.search, saddle))
+    status, bounds = choose(at_edge, *endings)
+    search, prior = (
+        Search(status, stein.moderate.theta, bounds, precision),
+        prior_penalty(problem.model),
+    )
+    strain = 2 * (saddle.details.sums.value - stein.conditions.size)
+    strained = strain if problem.structure.outputs.priors else None
+    candidate = Candidate(problem, saddle.point, ASSUMES, search, stein.suspects, strained)
 
-    problem: Problem
-    stein: SteinFeatures
-    saddle: Minimum[Inner]
-    precision: Matrices
-    test: Ratio
-
-    @property
-    def search(self) -> Search:
-        """How it ended. If the dual had no start, the search for a start has the better reason."""
-        saddle, earlier = self.saddle, self.stein.search
-        at_edge = (saddle.status == Status.INFEASIBLE) & (earlier.status == Status.EDGE)
-        ending = earlier.status, earlier.active_bounds
-        status, bounds = choose(
-            at_edge | ~self.stein.usable, ending, (saddle.status, saddle.active_bounds)
-        )
-        return Search(status, self.stein.moderate.theta, bounds, self.precision)
-
-    @property
-    def iterations(self) -> Counts:
-        return self.saddle.iterations + self.stein.search.iterations * self.stein.learnt_only
-
-    def candidate(self, assumes: Assumes = ASSUMES) -> Candidate:
-        strain = 2 * (self.saddle.details.sums.value - self.stein.conditions.size)
-        return Candidate(
-            self.problem,
-            self.saddle.point,
-            assumes,
-            self.search,
-            self.stein.suspects,
-            strain if self.problem.structure.outputs.priors else None,
-            self.test.log_ratio,
+    def refit(start: Point, penalty: Penalty) -> Minimum:
+        parameters = problem.model.parameters
+        return saddle_point(
+            stein.conditions, parameters, start, lambda at: penalty(at).plus(prior(at))
         )
 
+    features = Efficient(stein.conditions)
+    return Fit(candidate, search, features, stein.labels, test, saddle.iterations, refit)
 
-def solve_checked(problem: Problem, features: Features, assumes: Assumes = ASSUMES) -> Fit:
+
+def solve_checked(problem: Problem, features: Features) -> Fit:
     """Solve for one data set, and raise unless the answer can be trusted."""
+    fit = solve_or_explain(problem, features)
+    review(fit.candidate)
+    return fit
+
+
+def solve_or_explain(problem: Problem, features: Features) -> Fit:
+    """`solve`, but if there are too few features, any fault in the data is the better message."""
     try:
-        fit = solve(problem, features)
-    except TooFewFeatures:  # The data may be the reason, as when an item is constant.
-        start = Candidate(problem, default_start(problem), assumes & ~Assumes.SMOOTH_SCORE)
+        return solve(problem, features)
+    except TooFewFeatures:  # As when an item is constant.
+        start = Candidate(problem, default_start(problem), ASSUMES & ~Assumes.SMOOTH_SCORE)
         review(start, doubts=False)
         raise
-    review(fit.candidate(assumes))
-    return fit

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steinppl.arrays import Flags, Matrices
+from steinppl.arrays import Matrices
 from steinppl.data.blocks import Rows
 from steinppl.data.placement import mean_and_sd
 from steinppl.data.problem import Problem
-from steinppl.dle.pilot import Pilot, is_convex
-from steinppl.language.points import Point, advance
+from steinppl.dle.pilot import Pilot
+from steinppl.language.points import Point
 from steinppl.solve.conditions import Conditions
 from steinppl.solve.linalg import apply, choose, inverse, mahalanobis, whitener
 from steinppl.solve.moment_matching import Moments, match_moments
@@ -29,8 +29,6 @@ _SETTLED = 1e-3
 """A squared move, in one row's standard errors, too small to change the best features."""
 _LEAST_VARIANCE, _LEAST_DRIFT = 1e-4, 1e-3
 """Floors that keep the standardisation finite for a density that is flat at the pilot estimate."""
-_CLIMBS, _CLIMB_LENGTH, _CLIMBED = 40, 0.7, 0.1
-"""Fisher scoring from a poor start: its most steps, their damping, and its tolerance."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +55,19 @@ class Learnt:
         """The state of the `Combination` that is the efficient features and then the tests."""
         return self.scales, np.concatenate([self.efficient, self.tests], -1)
 
-    def conditions(self) -> Conditions:
-        model = self.problem.model
-        blocks = self.rows.map(moments.combine, model, self.efficient)
+    def conditions(self, mixing: Matrices | None = None) -> Conditions:
+        """The efficient features, or a matrix times them."""
+        model, basis = self.problem.model, self.efficient
+        blocks = self.rows.map(
+            moments.combine, model, basis if mixing is None else basis @ mixing.mT
+        )
         return Conditions.of(blocks, model, model.parameters.free)
+
+    def as_score(self, point: Point) -> Matrices:
+        """The matrix that takes the efficient features to minus the score, along a step."""
+        tangent = point.tangent
+        directions = inverse(tangent.mT @ tangent) @ tangent.mT @ self.scales.directions
+        return inverse(directions @ directions.mT) @ directions
 
     def moments(self) -> Moments:
         """The efficient features' moments where they were learnt, which need no new pass."""
@@ -76,6 +83,8 @@ def standardise(pilot: Pilot, point: Point, matched: Matched | None = None) -> S
     matched = matched or pilot.sums(point)
     problem, count = pilot.problem, pilot.problem.table.count[:, None]
     root, means = whitener(matched.hessian / count[..., None]), matched.values / count
+    # Turned to the axes of a second matrix, the directions do not depend on the parameters' order.
+    root = root @ np.linalg.eigh(np.nan_to_num(root.mT @ matched.variance @ root))[1]
     variance = np.maximum(
         matched.squared_log_density / count[:, 0] - means[:, 0] ** 2, _LEAST_VARIANCE
     )
@@ -99,21 +108,8 @@ def learn(pilot: Pilot, point: Point, matched: Matched | None = None) -> Learnt:
     return Learnt(problem, fields, scales, rows, rows.total(gram_sums, features, (scales, point)))
 
 
-def learn_and_solve(pilot: Pilot) -> tuple[Learnt, Conditions, Minimum[Moments]]:
-    """Go from the pilot's minimum to the estimate, by a slower and surer way if that fails."""
-    first, convex = pilot.minimum, is_convex(pilot.problem)
-    lost = ~first.converged
-    if convex or not lost.all():
-        found = _alternate(pilot, first.point, first.details)
-        lost |= ~found[2].converged
-        if convex or not lost.any():
-            return found
-    point = _fisher_scoring(pilot, choose(lost, pilot.ranked[0], first.point), lost)
-    return _alternate(pilot, point, pilot.sums(point))
-
-
-def _alternate(
-    pilot: Pilot, point: Point, matched: Matched
+def learn_and_solve(
+    pilot: Pilot, point: Point, matched: Matched | None = None
 ) -> tuple[Learnt, Conditions, Minimum[Moments]]:
     """Learn and solve Σψ = 0 in turn, until the estimate is near where the features were learnt."""
     parameters, count = pilot.problem.model.parameters, pilot.problem.table.count
@@ -128,26 +124,8 @@ def _alternate(
         if not (remaining and moving.any()):
             break
         point = choose(moving, found.point, point)
-        matched = pilot.sums(point)
+        matched = None
     # The rounds are a search of their own, which has converged only if its last move was short.
     wandering = found.converged & (distance > settled + parameters.free)
     status = np.where(wandering, Status.STALLED, found.status)
     return learnt, conditions, Minimum(*found[:3], status, iterations, found.active_bounds)
-
-
-def _fisher_scoring(pilot: Pilot, point: Point, moving: Flags) -> Point:
-    """Short steps up the likelihood, whose gradient the efficient features estimate."""
-    parameters, count = pilot.problem.model.parameters, pilot.problem.table.count
-    for _ in range(_CLIMBS):
-        matched = pilot.sums(point)
-        here = learn(pilot, point, matched).moments()
-        moving = moving & (mahalanobis(here.total, here.variance) > _CLIMBED)
-        if not moving.any():
-            break
-        root = whitener(matched.hessian / count[:, None, None])
-        step = -apply(root @ inverse(here.variance), here.total)
-        # A bounded parameter moves by at most about a half, in its log or logit.
-        longest = np.abs(step * (parameters.kinds != "real")).max(1, keepdims=True)
-        step = np.where(moving[:, None], _CLIMB_LENGTH * step / np.maximum(1.5 * longest, 1), 0.0)
-        point = advance(parameters, point.theta, step)
-    return point

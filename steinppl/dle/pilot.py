@@ -18,6 +18,10 @@ from steinppl.solve.stopping import Stopping
 from steinppl.stein.fields import Combination, Gradient
 from steinppl.stein.matching import Matched, Matching, match
 from steinppl.stein.operator import directions
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.pilot import choose_sweeps, fit_long_steps
+from steinppl.steps.placing import Layout
+from steinppl.steps.sweeps import DistinctRows
 
 _SEARCHES, _MOST_SEARCHES = 3, 6
 """How many of the best starts are always followed, and how many if none of those converges."""
@@ -27,22 +31,21 @@ _TIE = 1e-3
 """Minima whose losses differ by less than this share are relabellings of one another."""
 
 
-def is_convex(problem: Problem) -> bool:
-    """Whether the score-matching loss has one minimum, so that any start will do."""
-    structure = problem.structure
-    flat = not any(m.kind in ("direction", "curved") for m in structure.parameters.members)
-    return flat and (structure.exponential or structure.affine)
-
-
 def find_pilot(selection: Selection) -> "Pilot":
     """The pilot that some features need. Its search runs when its result is first asked for."""
     problem = selection.problem
+    if selection.uses(Combination) and not problem.structure.convex:
+        layout = Layout(DistinctRows.of(problem))
+        found = fit_long_steps(layout, LongSteps(choose_sweeps(layout), 0)).minimum
+        return Pilot.standardised(
+            problem, selection.rows, found.point if found.converged[0] else None
+        )
     if selection.uses(Combination):
         return Pilot.standardised(problem, selection.rows)
     if selection.uses(Gradient):  # Taken at the textbook estimate, these features reproduce it.
         return Pilot.plain(problem)
-    needless = problem.structure.affine and is_convex(problem)
-    return Pilot.standardised(problem, selection.rows, needless=needless)
+    anywhere = problem.structure.affine and problem.structure.convex
+    return Pilot.standardised(problem, selection.rows, default_start(problem) if anywhere else None)
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,8 @@ class Pilot:
     size: Vectors
     matching: Matching
     stopping: Stopping = Stopping(tolerance=1e-14)  # noqa: RUF009, as it is immutable.
-    needless: bool = False
-    """Whether the features are affine, so that they can start anywhere."""
+    given: Point | None = None
+    """A start that makes the search needless."""
 
     @classmethod
     def plain(cls, problem: Problem) -> "Pilot":
@@ -67,19 +70,18 @@ class Pilot:
 
     @classmethod
     def standardised(
-        cls, problem: Problem, rows: Rows | None = None, needless: bool = False
+        cls, problem: Problem, rows: Rows | None = None, given: Point | None = None
     ) -> "Pilot":
         """The form that is free of the data's units, and valid whatever kinks the model has."""
-        size = np.ones(0) if needless else problem.step_size
         matching = Matching(problem.model, blurred=problem.structure.rough)
-        return cls(problem, rows or _rows(problem), size, matching, needless=needless)
+        return cls(problem, rows or _rows(problem), problem.step_size, matching, given=given)
 
     @property
     def start(self) -> Point:
         """Where the search ended, or, if it ran away, somewhere that it could have begun."""
-        if self.needless:
-            return default_start(self.problem)
-        lost = ~self.minimum.converged & (not is_convex(self.problem))
+        if self.given is not None:
+            return self.given
+        lost = ~self.minimum.converged & (not self.problem.structure.convex)
         return (
             choose(lost, self.ranked[0], self.minimum.point) if lost.any() else self.minimum.point
         )
@@ -89,7 +91,7 @@ class Pilot:
         """The lowest minimum found."""
         problem = self.problem
         given = [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
-        if is_convex(problem):
+        if problem.structure.convex:
             best = self._minimise(default_start(problem), self.stopping)
             for start in given:
                 best = first_to_converge(

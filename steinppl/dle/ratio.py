@@ -1,20 +1,21 @@
 """Stein density ratio estimation (the paper's Section 3.2), and the test of fit that it gives."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import special
 
-from steinppl.arrays import ByRow, Counts, Matrices, Scalars, Vectors
-from steinppl.data.blocks import Rows
+from steinppl.arrays import ByRow, Counts, Matrices, Scalars, Vector, Vectors
+from steinppl.data.blocks import Block, Rows, kernel
 from steinppl.data.problem import Problem
 from steinppl.dle.conditions import SteinFeatures
 from steinppl.language.points import Point
-from steinppl.solve.conditions import Conditions
+from steinppl.solve.conditions import Affine, Conditions
 from steinppl.solve.dual import Inner, maximise
 from steinppl.solve.linalg import choose, rank
 from steinppl.solve.newton import Minimum
-from steinppl.stein import moments
 
 
 class Ratio(NamedTuple):
@@ -23,30 +24,50 @@ class Ratio(NamedTuple):
     delta: Vectors
     log_ratio: Scalars
     """nℓ = Σ log r. It is infinite if no weighting of the rows agrees with the model."""
+    statistic: Scalars
+    """What tests the fit. It is 2nℓ, except under the default features."""
     df: Counts
-    """The degrees of freedom of the χ² law that 2nℓ has under the model."""
+    """The degrees of freedom of the statistic's χ² law under the model."""
     gap: Scalars
     ratio: ByRow | None
     """r at each row, if that is wanted."""
+    misfit: Vectors | None = None
+    """Each feature's mean, in its standard errors, where the features have names that say more."""
+
+    @property
+    def pvalue(self) -> Scalars:
+        tail = special.chdtrc(self.df, np.maximum(self.statistic, 0.0))
+        return np.where(self.df > 0, tail, np.nan)
+
+    @classmethod
+    def absent(cls, features: int) -> "Ratio":
+        """For one fit that failed."""
+        nothing = np.full(1, np.nan)
+        return cls(
+            np.full((1, features), np.nan), nothing, nothing, np.zeros(1, int), nothing, None
+        )
 
 
-def test_of_fit(
+def ratio_at_saddle(
     problem: Problem, stein: SteinFeatures, saddle: Minimum[Inner], information: Matrices
 ) -> Ratio:
-    """The ratio at the estimate. Given features test with those that the parameters leave over.
+    """The ratio at the estimate, which tests with the features that the parameters leave over."""
+    inner, conditions = saddle.details, stein.conditions
+    df, value = np.maximum(stein.rank - rank(information), 0), inner.sums.value
+    ratio = conditions.ratios(saddle.point.theta, inner.delta) if problem.per_row else None
+    return Ratio(conditions.original(inner.delta), value, 2 * value, df, inner.gap, ratio)
 
-    The default has exactly as many efficient features as parameters, so their δ is zero, and it
-    has test features besides.
-    """
-    inner, conditions, theta = saddle.details, stein.conditions, saddle.point.theta
-    if stein.learnt is None:
-        df = np.maximum(stein.rank - rank(information), 0)
-        ratio = conditions.ratios(theta, inner.delta) if problem.per_row else None
-        return Ratio(conditions.original(inner.delta), inner.sums.value, df, inner.gap, ratio)
-    tests = stein.learnt.rows.map(moments.freeze, problem.model, (theta, stein.learnt.tests))
-    found = ratio_at_fixed(tests, problem.per_row)
-    zeros = 0 * found.delta[:, :1].repeat(conditions.size, 1)  # NaN, like the rest, if infeasible.
-    return found._replace(delta=np.c_[zeros, found.delta])
+
+def ratio_along(problem: Problem, feature: Vector) -> Ratio:
+    """The ratio for one Stein feature of one data set, from its value at each row."""
+    values = feature[None, :, None]
+    rows = Rows.of(dataclasses.replace(problem.table, x=values, z=values[..., :0]), 1)
+    return ratio_at_fixed(rows.map(_as_features), problem.per_row)
+
+
+@kernel
+def _as_features(shared: None, own: None, block: Block) -> Affine:
+    return Affine(block.x, block.z[:, None], block.weights)
 
 
 def ratio_at_fixed(blocks: Rows, per_row: bool) -> Ratio:
@@ -58,6 +79,5 @@ def ratio_at_fixed(blocks: Rows, per_row: bool) -> Ratio:
     ratio = conditions.ratios(point.theta, inner.delta) if per_row else None
     found = conditions.original(inner.delta), inner.gap, ratio
     delta, gap, ratio = choose(inner.certified, found, jax.tree.map(lambda a: a * np.nan, found))
-    return Ratio(
-        delta, np.where(inner.certified, inner.sums.value, np.inf), rank(sums.variance), gap, ratio
-    )
+    value = np.where(inner.certified, inner.sums.value, np.inf)
+    return Ratio(delta, value, 2 * value, rank(sums.variance), gap, ratio)

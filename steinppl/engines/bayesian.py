@@ -1,30 +1,24 @@
 """NUTS on the prior times DLE's own likelihood, exp(−nℓ(θ))."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from steinppl.arrays import Array, Scalar, Theta, Vectors
 from steinppl.checks.candidate import Assumes
+from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.dle.estimator import ASSUMES, solve_checked
+from steinppl.dle.estimator import solve_or_explain
 from steinppl.dle.selection import Features, frozen
 from steinppl.engines.base import Engine
-from steinppl.language.description import Description
+from steinppl.posterior.empirical import EmpiricalLikelihood, log_likelihood
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.mode import Gaussian
 from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_posterior
-from steinppl.runtime import record, require_memory
-from steinppl.solve.conditions import FeatureBlock, Linearised, Sums, block_sums, continued_log
-from steinppl.solve.dual import maximise
-from steinppl.solve.linalg import inverse, whitener
+from steinppl.solve.linalg import inverse
 
 _DIVERGENT = 0.01
 """The share of divergences that is tolerated: a step to where the dual is infeasible is one."""
-_DECREMENT = 1e-9
-"""The accuracy of nℓ that a sampler needs."""
 
 
 @dataclass(frozen=True)
@@ -58,36 +52,21 @@ class BayesianDLE(Engine):
         check_warmup(self.warmup)
 
     def _estimate(self, problem: Problem) -> Estimate:
-        fit = solve_checked(problem.without_rows(), self.features, ASSUMES & ~Assumes.GAUSSIAN)
-        conditions, point = fit.stein.conditions, fit.saddle.point
-        rows = conditions.rows
-        numbers = rows.blocks * sum(leaf.size for leaf in jax.tree.leaves(rows.block(0)))
-        require_memory(6.0 * numbers, "Sampling with all rows at once", "Use sp.DLE().")
-        block = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1)[0], *rows)
-        basis = whitener(conditions.sums(point).variance)[0]
-        guess = Gaussian(point, inverse(fit.precision))
-        likelihood = EmpiricalLikelihood(problem.model, block, jax.device_put(basis))
+        fit = solve_or_explain(problem.without_rows(), self.features)
+        # Empirical likelihood rests on the rows' own spread, whatever the features are.
+        assumes, point = (
+            fit.candidate.assumes & ~Assumes.GAUSSIAN | Assumes.SANDWICH,
+            fit.candidate.point,
+        )
+        candidate = replace(fit.candidate, assumes=assumes)
+        if candidate.failed:
+            review(candidate)
+        likelihood = EmpiricalLikelihood.of(problem, fit.features, point)
+        if problem.structure.outputs.priors:
+            strain = -2 * (log_likelihood(likelihood, point.theta[0]) + len(likelihood.basis))
+            candidate = replace(candidate, strain=np.asarray(strain)[None])
+        review(candidate)
+        guess = Gaussian(point, inverse(fit.search.precision))
         samples = sample_posterior(problem, likelihood, guess, self.warmup)
         doubt_samples(samples, _DIVERGENT)
         return Estimate(point, samples=samples)
-
-
-@record("model", "block", "basis")
-@dataclass(frozen=True)
-class EmpiricalLikelihood:
-    model: Description
-    block: FeatureBlock
-    basis: Array
-
-    def log_likelihood(self, theta: Theta) -> Scalar:
-        """−nℓ(θ). At its maximum, nℓ is flat in δ, so holding δ fixed gives the exact gradient."""
-        values, weights = self.basis.T @ self.block.at(self.model, theta), self.block.weights
-        fixed = Linearised.constant(jax.lax.stop_gradient(jnp.asarray(values)))
-
-        def sums_at(delta: Vectors) -> Sums:
-            sums = block_sums(fixed, weights, delta[0], weights.sum())
-            return jax.tree.map(lambda array: array[None], sums)
-
-        inner = maximise(sums_at, jnp.zeros((1, len(values))), lambda *_: _DECREMENT)
-        log = continued_log(inner.delta[0] @ values, weights, weights.sum())[0]
-        return jnp.where(inner.feasible[0], -weights @ log, -jnp.inf)

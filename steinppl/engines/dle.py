@@ -12,14 +12,10 @@ from steinppl.dle.estimator import Fit, solve, solve_checked
 from steinppl.dle.selection import Features, Selection, frozen
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, FitError, ModelError
-from steinppl.language.points import Point
 from steinppl.posterior.estimate import Dual, Estimate
 from steinppl.posterior.profile import Profiler
-from steinppl.solve.dual import saddle_point
 from steinppl.solve.linalg import inverse
-from steinppl.solve.newton import Minimum
-from steinppl.solve.priors import prior_penalty
-from steinppl.solve.quadratic import Penalty
+from steinppl.stein.fields import Combination
 
 _LARGEST_BATCH = 256
 """Beyond this many replicates, a batch only waits longer for its slowest member."""
@@ -56,7 +52,10 @@ class DLE(Engine):
         return _as_estimate(solve_checked(problem, self.features))
 
     def _batch_size(self, problem: Problem) -> int:
-        width = Selection.of(self.features, problem).features.width
+        selection = Selection.of(self.features, problem)
+        if selection.uses(Combination):  # Features that are learnt differ for each data set.
+            return 1
+        width = selection.features.width
         return int(np.clip(BLOCK_NUMBERS // (problem.table.x.shape[1] * width), 1, _LARGEST_BATCH))
 
     def _estimate_many(self, problem: Problem) -> tuple[Estimate | None, dict[int, Verdict]]:
@@ -68,21 +67,14 @@ class DLE(Engine):
         if not converged.size:
             return None, {}
         # Repeats fill the places of the failures, so that the checks compile for one batch size.
-        found = verdicts(fit.candidate().take(np.resize(converged, len(problem.table.count))))
+        found = verdicts(fit.candidate.take(np.resize(converged, len(problem.table.count))))
         return _as_estimate(fit), dict(zip(converged.tolist(), found, strict=False))
 
     def _profiler(self, problem: Problem) -> Profiler:
-        fit, prior = solve_checked(problem, self.features), prior_penalty(problem.model)
-
-        def minimise(start: Point, spring: Penalty) -> Minimum:
-            conditions, parameters = fit.stein.conditions, problem.model.parameters
-            return saddle_point(
-                conditions, parameters, start, lambda at: spring(at).plus(prior(at))
-            )
-
-        return Profiler(problem.model, minimise, _as_estimate(fit))
+        fit = solve_checked(problem, self.features)
+        return Profiler(problem.model, fit.refit, _as_estimate(fit), curvature=fit.curvature)
 
 
 def _as_estimate(fit: Fit) -> Estimate:
-    dual = Dual(fit.stein.labels, fit.test, fit.iterations)
-    return Estimate(fit.saddle.point, inverse(fit.precision), dual)
+    dual = Dual(fit.labels, fit.test, fit.iterations)
+    return Estimate(fit.candidate.point, inverse(fit.search.precision), dual)

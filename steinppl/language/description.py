@@ -184,6 +184,17 @@ class Structure:
         return is_affine(jaxpr, jaxpr.invars[len(constants) : first])
 
     @property
+    def convex(self) -> bool:
+        """Whether a loss that compares rows with other values has one minimum, and no other."""
+        flat = not any(m.kind in ("direction", "curved") for m in self.parameters.members)
+        return flat and (self.exponential or self.affine)
+
+    @functools.cached_property
+    def rough_in_parameters(self) -> bool:
+        """Whether the density could have a kink or a jump that moves with the parameters."""
+        return may_be_rough(self.kernel, self.inputs[1])
+
+    @property
     def _wraps(self) -> bool:
         return any(member.kind == "angle" for member in self.parameters.members)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Matrices, Step, Theta, Vectors
+from steinppl.arrays import Array, Matrices, Step, Theta, Vectors
 from steinppl.language.parameters import Parameters
 from steinppl.runtime import compiled
 
@@ -28,6 +28,19 @@ def _advance(parameters: Parameters, theta: Vectors, step: Vectors) -> tuple[jax
         return moved, jax.jacfwd(parameters.shift, 1)(moved, 0 * step)
 
     return jax.vmap(one)(theta, step)
+
+
+@functools.partial(compiled, static_argnums=0)
+def _shift(parameters: Parameters, theta: Vectors, step: Vectors) -> Array:
+    return jax.vmap(parameters.shift)(theta, step)
+
+
+def shift(parameters: Parameters, theta: Vectors, step: Vectors) -> Point:
+    """The point that a step of any size leads to, on the unconstrained scale."""
+    moved = (
+        theta + step if parameters.unconstrained else np.asarray(_shift(parameters, theta, step))
+    )
+    return advance(parameters, moved)
 
 
 def advance(parameters: Parameters, theta: Vectors, step: Vectors | None = None) -> Point:

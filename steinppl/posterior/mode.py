@@ -1,5 +1,6 @@
 """Gaussian approximations to the true posterior: where samplers start, and what MLE returns."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,9 @@ import numpy as np
 from steinppl.arrays import Counts, Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.review import review, verdicts
-from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
-from steinppl.dle.estimator import ASSUMES, solve
-from steinppl.errors import DataError, FitError, ModelError
+from steinppl.dle.estimator import solve
+from steinppl.errors import DataError, FitError
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point, advance
 from steinppl.normalizers.base import Inaccurate, Method
@@ -63,30 +63,23 @@ def first_guess(problem: Problem, assumes: Assumes) -> Gaussian:
 
     A likelihood is costly, so what the checks can refuse without one is refused here.
     """
-    starts = [default_start(problem, given=True)]
+    start = default_start(problem, given=True)
     try:
         fit = solve(problem.without_rows(), None)
+        candidate = replace(fit.candidate, assumes=fit.candidate.assumes & ~Assumes.GAUSSIAN)
+        start = advance(problem.model.parameters, fit.search.start)
         if fit.search.converged[0]:
-            (verdict,) = verdicts(fit.candidate(ASSUMES & ~Assumes.GAUSSIAN))
-            if not (verdict.error or verdict.doubts):  # DLE assumes all that a likelihood does.
-                return Gaussian(fit.saddle.point, inverse(fit.precision))
-            starts += [] if isinstance(verdict.error, FitError) else [fit.saddle.point]
-    except (DataError, ModelError):
+            (verdict,) = verdicts(candidate)
+            if not (verdict.error or verdict.doubts):
+                # DLE assumes all that a likelihood does, except that it lets a kink move.
+                if Assumes.SMOOTH_SCORE in assumes and problem.structure.rough_in_parameters:
+                    review(Candidate(problem, candidate.point, Assumes.SMOOTH_SCORE), doubts=False)
+                return Gaussian(candidate.point, inverse(fit.search.precision))
+            start = start if isinstance(verdict.error, FitError) else candidate.point
+    except DataError:
         pass  # Too few rows stop DLE, and need not stop a likelihood.
-    start = min(starts, key=lambda point: _contrastive_loss(problem, point))
     review(Candidate(problem, start, assumes), doubts=False)
     return Gaussian(start)
-
-
-def _contrastive_loss(problem: Problem, point: Point) -> float:
-    """Σ softplus(log p̄(y) − log p̄(x)), for moves y of one standard deviation from each row x."""
-    x, z = problem.table.x[0], problem.table.z[0]
-    space = problem.model.space(z)
-    step = problem.model.space(z[:1]).step_size(problem.placement)
-    moved = np.stack([x, space.move(x, step), space.move(x, -step)])
-    values = evaluate(problem.model, point.theta[0], moved, z)
-    loss = np.logaddexp(0, values[1:] - values[0]).sum(0) @ problem.table.weights[0]
-    return float(np.nan_to_num(loss, nan=np.inf))
 
 
 def find_mode(

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from steinppl.arrays import Matrix, Scalar, Theta, Values
+from steinppl.arrays import Matrices, Matrix, Scalar, Theta, Values
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 from steinppl.posterior.estimate import Estimate
 from steinppl.runtime import compiled
-from steinppl.solve.linalg import outer
+from steinppl.solve.linalg import mahalanobis, outer
 from steinppl.solve.newton import Minimum
 from steinppl.solve.quadratic import Penalty, Quadratic
 from steinppl.solve.stopping import Status
@@ -39,6 +39,8 @@ class Profiler:
     estimate: Estimate
     check: Callable[[Matrix], None] = lambda thetas: None
     """Raises if the objective is not accurate at these parameters."""
+    curvature: Matrices | None = None
+    """The objective's Hessian, if its rises are to be scaled to agree with the standard errors."""
 
     def trace(self, index: int, error: float, sign: int, limit: float) -> tuple[Matrix, float]:
         """Pairs of a value and twice the objective's rise there, and where that reaches `limit`.
@@ -47,21 +49,26 @@ class Profiler:
         parameters are at their best for that value, so the point lies exactly on the profile.
         The end is NaN if the profile never gets that high.
         """
-        centre = float(_entry(self.model, self.estimate.point.theta[0], index)[0])
-        start, found = self.estimate.point, {}
+        start, found, scale = self.estimate.point, {}, 1.0
+        centre, slope = map(np.asarray, _entry(self.model, start.theta[0], index))
+        if self.curvature is not None:  # The Rao–Scott correction.
+            scale = mahalanobis(slope @ start.tangent, self.curvature)[0] / error**2
 
         def rest(target: float) -> tuple[float, float, Point]:
             def spring(point: Point) -> Quadratic:
                 value, slope = map(np.asarray, _entry(self.model, point.theta[0], index))
                 gap = (value - centre) / error - sign * target
-                slope, weight = slope @ point.tangent / error, _STIFFNESS / max(target, 1) ** 2
+                slope, weight = (
+                    slope @ point.tangent / error,
+                    _STIFFNESS / scale / max(target, 1) ** 2,
+                )
                 return Quadratic.of_likelihood(
                     weight * gap[None] ** 2 / 2, weight * gap * slope, weight * outer(slope, slope)
                 )
 
             result = self.minimise(start, spring)
             value = float(_entry(self.model, result.point.theta[0], index)[0])
-            rise = float((result.quadratic.value - spring(result.point).value)[0])
+            rise = scale * float((result.quadratic.value - spring(result.point).value)[0])
             sound = result.status[0] in (Status.CONVERGED, Status.EDGE)
             return value, rise if sound else np.nan, result.point
 
@@ -82,5 +89,8 @@ class Profiler:
             if not level <= 0:
                 break
             start = found[target][2]
-        curve = [(centre, 0.0), *((value, 2 * (rise - floor)) for value, rise, _ in found.values())]
+        curve = [
+            (float(centre), 0.0),
+            *((value, 2 * (rise - floor)) for value, rise, _ in found.values()),
+        ]
         return np.array([pair for pair in curve if np.isfinite(pair).all()]), end

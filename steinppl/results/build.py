@@ -1,22 +1,23 @@
 """From an engine's estimate to labelled groups."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from scipy import special
 
+from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.dle.ratio import Ratio
+from steinppl.engines.base import Engine
 from steinppl.language.description import Description, Variable, unpack
 from steinppl.posterior.estimate import Estimate
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
-from steinppl.runtime import Array, compiled, require_memory
+from steinppl.runtime import compiled, require_memory
 from steinppl.solve.linalg import diagonal, square_root
 from steinppl.supports.circle import wrap
 
@@ -26,31 +27,35 @@ WEIGHTS = "frequency_weights"
 _DIMS = {
     **dict.fromkeys(["estimate", "std_error"], ("parameter",)),
     "covariance": ("parameter", "parameter_2"),
-    "delta": ("feature",),
+    **dict.fromkeys(["delta", "misfit"], ("feature",)),
     **dict.fromkeys(["ratio", "mu"], ("obs",)),
 }
 
 
 @compiled
-def _report(model: Description, theta: Array, steps: Array) -> Array:
+def _report(model: Description, theta: Theta, steps: Matrix) -> jax.Array:
     """The reported values after each step from `theta`."""
     return jax.vmap(lambda step: model.report(model.parameters.shift(theta, step)))(steps)
 
 
 @compiled
-def _report_with_slopes(model: Description, theta: Array, tangent: Array) -> tuple[Array, Array]:
-    def one(theta: Array, tangent: Array) -> tuple[Array, Array]:
+def _report_with_slopes(
+    model: Description, theta: Vectors, tangent: Matrices
+) -> tuple[Array, Array]:
+    def one(theta: Theta, tangent: Array) -> tuple[Array, Array]:
         return model.report(theta), jnp.matmul(jax.jacfwd(model.report)(theta), tangent)
 
     return jax.vmap(one)(theta, tangent)
 
 
 @compiled
-def _report_each(model: Description, theta: Array) -> Array:
+def _report_each(model: Description, theta: Thetas) -> Array:
     return jax.vmap(model.report)(theta)
 
 
-def fit_values(problem: Problem, estimate: Estimate, draws: Array = None) -> dict[str, Array]:
+def fit_values(
+    problem: Problem, estimate: Estimate, draws: Matrices | None = None
+) -> dict[str, np.ndarray]:
     """The variables of the `fit` group, by replicate. For MCMC, `draws` give the moments."""
     labels = problem.labels
     if draws is not None:
@@ -61,7 +66,7 @@ def fit_values(problem: Problem, estimate: Estimate, draws: Array = None) -> dic
         centre, slopes = estimate.point
         if problem.structure.deterministics:
             centre, slopes = map(np.asarray, _report_with_slopes(problem.model, *estimate.point))
-        covariance = slopes @ estimate.covariance @ slopes.mT
+        covariance = slopes @ np.asarray(estimate.covariance) @ slopes.mT
     places = labels.entries[1]
     covariance = covariance[:, places[:, None], places]
     converged = estimate.samples is None or estimate.samples.converged
@@ -77,28 +82,32 @@ def fit_values(problem: Problem, estimate: Estimate, draws: Array = None) -> dic
     return values
 
 
-def ratio_values(test: Ratio) -> dict[str, Array]:
+def ratio_values(test: Ratio) -> dict[str, np.ndarray]:
     """A fitted density ratio, its test of fit, and the paper's criterion nℓ − b + p (Theorem 3)."""
-    log_ratio = np.maximum(test.log_ratio, 0.0)
+    log_ratio, statistic = np.maximum([test.log_ratio, test.statistic], 0.0)
     values = {
         "log_ratio": log_ratio,
-        "gof_statistic": 2 * log_ratio,
+        "gof_statistic": statistic,
         "gof_df": test.df,
-        "gof_pvalue": np.where(test.df > 0, special.chdtrc(test.df, 2 * log_ratio), np.nan),
+        "gof_pvalue": test.pvalue,
         "criterion": log_ratio - test.df,
         "duality_gap": test.gap,
         "delta": test.delta,
     }
+    values |= {} if test.misfit is None else {"misfit": test.misfit}
     return values if test.ratio is None else values | {"ratio": test.ratio, "mu": -1 / test.ratio}
 
 
-def whole_if_possible(values: Array) -> Array:
-    whole = (values == np.round(values)).all() and np.abs(values).max() < 2**62
+def whole_if_possible(values: np.ndarray) -> np.ndarray:
+    whole = (values == np.round(values)).all() and np.abs(values).max() < np.iinfo(np.int64).max / 2
     return values.astype(np.int64) if whole else values
 
 
 def labelled(
-    values: Mapping[str, Array], labels: Labels, features: Any, many: bool = False
+    values: Mapping[str, np.ndarray],
+    labels: Labels,
+    features: Sequence[str] | None,
+    many: bool = False,
 ) -> xr.Dataset:
     """Variables of the `fit` group as a dataset, for the one replicate or for `many`."""
     coords: dict[str, Any] = {}
@@ -115,13 +124,13 @@ def labelled(
     return xr.Dataset({k: (("replicate", *_DIMS.get(k, ())), v) for k, v in values.items()}, coords)
 
 
-def fit_attrs(problem: Problem, engine: Any, estimate: Estimate | None) -> dict[str, Any]:
+def fit_attrs(problem: Problem, engine: Engine, estimate: Estimate | None) -> dict[str, Any]:
     found = estimate.attrs if estimate else {}
     name = type(engine).__name__
     return {"engine": name, "format_version": FORMAT_VERSION, "model": problem.traced.name, **found}
 
 
-def _draws(problem: Problem, estimate: Estimate) -> Array:
+def _draws(problem: Problem, estimate: Estimate) -> Matrices:
     """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
     model, labels, theta = problem.model, problem.labels, estimate.point.theta[0]
     count, size = problem.chains * problem.draws, len(labels.entries[1])
@@ -132,7 +141,7 @@ def _draws(problem: Problem, estimate: Estimate) -> Array:
         theta = values.mean(0)
     else:
         noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
-        steps = (square_root(estimate.covariance)[0] @ noise).T
+        steps = (square_root(np.asarray(estimate.covariance))[0] @ noise).T
         plain = model.parameters.unconstrained and size == len(theta)
         values = theta + steps if plain else np.array(_report(model, theta, steps))
     for angle in np.flatnonzero(labels.circular):
@@ -140,15 +149,15 @@ def _draws(problem: Problem, estimate: Estimate) -> Array:
     return values.reshape(problem.chains, problem.draws, -1)
 
 
-def _data(source: Source, variables: tuple[Variable, ...]) -> dict[str, Array]:
-    def stored(variable: Variable) -> Array:
+def _data(source: Source, variables: tuple[Variable, ...]) -> dict[str, np.ndarray]:
+    def stored(variable: Variable) -> np.ndarray:
         values = source.arrays[variable.name][0]
         return whole_if_possible(values) if variable.kind and variable.kind.discrete else values
 
     return {variable.name: stored(variable) for variable in variables}
 
 
-def build_result(problem: Problem, source: Source, engine: Any, estimate: Estimate) -> Result:
+def build_result(problem: Problem, source: Source, engine: Engine, estimate: Estimate) -> Result:
     draws, structure, labels = _draws(problem, estimate), problem.structure, problem.labels
     names = [variable.name for variable in labels.reported]
     posterior = dict(zip(names, unpack(labels.reported, draws), strict=True))
@@ -159,7 +168,7 @@ def build_result(problem: Problem, source: Source, engine: Any, estimate: Estima
     if (weights != 1).any():
         constant[WEIGHTS] = weights
     values = fit_values(problem, estimate, None if estimate.samples is None else draws)
-    fit = labelled(values, labels, estimate.dual and estimate.dual.labels)
+    fit = labelled(values, labels, estimate.dual.labels if estimate.dual else None)
     fit.attrs = fit_attrs(problem, engine, estimate)
     if (angles := labels.circular).any():
         fit["circular"] = "parameter", angles[labels.entries[1]]

@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from steinppl.arrays import Vector
 from steinppl.data.labels import entry_labels, shortest_times
 from steinppl.errors import DataError
 from steinppl.results.container import Result, group
-from steinppl.runtime import Array
 from steinppl.supports.circle import wrap
+
+_REJECTED = 0.05
+"""The p-value below which a summary says where the misfit lies."""
+_MOST_NAMED, _RIVAL = 3, 0.6
+"""How many features it names, and the least z-score that one needs, as a share of the largest."""
 
 
 def check_prob(prob: float) -> float:
@@ -25,7 +30,7 @@ def check_prob(prob: float) -> float:
 
 def _draws(result: Result) -> pd.DataFrame:
     """A column of draws for each label."""
-    columns: dict[str, Array] = {}
+    columns: dict[str, Vector] = {}
     for name, array in group(result, "posterior").data_vars.items():
         array = array.transpose("chain", "draw", ...)
         flat = array.values.reshape(array.shape[0] * array.shape[1], -1)
@@ -119,7 +124,7 @@ class Summary:
         return self._frame.copy()
 
     def _rounded(self) -> pd.DataFrame:
-        def row(values: Array) -> list[str]:
+        def row(values: Vector) -> list[str]:
             # Two significant figures of the standard error, and the rest to match.
             error = values[1] if values[1] > 0 else 0.01
             places = max(1 - int(np.floor(np.log10(error))), 0)
@@ -136,6 +141,15 @@ class Summary:
     def _repr_html_(self) -> str:
         title, *notes = (f"<p>{html.escape(text)}</p>" for text in (self._title, *self._notes))
         return "".join([title, self._rounded().to_html(escape=True), *notes])
+
+
+def _misfit(misfit: xr.DataArray) -> str:
+    """Where the data depart most from the model."""
+    scores = misfit.to_series().dropna()
+    sizes = scores.abs().nlargest(_MOST_NAMED)
+    named = sizes.index[sizes >= _RIVAL * sizes.max()]
+    places = "; ".join(f"the {label} (z = {scores[label]:.1f})" for label in named)
+    return f"The misfit is largest in {places}."
 
 
 def summary(result: Result, *, prob: float = 0.95) -> Summary:
@@ -181,6 +195,8 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
         )
         shown = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
         notes.append(f"Goodness of fit: chi-squared = {statistic:.2f} on {df} df, {shown}.")
+        if pvalue < _REJECTED and "misfit" in fit and fit["misfit"].notnull().any():
+            notes.append(_misfit(fit["misfit"]))
     elif "gof_df" in fit:
         notes.append("Goodness of fit: no test, as no features are left over.")
     if "normalizer" in fit.attrs:

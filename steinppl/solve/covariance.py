@@ -1,23 +1,86 @@
 """The one covariance routine, for every estimate that solves Σ uᵢ(θ) = 0, or comes near to."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
-from steinppl.arrays import ByRow, Matrices
+import numpy as np
+
+from steinppl.arrays import ByRow, Matrices, Scalars, Vectors
 from steinppl.data.team import Team
-from steinppl.solve.linalg import inverse
+from steinppl.solve.linalg import apply, diagonal, inverse, whitener
+
+_BELOW = 4.0
+"""The squared standard errors by which the rows' variance must be below the model's, to count. One
+is enough above it, since a variance that is too small does more harm."""
+_SKEWED = 8.0
+"""A noisy variance has a long upper tail, and needs this many times its noise more."""
+
+
+class Expected(NamedTuple):
+    """What the model says of V = Σ uᵢ uᵢᵀ. The rows' own V is unreliable when they are few."""
+
+    variance: Matrices
+    noise: Matrices
+    """Σ E[‖u‖² u uᵀ], with ‖u‖² = uᵀ V⁻¹ u. It is the sampling variance of the rows' own V."""
+    rows: Scalars
 
 
 def godambe_information(
-    jacobian: Matrices, terms: Iterable[tuple[Matrices, ByRow]], team: Team
+    jacobian: Matrices,
+    terms: Iterable[tuple[Matrices, ByRow]],
+    team: Team,
+    expected: Expected | None = None,
 ) -> Matrices:
-    """Jᵀ V⁻¹ J, the inverse of the estimate's covariance, with V = Σ wᵢ uᵢ uᵢᵀ.
+    """Jᵀ V⁻¹ J, the inverse of the estimate's covariance.
 
-    `jacobian` is J, the derivative of Σ wᵢ uᵢ along a step. `terms` gives blocks of the uᵢ
-    (replicate × equation × row) with their weights. V is the variance of the sum only if the rows
-    are independent, and this is the one place where a covariance assumes that.
-
-    With as many equations as parameters this is the usual sandwich. For DLE, uᵢ is
-    ψᵢ / (1 + δᵀψᵢ), so that V = −H_δδ and J = H_δθ, and it is the paper's Theorem 2.
+    `jacobian` is J, the derivative of Σ wᵢ uᵢ along a step, and V is `rows_variance`. With as many
+    equations as parameters this is the usual sandwich. For given features, uᵢ is ψᵢ / (1 + δᵀψᵢ),
+    so that V = −H_δδ and J = H_δθ, and it is the paper's Theorem 2.
     """
-    variance = team.sum(sum((u * weights[:, None]) @ u.mT for u, weights in terms))
+    variance = rows_variance(terms, team)
+    variance = variance if expected is None else moderate(variance, expected)
     return jacobian.mT @ inverse(variance) @ jacobian
+
+
+def rows_variance(terms: Iterable[tuple[Matrices, ByRow]], team: Team) -> Matrices:
+    """V = Σ wᵢ uᵢ uᵢᵀ, from blocks of the uᵢ (replicate × equation × row) with their weights.
+
+    V is the variance of the sum only if the rows are independent, and this is the one place where
+    a covariance assumes that.
+    """
+    return team.sum(sum((u * weights[:, None]) @ u.mT for u, weights in terms))
+
+
+def compare(variance: Matrices, expected: Expected) -> tuple[Matrices, Vectors, Vectors]:
+    """Directions A, ratios λ and their variances, where the model has A Aᵀ and the rows A λ Aᵀ."""
+    root = whitener(expected.variance)
+    ratios, axes = np.linalg.eigh(np.nan_to_num(root.mT @ variance @ root))
+    back = root @ axes
+    return expected.variance @ back, ratios, diagonal(back.mT @ expected.noise @ back)
+
+
+def moderate(variance: Matrices, expected: Expected) -> Matrices:
+    """The model's variance, except as far as the rows show that it is wrong.
+
+    So intervals are as good as the MLE's in a small sample or with a rare event, and they become
+    the sandwich's wherever there is evidence. First a factor for overdispersion is found from all
+    directions together, and then each direction may depart from that.
+    """
+    directions, ratios, noise = compare(variance, expected)
+    size = np.maximum((noise > 0).sum(1, keepdims=True), 1)
+    pooled = np.maximum(noise.sum(1, keepdims=True) / size**2 - 1 / expected.rows[:, None], 0)
+    dispersion = np.maximum(_shrink(ratios.sum(1, keepdims=True) / size, pooled), 1.0)
+    ratios = dispersion * _shrink(ratios / dispersion, noise)
+    return (directions * ratios[:, None]) @ directions.mT
+
+
+def _shrink(ratios: Vectors, noise: Vectors) -> Vectors:
+    """A ratio is set to one within its threshold, and is soon left alone beyond it (a garrote)."""
+    threshold = np.where(ratios > 1, 1 + _SKEWED * noise, _BELOW) * noise
+    return 1 + (ratios - 1) * np.fmax(1 - (threshold / (ratios - 1) ** 2) ** 2, 0.0)
+
+
+def rows_noise(variance: Matrices, terms: Matrices, weights: ByRow, team: Team) -> Matrices:
+    """`Expected.noise` from the rows themselves, where the model gives only the `variance`."""
+    lengths = (apply(inverse(variance)[:, None], terms.mT) * terms.mT).sum(-1)
+    return rows_variance([(terms, weights * lengths)], team)

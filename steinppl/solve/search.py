@@ -65,7 +65,8 @@ class Search(NamedTuple):
         """Armijo's rule, or, close to the answer, a gradient that has clearly shrunk."""
         before, after = distances
         lower = (trial.value < here.value - _ARMIJO * self.length * gain) & (before > ROUNDING)
-        return np.isfinite(after) & (lower | (before < _CLOSE) & (after < before / 2))
+        level = trial.value < here.value + _CLOSE + ROUNDING * np.abs(here.value)
+        return np.isfinite(after) & (lower | level & (before < _CLOSE) & (after < before / 2))
 
     def after(
         self,

@@ -12,8 +12,8 @@ from steinppl.solve.search import ROUNDING, Direction
 
 _BLOCKED = 1e-9
 """A step that bounds cut to this share of Newton's own gain is pressed against an edge."""
-_SHORT, _NO_LENGTH = 1e-3, 1e-30
-"""Lengths at which backtracking has had a fair try, and at which it can no longer change θ."""
+_SHORT = 1e-3
+"""A length at which backtracking has had a fair try."""
 
 
 class Status(enum.IntEnum):
@@ -36,6 +36,10 @@ class Stopping:
     tolerance: float = 1e-16
     """By default, 10⁻⁸ standard errors: as near as double precision gets."""
     limit: int = 200
+    floor: float = ROUNDING
+    """A distance that is accepted if no step can reduce it."""
+    shortest: float = 1e-30
+    """The length at which backtracking gives up. By default, that where θ no longer changes."""
 
     def at_start(self, distance: Scalars) -> Counts:
         conditions = [~np.isfinite(distance), distance < self.tolerance]
@@ -55,14 +59,15 @@ class Stopping:
         if blocked.any():  # Pressing on towards an edge gains ever less, though the slope is steep.
             blocked &= direction.gain < _BLOCKED * mahalanobis(here.gradient, here.hessian)
         edge = blocked & ((direction.gain < earlier_gain) | ~accepted & (length < _SHORT))
-        rounded = ~accepted & (distance < ROUNDING) & (length < 1)
+        rounded = ~accepted & (distance < np.where(length < _SHORT, self.floor, ROUNDING))
+        rounded &= length < 1
         return np.select(
-            [edge, rounded | (distance < self.tolerance), ~accepted & (length < _NO_LENGTH)],
+            [edge, rounded | (distance < self.tolerance), ~accepted & (length < self.shortest)],
             [Status.EDGE, Status.CONVERGED, Status.STALLED],
             Status.RUNNING,
         )
 
     def at_end(self, status: Counts, distance: Scalars) -> Counts:
         unfinished = (status == Status.RUNNING) | (status == Status.STALLED)
-        last = np.where(distance < ROUNDING, Status.CONVERGED, Status.STALLED)
+        last = np.where(distance < self.floor, Status.CONVERGED, Status.STALLED)
         return np.where(unfinished, last, status)

@@ -1,0 +1,178 @@
+"""Find the best optimum of the long steps' likelihood, roughly, from no starting value."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from steinppl.arrays import Matrices
+from steinppl.data.problem import Problem
+from steinppl.language.points import Point
+from steinppl.solve.linalg import diagonal, inverse, rank
+from steinppl.solve.newton import Minimum, minimise
+from steinppl.solve.quadratic import Quadratic
+from steinppl.solve.starts import MANY_PARAMETERS, default_start
+from steinppl.solve.stopping import Stopping
+from steinppl.steps.guesses import best_of_menu, hop, menu
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.placing import Layout
+
+_EXPLORED, _GUESSED = 2**13, 2**11
+"""About how many members of orbits are read when optima are sought, and when a start is chosen."""
+_ROWS_PER_PARAMETER, _FEWEST_ROWS = 15, 32
+"""The fewest rows for each of those."""
+_ROUGHLY = Stopping(tolerance=1e-2, limit=60, shortest=1e-4)
+"""Enough to tell which of several optima is the best."""
+_STRIDE = 2.0
+"""One step of a search from far away changes a parameter by at most about so many times its size,
+or so much in its log. Where the information vanishes, Newton's own step can be of any length."""
+_AGREEING, _THOROUGH = 3, 12
+"""How many searches must find the best optimum, and how many are made if there are others."""
+_MOST_STEPS, _OVERHEAD = 600, 15
+"""The steps of all searches together, and roughly what choosing a start costs in the same terms."""
+_TIE = 0.05
+"""Optima whose log likelihoods differ by less than this are the same, or are relabellings."""
+_RIVAL = 10.0
+"""An optimum whose log likelihood is lower by more than this, in a sample, is no rival."""
+_SMALL = 0.1
+"""The spread of a random start for many parameters, as for the weights of a network."""
+_LINEAR = 1e-8
+"""A probability, and a share of a variance, that count as none."""
+
+
+class Explored(NamedTuple):
+    start: Point
+    """A point that has not run away, whatever became of the searches."""
+    best: Minimum[Matrices]
+    conclusive: bool
+    """Whether more searches could find nothing better, or could not be afforded."""
+
+
+def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]) -> Explored:
+    """Search until the starts agree, which takes more if they find several optima.
+
+    If `thorough`, agreement is not enough, and the searches go on for as long as they may. The
+    `given` starts are tried first.
+    """
+    problem, parameters = layout.data.problem, layout.data.model.parameters
+    every, few = steps, _sampled(steps, _GUESSED, _FEWEST_ROWS)
+    steps = _sampled(steps, _EXPLORED, _ROWS_PER_PARAMETER * parameters.free)
+    origin, random = default_start(problem), np.random.default_rng(0)
+    given = [default_start(problem, True)] * bool(np.isfinite(problem.traced.init).any()) + given
+    searches = [_search(steps, start) for start in given]
+    if not (problem.structure.convex and any(found.converged[0] for found in searches)):
+        searches.append(_search(steps, origin))
+    best = _best(searches)
+
+    def unique() -> bool:
+        full = _rank(best) == parameters.free
+        return full and is_exponential_family(steps, best.point)
+
+    if problem.structure.convex or unique():
+        return Explored(origin, best, True)
+    if parameters.free > MANY_PARAMETERS:  # A menu for each entry would cost more than a search.
+        start = hop(parameters, origin, np.full((1, parameters.free), _SMALL), random)
+        return Explored(origin, _best([*searches, _search(steps, start)]), True)
+    moderate = best_of_menu(parameters, origin, menu(layout, random), few.loss, None)
+
+    def starts() -> Iterator[Point]:
+        yield moderate
+        for count in itertools.count():
+            if best.converged[0] and (count % 4 == 1 or _rank(best) < parameters.free):
+                yield _nearby(problem, best.point, best.details, random)
+            yield best_of_menu(parameters, origin, menu(layout, random), few.loss, random)
+
+    for start in starts():
+        searches.append(_search(steps, start))
+        best = _best(searches)
+        if best is searches[-1] and unique():
+            return Explored(moderate, best, True)
+        # A search also comes to rest on a saddle or a plateau, where the information is singular.
+        most = max(map(_rank, searches))
+        optima = [_loss(found) for found in searches if found.converged[0] and _rank(found) == most]
+        hits = sum(loss < _loss(best) + _TIE for loss in optima)
+        agreed = hits >= _AGREEING and (hits == len(optima) or len(searches) >= _THOROUGH)
+        spent = sum(found.iterations[0] + _OVERHEAD for found in searches)
+        if spent > _MOST_STEPS * (1 + thorough) or (agreed and not thorough):
+            break
+    rivals = _rivals(searches)
+    if len(rivals) > 1 and problem.table.team.sum(np.array(steps is not every)):
+        best = _best([_search(every, found.point) for found in rivals])
+    return Explored(moderate, best, thorough or not agreed)
+
+
+def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:
+    """The same steps for at `least` so many rows from across the data, and about `members`."""
+    used, size = np.flatnonzero(steps.data.weights), sum(sweep.size(0) for sweep in steps.sweeps)
+    count = len(used) if steps.shared else min(max(members // size, least), len(used))
+    some = used[np.arange(count) * len(used) // max(count, 1)]
+    return steps if len(some) == len(steps.rows) else LongSteps(steps.sweeps, 0, some)
+
+
+def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
+    """A cautious search from far away. Its details are the information where it ends."""
+    parameters = steps.data.model.parameters
+
+    def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
+        here, size = steps.posterior(point), np.abs(point.theta[:, None] @ point.tangent)[:, 0]
+        stride = _STRIDE * np.where(np.isin(parameters.kinds, ["real", "ordered"]), 1 + size, 1)
+        damped = here.hessian + np.diag(np.abs(here.gradient / stride)[0])
+        return here._replace(hessian=damped), here.hessian
+
+    return minimise(objective, parameters, start, _ROUGHLY)
+
+
+def _loss(found: Minimum) -> float:
+    return float(np.fmin(found.quadratic.value[0], np.inf))
+
+
+def _best(searches: list[Minimum[Matrices]]) -> Minimum[Matrices]:
+    """The search of least loss. A tie goes to the earliest, so that `init` sets the labels."""
+    least = min(map(_loss, searches))
+    return next(found for found in searches if _loss(found) <= least + _TIE)
+
+
+def _rivals(searches: list[Minimum[Matrices]]) -> list[Minimum[Matrices]]:
+    """The best few distinct optima, among which a sample of the rows may not have chosen well."""
+    found: list[Minimum[Matrices]] = []
+    while searches and len(found) < _AGREEING:
+        found.append(_best(searches))
+        level, least = _loss(found[-1]) + _TIE, _loss(found[0])
+        searches = [other for other in searches if level < _loss(other) < least + _RIVAL]
+    return found
+
+
+def _rank(found: Minimum[Matrices]) -> int:
+    return int(rank(found.details)[0]) * bool(found.converged[0])
+
+
+def _nearby(
+    problem: Problem, point: Point, information: Matrices, random: np.random.Generator
+) -> Point:
+    units = np.sqrt(problem.table.count[0] / np.abs(diagonal(information)))
+    return hop(problem.model.parameters, point, units, random)
+
+
+def is_exponential_family(steps: LongSteps, one: Point) -> bool:
+    """Whether the scores at a point, and at another near it, are linear functions of each other.
+
+    The model is then an exponential family, however it is written, and has just one optimum.
+    """
+    problem = steps.data.problem
+    steps = _sampled(steps, _GUESSED, 2 * problem.model.parameters.free)
+    rows = problem.table.team.sum(steps.data.weights[steps.rows].sum())
+    information = steps.expand(one).hessian * problem.table.count[0] / rows
+    other = _nearby(problem, one, information, np.random.default_rng(0))
+    size = one.tangent.shape[-1]
+    gram = np.zeros((1, 2 * size, 2 * size))
+    for first, second in zip(steps.at(one), steps.at(other), strict=True):
+        moved = np.where(first.chances > _LINEAR, second.scores, 0.0)
+        scores = np.concatenate([np.where(first.chances > _LINEAR, first.scores, 0.0), moved])
+        chances = np.where(first.chances > _LINEAR, first.chances, 0.0)
+        scores -= (scores * chances).sum(-1, keepdims=True) / chances.sum(-1, keepdims=True)
+        gram += first._replace(scores=scores, chances=chances).information()
+    gram = steps.data.problem.table.team.sum(gram)
+    shared, own = gram[:, size:, :size], diagonal(gram)[:, size:]
+    explained = diagonal(shared @ inverse(gram[:, :size, :size]) @ shared.mT)
+    return bool((own - explained < _LINEAR * own).all())

@@ -1,0 +1,114 @@
+"""Starts for a model that may have several optima, or flat regions that a search cannot leave."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from steinppl.arrays import Indices, Matrix, Vector, Vectors
+from steinppl.data.placement import mean_and_sd
+from steinppl.data.table import Table
+from steinppl.language.parameters import Parameters
+from steinppl.language.points import Point, shift
+from steinppl.steps.placing import Layout
+
+_WIDEST = 1.0
+"""The largest standard deviation of a hop in a log, a logit or an angle."""
+_NARROW = 5.0
+"""How many times narrower than a covariate's range a feature of a curve may be."""
+_SINGLY = 4
+"""How many of a vector's first entries are also tried singly, as an intercept must be."""
+_PARTS = 10
+"""The length of a menu."""
+_RANGE = 3.5
+"""The width of a uniform distribution, in its standard deviations."""
+_PLAIN = 3
+"""The first parts on a menu are places and widths, as in a curve. Half of the starts use those."""
+_BETTER = 1e-3
+"""The share of the loss that a value must save. Less is only a drift towards a flat density."""
+
+
+def _entries(parameters: Parameters) -> list[Indices]:
+    """The entries of a step that belong to each parameter."""
+    ends = np.cumsum([member.free for member in parameters.members])
+    return np.split(np.arange(parameters.free), ends[:-1])
+
+
+def menu(layout: Layout, random: np.random.Generator) -> Matrix:
+    """Steps from the origin. In each, every parameter plays one of the parts that it could have.
+
+    It may be a location or a scale, of the data or of a covariate, or a log of a scale, a slope, a
+    rate or a pure number.
+    """
+    table, parameters = layout.data.problem.table, layout.data.model.parameters
+    groups, size = _entries(parameters), len(layout.data.kinds)
+    # A vector's entries take the coordinates in turn, and a scalar takes any one of them.
+    anywhere = random.integers(size, size=parameters.free)
+    place = np.concatenate([e - e[0] if len(e) > 1 else anywhere[e] for e in groups])
+    centre, scale = (moment[place % size] for moment in layout.moments)
+    own = mean_and_sd(table, table.x)[1][0, place % size]
+    own = np.where(np.isfinite(own), own, 1.0)
+    along, spread = _covariates(table, parameters.free, random) or (centre, scale)
+    noise = random.normal(size=(_PARTS // 2, parameters.free))
+    near, beside, slope = scale * noise[0], spread * noise[1], noise[2] / spread
+    # The centres of a mixture lie side by side, across the data.
+    copies = np.concatenate([np.full(len(e), -(-len(e) // size)) for e in groups])
+    across = _RANGE * scale * ((place // size + 0.5) / copies - 0.5)
+    real = [centre, along + beside, along - beside, centre + across, centre + near, centre - near]
+    real += [np.log(scale), np.log(scale / _NARROW), slope, -slope]
+    sizes = own, spread / _NARROW, spread, scale, scale / _NARROW, 1 / scale, scale**-2, 1 / own
+    numbers = np.r_[noise, -noise]
+    # An ordered vector is its first entry, and then the logs of its gaps.
+    gaps = np.log(_RANGE * scale / copies) + numbers * (np.arange(_PARTS) % 2)[:, None]
+    ordered = np.where(place == 0, np.where(np.arange(_PARTS)[:, None] < 4, real[3], real), gaps)
+    choices = real, real, np.r_[np.log(sizes), noise[:2]], ordered
+    kinds = [parameters.kinds == kind for kind in ("real", "angle", "half-line", "ordered")]
+    return np.select(kinds, list(map(np.array, choices)), numbers)
+
+
+def _covariates(table: Table, count: int, random: np.random.Generator) -> tuple[Vector, ...]:
+    """The means and standard deviations of some covariates that vary, if any does."""
+    centres, scales = (moment[0] for moment in mean_and_sd(table, table.z))
+    if not (varying := np.flatnonzero(np.isfinite(scales))).size:
+        return ()
+    columns = random.choice(varying, count)
+    return centres[columns], scales[columns]
+
+
+def best_of_menu(
+    parameters: Parameters,
+    origin: Point,
+    steps: Matrix,
+    loss: Callable[[Vector], float],
+    random: np.random.Generator | None,
+) -> Point:
+    """Give each parameter in turn its best part in `steps`, twice over, and then each entry.
+
+    Unlike a Newton step, this can cross a flat region, and it never goes beyond the data's scale.
+    It starts from the origin, or from parts that are chosen at `random`.
+    """
+    groups, steps = _entries(parameters), np.r_[steps, 0 * steps[:1]]
+    step = np.where(parameters.kinds == "angle", steps[0], 0.0)
+    if random is not None:
+        among = random.choice([_PLAIN, len(steps)])
+        step = np.concatenate([steps[random.integers(among), group] for group in groups])
+        groups = [groups[index] for index in random.permutation(len(groups))]
+    singles = [entry for group in groups if len(group) > 1 for entry in group[:_SINGLY, None]]
+    least = loss(shift(parameters, origin.theta, step[None]).theta[0])
+    for group in (*groups, *singles, *groups):
+        trials = np.tile(step, (len(steps), 1))
+        trials[:, group] = steps[:, group]
+        thetas = shift(parameters, np.repeat(origin.theta, len(trials), 0), trials).theta
+        losses = list(map(loss, thetas))
+        if min(losses) < least * (1 - _BETTER):
+            step, least = trials[np.argmin(losses)], min(losses)
+    return shift(parameters, origin.theta, step[None])
+
+
+def hop(parameters: Parameters, point: Point, units: Vectors, random: np.random.Generator) -> Point:
+    """A random move, by the `units` over which each parameter changes one row's distribution.
+
+    It leaves a saddle, such as a mixture with equal components, whatever the data's units are.
+    """
+    units = np.where(np.isfinite(units), units, 1.0)
+    units = np.where(parameters.kinds == "real", units, np.minimum(units, _WIDEST))
+    return shift(parameters, point.theta, units * random.normal(size=units.shape))

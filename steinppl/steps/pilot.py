@@ -1,0 +1,153 @@
+"""Maximise the likelihood of the long steps, from no starting value.
+
+Its loss is bounded below and sees across the whole of the data, so a search finds its way from
+almost anywhere. Coarse steps find the best optimum, and finer ones then make it precise.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from steinppl.arrays import Counts
+from steinppl.language.points import Point, advance
+from steinppl.solve.linalg import apply, inverse, whitener
+from steinppl.solve.newton import Minimum, minimise
+from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
+from steinppl.solve.search import ROUNDING
+from steinppl.solve.stopping import Status, Stopping
+from steinppl.steps.exploring import Explored, explore
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.placing import Layout, focus
+from steinppl.steps.sweeps import Sweep
+
+_JOINT_DIMENSIONS = 5
+"""The most continuous coordinates that one lattice of a few hundred points can fill."""
+_JOINT_MEMBERS, _STATES = 2**21, 2**16
+"""The most members of all rows' joint orbits, and of one orbit that all the rows share."""
+_MOST_MEMBERS, _FINEST = 2**23, 2**12
+"""Steps get no finer once there are so many members in all, or in one orbit."""
+_VALLEY = 0.05
+"""The least rise in the loss, one standard error from a minimum. A parabola rises by a half."""
+_STEPS, _SHORTEST = 80, 1e-10
+"""The trials, and the share of a Newton step, at which the search for the estimate gives up."""
+_CLOSELY, _EXACTLY = 1e-8, 1e-14
+"""The tolerances for placing the next steps, and for the estimate."""
+_ROUNDS = 10
+"""The most times that the steps are placed anew. Twice is usual."""
+_COUNTED_ROWS = 1000
+"""Cells of counts leave a bias, of about a tenth of a standard error at level 1 with so many rows.
+Each level divides it by four, and so allows sixteen times the rows."""
+_MOSTLY_WIDE = 10.0
+"""That bias is in proportion to the rows in such cells, up to the reciprocal of this share."""
+_UNMOVED, _FAR_MOVED = 0.05, 10.0
+"""Squared moves of the estimate, in standard errors per parameter, that are small and large."""
+_INFORMATION_GAIN = 0.1
+"""Steps that gain less than this share of information on the last ones are within 3% of all."""
+
+
+@dataclass(frozen=True)
+class LongFit:
+    steps: LongSteps
+    minimum: Minimum[None]
+    explored: Explored
+    settled: bool
+    """False if the finest steps that could be afforded still moved the estimate a long way."""
+
+
+def choose_sweeps(layout: Layout) -> list[Sweep]:
+    """Steps that move the whole row at once if that is affordable, and else a line at a time."""
+    data = layout.data
+    if (data.kinds != "integer").sum() <= _JOINT_DIMENSIONS:
+        (joint,) = layout.joint()
+        shared = joint.exhaustive(1) and not data.z.shape[1]
+        members = joint.size(1) * data.problem.table.count[0]
+        if (
+            len(data.kinds) == 1
+            or members <= _JOINT_MEMBERS
+            or (shared and joint.size(1) <= _STATES)
+        ):
+            return [joint]
+    return layout.each_coordinate() + layout.oblique()
+
+
+def fit_long_steps(
+    layout: Layout, steps: LongSteps, thorough: bool = False, starts: Sequence[Point] = ()
+) -> LongFit:
+    """Explore, and then centre the steps on the fit and make them finer, until it stays put."""
+    explored = explore(layout, steps, thorough, list(starts))
+    found, move = climb(steps, explored.best.point, _CLOSELY), 0.0
+    iterations = explored.best.iterations + found.iterations
+    for _ in range(_ROUNDS):
+        # After a long move the steps were in the wrong place, and need not be any finer.
+        finer = not steps.level or move < _FAR_MOVED
+        needed = not steps.level or _cells_bias(steps)
+        if steps.exhaustive or found.status[0] == Status.UNDEFINED:
+            break
+        if finer and not (needed or _affordable(steps)):
+            break
+        sweeps = [focus(sweep, found.point.theta[0], 1) for sweep in steps.sweeps]
+        steps, before = LongSteps(sweeps, steps.level + finer), found.quadratic
+        here = steps.posterior(found.point)
+        found, move = climb(steps, found.point, _CLOSELY), here.distance[0] / here.gradient.size
+        iterations = iterations + found.iterations
+        if finer and _gained_little(steps, before, here) and not _cells_bias(steps):
+            break
+    if found.converged[0] and steps.complete:
+        found = climb(steps, found.point)
+    settled = steps.exhaustive or not move > _FAR_MOVED
+    return LongFit(steps, found._replace(iterations=iterations), explored, settled)
+
+
+def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic) -> bool:
+    """Whether the last level changed neither the estimate nor its information by much."""
+    first, root = steps.sweeps[0], whitener(after.hessian)
+    move = after.distance[0] / after.gradient.size
+    gain = np.linalg.norm(np.nan_to_num(root.mT @ (after.hessian - before.hessian) @ root)[0], 2)
+    # The more that the steps have grown, the smaller a share of that gain is left to be had.
+    leeway = (first.size(steps.level) / first.size(steps.level - 1)) ** 2 / 4
+    if not steps.complete:  # Other sweeps, and the dictionary, make up for a coarse one.
+        return bool(move < 4 * _UNMOVED * leeway)
+    return bool(move < _UNMOVED * leeway and gain < _INFORMATION_GAIN * leeway)
+
+
+def _cells_bias(steps: LongSteps) -> bool:
+    """Whether cells that hold several counts could bias an estimate from so many rows."""
+    data, counted = steps.data, [sweep for sweep in steps.sweeps if sweep.whole.size]
+    rows = data.problem.table.count[0] / 16 ** (steps.level - 1)
+    if rows <= _COUNTED_ROWS or not counted:
+        return False
+    share = max(data.mean(sweep.in_wide_cells(steps.level)) for sweep in counted)
+    return bool(rows * min(_MOSTLY_WIDE * share, 1) ** 2 > _COUNTED_ROWS)
+
+
+def _affordable(steps: LongSteps) -> bool:
+    """Whether the next level is."""
+    data, size = steps.data, sum(sweep.size(steps.level + 1) for sweep in steps.sweeps)
+    rows = data.problem.table.team.sum(np.array(np.count_nonzero(data.weights)))
+    return size <= _FINEST and size * rows <= _MOST_MEMBERS
+
+
+def climb(
+    steps: LongSteps, start: Point, tolerance: float = _EXACTLY, penalty: Penalty = no_penalty
+) -> Minimum[None]:
+    """Maximise the likelihood times the prior, less any `penalty`, by Fisher scoring."""
+    problem, parameters = steps.data.problem, steps.data.model.parameters
+    # At a kink the gradient jumps past zero, by about one row's part for each parameter.
+    jump = min(4 * parameters.free**2 / problem.table.count[0], parameters.free / 4)
+    floor = max(jump * problem.structure.rough_in_parameters, ROUNDING)
+
+    def objective(point: Point, last: object = None) -> tuple[Quadratic, None]:
+        return steps.posterior(point).plus(penalty(point)), None
+
+    def certify(status: Counts, point: Point, here: Quadratic, _: None) -> Counts:
+        """A kink has a valley on both sides, and a slide towards infinity has not."""
+        if status[0] != Status.CONVERGED or here.distance[0] < ROUNDING:
+            return status
+        step = apply(inverse(here.hessian), here.gradient) / np.sqrt(here.distance[0])
+        ends = (advance(parameters, point.theta, sign * step) for sign in (-1, 1))
+        rises = [objective(end)[0].value[0] - here.value[0] for end in ends]
+        return status if min(rises) > _VALLEY else np.array([Status.STALLED])
+
+    stopping = Stopping(tolerance, _STEPS, floor, _SHORTEST)
+    return minimise(objective, parameters, start, stopping, certify=certify)

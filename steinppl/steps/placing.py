@@ -1,0 +1,208 @@
+"""Choose the directions of the steps, and centre them on the data, and then on the fit."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.data.evaluate import evaluate
+from steinppl.steps.lattices import Counts, Valleys
+from steinppl.steps.sweeps import DistinctRows, Sweep, distinct_rows
+from steinppl.supports.circle import wrap
+from steinppl.supports.robust import robust_centre_and_scale
+
+_OUTLYING = 50.0
+"""Values are drawn in to so many robust standard deviations before any least squares."""
+_ROUNDING = 1e-12
+"""A standard deviation below this share of the mean is none."""
+_GAUSSIAN = np.sqrt(np.pi / 2)
+"""A Gaussian's standard deviation over its mean absolute deviation."""
+_OBLIQUE = 3
+"""How many principal axes a wide row also moves along. They join the centres of four clusters."""
+_LONG = 1.25
+"""An axis is worth a sweep if its variance is so many times the largest that chance gives."""
+_FURTHEST = 10.0
+"""The most that one round of focusing moves a centre, in scales. It also tames heavy tails."""
+_FOCUSINGS, _FOCUSED = 8, 0.5
+"""The most rounds of focusing, and the move, in scales and in log scale, that ends them."""
+_MEMBERS = 2**19
+"""How many members are held at once while focusing."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows in standard units, in which a linear model gives the first references."""
+
+    data: DistinctRows
+
+    @functools.cached_property
+    def charts(self) -> Matrix:
+        """The free coordinates, with counts in their log or logit."""
+        data = self.data
+        return np.where(data.kinds == "integer", Counts(*data.limits).chart(data.free), data.free)
+
+    @functools.cached_property
+    def _columns(self) -> tuple[Matrix, Vector, Vector]:
+        """The charts and the covariates standardised, with their means and standard deviations."""
+        data, values = self.data, np.c_[self.charts, self.data.z]
+        angles = np.flatnonzero(data.kinds == "angle")
+        turned = data.mean(np.c_[np.sin(values[:, angles]), np.cos(values[:, angles])])
+        towards = np.arctan2(*turned.reshape(2, -1))
+        values[:, angles] = towards + wrap(values[:, angles] - towards)
+        centre, scale = robust_centre_and_scale(values[None], lambda v: data.mean(v[0])[None])
+        drawn_in = np.clip(values, centre - _OUTLYING * scale, centre + _OUTLYING * scale)
+        mean = data.mean(drawn_in)
+        sd = np.sqrt(data.mean((drawn_in - mean) ** 2))
+        sd = np.where(sd > _ROUNDING * np.abs(mean), sd, scale[0])
+        return (drawn_in - mean) / sd, mean, sd
+
+    @property
+    def moments(self) -> tuple[Vector, Vector]:
+        """The mean and standard deviation of each chart."""
+        size = len(self.data.kinds)
+        return self._columns[1][:size], self._columns[2][:size]
+
+    @property
+    def standard(self) -> Matrix:
+        """Each free coordinate, and then each covariate."""
+        return self._columns[0]
+
+    @functools.cached_property
+    def _gram(self) -> Matrix:
+        """Their correlations, with a ridge that keeps a row from predicting itself."""
+        table, standard = self.data.problem.table, self.standard
+        gram = table.team.sum((standard.T * self.data.weights) @ standard) / table.count[0]
+        return gram + np.eye(len(gram)) * ((len(gram) / table.count[0]) ** 2 + 100 * _ROUNDING)
+
+    @functools.cached_property
+    def _given_covariates(self) -> Matrix:
+        """The standardised charts, less their regression on the covariates."""
+        size, gram = len(self.data.kinds), self._gram
+        slopes = np.linalg.solve(gram[size:, size:], gram[size:, :size])
+        return self.standard[:, :size] - self.standard[:, size:] @ slopes
+
+    @functools.cached_property
+    def _principal(self) -> tuple[Indices, Matrix, Vector]:
+        """The lines, and the principal axes of their residuals with their variances, longest first.
+
+        Signs are set by skewness, so that nothing depends on the order of the variables.
+        """
+        lines, data = np.flatnonzero(self.data.kinds == "line"), self.data
+        residuals = self._given_covariates[:, lines]
+        gram = data.problem.table.team.sum((residuals.T * data.weights) @ residuals)
+        size = np.sqrt(np.diag(gram)) + 1e-300
+        variances, axes = np.linalg.eigh(gram / np.outer(size, size))
+        axes = axes[:, ::-1] * (size.max(initial=0) / size).clip(None, 1e8)[:, None]
+        return (
+            lines,
+            axes * np.where(data.mean((residuals @ axes) ** 3) < 0, -1, 1),
+            variances[::-1],
+        )
+
+    def _rotated(self) -> tuple[Indices, Matrix, Matrix]:
+        """Every direction: its axis, and the matrices from free coordinates to it and back."""
+        (lines, principal, _), kinds = self._principal, self.data.kinds
+        sd = self._columns[2][: len(kinds)]
+        onto = np.eye(len(kinds))
+        onto[np.ix_(lines, lines)] = principal / sd[lines, None]
+        others = np.flatnonzero(kinds != "line")
+        order = np.r_[lines, others[np.argsort(-sd[others], kind="stable")]]
+        return order, onto[:, order], np.linalg.inv(onto)[order]
+
+    def _sweep(
+        self, axes: Indices, onto: Matrix, directions: Matrix, residuals: Matrix, shared: bool
+    ) -> Sweep:
+        """`residuals` are standardised, and `shared` says that only the covariates are held."""
+        data, size = self.data, len(self.data.kinds)
+        standard, mean, sd = (array[..., :size] for array in self._columns)
+        centre = (mean + sd * (standard - residuals)) @ onto
+        scale = _GAUSSIAN * data.mean(np.abs((sd * residuals) @ onto))
+        scale = np.where(scale > 0, scale, sd @ np.abs(onto))
+        position, valleys = data.free @ onto, [Valleys()] * len(axes)
+        for index in np.flatnonzero(data.kinds[axes] == "line"):
+            valleys[index] = Valleys.among(position[data.weights > 0, index])
+            if valleys[index].start.size:  # A linear model would follow only the jumps across them.
+                short = valleys[index].shorten(position[:, index])
+                centre[:, index] = np.average(short, weights=data.weights)
+                scale[index] = _GAUSSIAN * np.average(
+                    abs(short - centre[:, index]), 0, data.weights
+                )
+        every = np.arange(len(data.x))
+        first, context = distinct_rows(data.z) if shared else (every, every)
+        scales = np.tile(scale, (len(first), 1))
+        return Sweep(
+            data, axes, directions, position, first, context, centre[first], scales, tuple(valleys)
+        )
+
+    def joint(self) -> list[Sweep]:
+        """One sweep that moves the whole row."""
+        return [self._sweep(*self._rotated(), self._given_covariates, shared=True)]
+
+    def each_coordinate(self) -> list[Sweep]:
+        """A sweep along each free coordinate, around its regression on all else in the row."""
+        size, precision = len(self.data.kinds), np.linalg.inv(self._gram)
+        residuals = (self.standard @ precision / np.diag(precision))[:, :size]
+        return [
+            self._sweep(np.array([axis]), unit[:, None], unit[None], residuals, shared=size == 1)
+            for axis, unit in enumerate(np.eye(size))
+        ]
+
+    def oblique(self) -> list[Sweep]:
+        """Sweeps along the first principal axes, which cross a valley that no coordinate does."""
+        (axes, onto, directions), variances = self._rotated(), self._principal[2]
+        chance = (1 + np.sqrt(len(variances) / self.data.problem.table.count[0])) ** 2
+        return [
+            self._sweep(axes[[k]], onto[:, [k]], directions[[k]], self._given_covariates, False)
+            for k in np.flatnonzero(variances[:_OBLIQUE] > _LONG * chance)
+        ]
+
+
+def focus(sweep: Sweep, theta: Vector, level: int) -> Sweep:
+    """Move each context's references to the model's own distribution there, at `theta`."""
+    if sweep.exhaustive(level):
+        return sweep
+    sweep = dataclasses.replace(sweep, centre=sweep.centre.copy(), scale=sweep.scale.copy())
+    length = max(_MEMBERS // (sweep.size(level) * len(sweep.data.kinds)), 1)
+    for start in range(0, len(sweep.first), length):
+        contexts = np.arange(start, min(start + length, len(sweep.first)))
+        for _ in range(_FOCUSINGS):
+            shift, growth = _mismatch(sweep, theta, contexts, level)
+            sweep.centre[contexts] += shift * sweep.scale[contexts]
+            sweep.scale[contexts] *= growth
+            contexts = contexts[(np.abs(np.c_[shift / growth, np.log(growth)]) > _FOCUSED).any(1)]
+            if not contexts.size:
+                break
+    return sweep
+
+
+def _mismatch(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
+    """The model's centre and scale along each direction, in units of the reference's own."""
+    position, x, log_weights = sweep.survey(contexts, level)
+    z = sweep.data.z[sweep.first[contexts], None]
+    log_mass = evaluate(sweep.data.model, theta, x, z) + log_weights
+    log_mass = np.where(np.isfinite(log_mass), log_mass, -np.inf)
+    shift, growth = np.zeros((2, len(contexts), len(sweep.axes)))
+    for direction in range(len(sweep.axes)):
+        values, scale = position[..., direction], sweep.scale[contexts, direction, None]
+        if direction in sweep.whole:
+            counts = sweep.counts(direction, contexts)
+            inside = (values > counts.low) & (values < counts.high)  # A bound has its own cell.
+            chances = special.softmax(np.where(inside, log_mass, -np.inf), 1)
+            offsets = (counts.chart(values) - sweep.centre[contexts, direction, None]) / scale
+            members = sweep.sizes(level)[1 + list(sweep.whole).index(direction)]
+            least = (counts.chart(values + 0.25) - counts.chart(values - 0.25)) / scale
+        else:
+            chances = special.softmax(log_mass, 1)
+            offsets = sweep.reference(direction, contexts).offset(values) / scale
+            members, least = sweep.sizes(level)[0] ** (1 / len(sweep.smooth)), 0.0
+        offsets = np.clip(np.nan_to_num(offsets), -_FURTHEST, _FURTHEST)
+        shift[:, direction] = (chances * offsets).sum(1)
+        spread = _GAUSSIAN * (chances * np.abs(offsets - shift[:, [direction]])).sum(1)
+        # Mass that is all on one member can be anywhere up to the next.
+        gaps = np.fmax(2 * (1 + offsets**2) / members, least)
+        growth[:, direction] = np.maximum(spread, (chances**2 * gaps).sum(1))
+    sound = np.isfinite(shift + growth)
+    return np.where(sound, shift, 0.0), np.where(sound, np.minimum(growth, _FURTHEST), 1.0)

@@ -1,0 +1,259 @@
+"""The orbits of the rows, as they move along some of their free coordinates."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from steinppl.arrays import Indices, Mask, Matrix, Vector
+from steinppl.data.problem import Problem
+from steinppl.language.description import Description
+from steinppl.steps import lattices
+from steinppl.steps.lattices import Members
+
+_FEWEST = 16
+"""The members along one axis at level 0, which is enough to find the answer roughly."""
+_FEWEST_JOINT = 32
+"""The same for a lattice in several dimensions, where each level has four times as many."""
+_WIDER, _NARROWING = 1.4, 0.45
+"""On one line, the reference's scale over the density's at which 32 members give a Gaussian's
+moments to six digits. It falls as this power of the dimensions, to 0.7 for five."""
+_BEYOND = 30.0
+"""How far a log or a logit may go past the data, or as far again as they span. A density that has
+mass left there has shown it, and further out the model's numbers overflow."""
+_AT_ONCE = 2**20
+"""How many cells are held in memory together."""
+_ENUMERATED = 32
+"""An integer with no more values than this has all of them in every orbit."""
+
+
+def distinct_rows(values: Matrix) -> tuple[Indices, Indices]:
+    """The first of each set of equal rows, and the set that each row is in."""
+    if not values.shape[1]:
+        return np.zeros(1, int), np.zeros(len(values), int)
+    keys = np.ascontiguousarray(values + 0.0).view(f"V{values.shape[1] * 8}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+@dataclass(frozen=True)
+class DistinctRows:
+    """One data set's distinct rows, in an order that does not depend on the order given."""
+
+    problem: Problem
+    x: Matrix
+    z: Matrix
+    weights: Vector
+    first: Indices
+    """The first of the given rows that each one equals."""
+    which: Indices
+    """The distinct row that each of the given rows equals."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "DistinctRows":
+        x, z, weights = problem.table.x[0], problem.table.z[0], problem.table.weights[0]
+        first, which = distinct_rows(np.c_[z, x])
+        return cls(problem, x[first], z[first], np.bincount(which, weights), first, which)
+
+    @property
+    def model(self) -> Description:
+        return self.problem.model
+
+    @functools.cached_property
+    def free(self) -> Matrix:
+        return self.model.space(self.z).locate(self.x)
+
+    @functools.cached_property
+    def kinds(self) -> np.ndarray:
+        """Whether each free coordinate is a "line", an "angle" or an "integer"."""
+        return np.array(self.model.space(self.z[:1]).axes)
+
+    @functools.cached_property
+    def limits(self) -> tuple[Matrix, Matrix]:
+        low, high = self.model.space(self.z).axis_limits()
+        return np.broadcast_to(low, self.free.shape), np.broadcast_to(high, self.free.shape)
+
+    @functools.cached_property
+    def values(self) -> Vector:
+        """The most values that each free coordinate can take, in any row of any process."""
+        most = (self.limits[1] - self.limits[0] + 1).max(0)
+        return self.problem.table.team.gather(most).max(0)
+
+    @functools.cached_property
+    def reach(self) -> tuple[Vector, Vector]:
+        """The least and greatest value that a member may have in each free coordinate."""
+        used, team = self.weights[:, None] > 0, self.problem.table.team
+        low = team.gather(self.free.min(0, where=used, initial=np.inf)).min(0)
+        high = team.gather(self.free.max(0, where=used, initial=-np.inf)).max(0)
+        logs = (self.kinds == "line") & ~self.model.space(self.z[:1]).linear_axes
+        margin = np.where(logs, np.maximum(high - low, _BEYOND), np.inf)
+        return low - margin, high + margin
+
+    def mean(self, values: np.ndarray) -> Vector:
+        table = self.problem.table
+        return table.team.sum(self.weights @ values) / table.count[0]
+
+
+class Orbits(NamedTuple):
+    """The orbits of some rows. Rows with the same orbit share it."""
+
+    x: Float[np.ndarray, "orbits members coordinates"]
+    z: Float[np.ndarray, "orbits covariates"]
+    log_weights: Members
+    rows: Indices
+    orbit: Indices
+    member: Indices
+    """For each of the `rows`, its orbit and its own place in it."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Moves along some directions in free coordinates, with the rest of each row held still.
+
+    Rows in the same *context* agree in their covariates and in all that is held. Each context has
+    a reference for each direction, with a `centre` and a `scale`.
+    """
+
+    data: DistinctRows
+    axes: Indices
+    """The free coordinate that each direction follows, or mostly follows."""
+    directions: Float[np.ndarray, "directions axes"]
+    position: Float[np.ndarray, "rows directions"]
+    first: Indices
+    """A row of each context."""
+    context: Indices
+    """The context of each row."""
+    centre: Float[np.ndarray, "contexts directions"]
+    scale: Float[np.ndarray, "contexts directions"]
+    valleys: tuple[lattices.Valleys, ...]
+
+    @functools.cached_property
+    def smooth(self) -> Indices:
+        """The continuous directions, which share one lattice."""
+        return np.flatnonzero(self.data.kinds[self.axes] != "integer")
+
+    @functools.cached_property
+    def whole(self) -> Indices:
+        """The integer directions. Their cells are combined in every way."""
+        return np.flatnonzero(self.data.kinds[self.axes] == "integer")
+
+    def sizes(self, level: int) -> list[int]:
+        """The members of the lattice, and then the cells of each integer direction."""
+        single, values = _FEWEST * 2**level, self.data.values[self.axes[self.whole]]
+        lattice = (1, single, _FEWEST_JOINT * 4**level)[min(len(self.smooth), 2)]
+        return [lattice, *(int(v) if v <= max(single, _ENUMERATED) else single for v in values)]
+
+    def size(self, level: int) -> int:
+        return math.prod(self.sizes(level))
+
+    def exhaustive(self, level: int) -> bool:
+        """Whether an orbit has every value along these directions."""
+        return self.size(level) == self.size(level + 1)
+
+    def reference(self, direction: int, contexts: Indices) -> lattices.Line | lattices.Angle:
+        centre, scale = (array[contexts, direction, None] for array in (self.centre, self.scale))
+        if self.data.kinds[self.axes[direction]] == "angle":
+            return lattices.Angle(centre, scale)
+        # In several dimensions, heavy tails and a wide spread would leave the middle empty.
+        tail = 1 / max(len(self.smooth), 1)
+        return lattices.Line(
+            centre, scale * _WIDER * tail**_NARROWING, tail, self.valleys[direction]
+        )
+
+    def counts(self, direction: int, contexts: Indices) -> lattices.Counts:
+        rows, axis = self.first[contexts], self.axes[direction]
+        return lattices.Counts(*(limit[rows, axis, None] for limit in self.data.limits))
+
+    def _edges(self, direction: int, contexts: Indices, cells: int) -> Members:
+        distinct, which = np.unique(contexts, return_inverse=True)
+        centre, scale = (array[distinct, direction, None] for array in (self.centre, self.scale))
+        seen = self.position[:, direction]
+        span = np.array([seen.min(), seen.max()])
+        return self.counts(direction, distinct).edges(centre, scale, cells, span)[which]
+
+    def in_wide_cells(self, level: int) -> Mask:
+        """Which rows have a count that shares its cell with other values."""
+        found = np.zeros(len(self.context), bool)
+        for direction, cells in zip(self.whole, self.sizes(level)[1:], strict=True):
+            for rows in np.array_split(np.arange(len(found)), 1 + len(found) * cells // _AT_ONCE):
+                edges = self._edges(direction, self.context[rows], cells)
+                cell = lattices.locate_in_cells(edges, self.position[rows, direction])[0]
+                found[rows] |= np.diff(edges)[np.arange(len(rows)), cell] > 1
+        return found
+
+    def orbits(self, rows: Indices, level: int) -> Orbits:
+        """The orbit of each of some rows."""
+        sizes, contexts, position = self.sizes(level), self.context[rows], self.position[rows]
+        offsets, places = np.empty_like(position), [np.zeros(len(rows), int)]
+        for direction in self.smooth:
+            unit = self.reference(direction, contexts).unit(position[:, direction, None])
+            offsets[:, direction] = unit[:, 0]
+        if self.smooth.size:  # Members are numbered in their order along the first direction.
+            places[0] = np.minimum(sizes[0] * offsets[:, self.smooth[0]], sizes[0] - 1).astype(int)
+            offsets[:, self.smooth] -= places[0][:, None] * self._strides(sizes[0])
+        for direction, cells in zip(self.whole, sizes[1:], strict=True):
+            edges = self._edges(direction, contexts, cells)
+            cell, offsets[:, direction] = lattices.locate_in_cells(edges, position[:, direction])
+            places.append(cell)
+        member, first = np.ravel_multi_index(places, sizes), np.arange(len(rows))
+        first, orbit = (
+            (first, first) if self.smooth.size else distinct_rows(np.c_[contexts, offsets])
+        )
+        own = (member, position) if self.smooth.size else None
+        _, x, log_weights = self._members(contexts[first], offsets[first], sizes, own)
+        x[orbit, member] = self.data.x[rows]
+        return Orbits(x, self.data.z[rows[first]], log_weights, rows, orbit, member)
+
+    def survey(self, contexts: Indices, level: int) -> tuple[np.ndarray, np.ndarray, Members]:
+        """Members that no row has a say in: their positions, their values and their log weights."""
+        sizes = self.sizes(level)
+        offsets = np.full((len(contexts), len(self.axes)), 0.5)
+        offsets[:, self.smooth] /= sizes[0]
+        return self._members(contexts, offsets, sizes, None)
+
+    def _strides(self, size: int) -> Vector:
+        return lattices.generator(size, len(self.smooth)) / size
+
+    def _members(
+        self,
+        contexts: Indices,
+        offsets: Matrix,
+        sizes: list[int],
+        own: tuple[Indices, Matrix] | None,
+    ) -> tuple[np.ndarray, np.ndarray, Members]:
+        """`own` is each orbit's row: its member, and a position that rounding must not move."""
+        grid = np.indices(sizes).reshape(len(sizes), -1)
+        position = np.empty((len(contexts), grid.shape[1], len(self.axes)))
+        log_weights = np.zeros(position.shape[:2])
+        for index, direction in enumerate(self.smooth):
+            reference = self.reference(direction, contexts)
+            unit = (
+                offsets[:, direction, None] + np.arange(sizes[0]) * self._strides(sizes[0])[index]
+            )
+            values = reference.value(unit - np.floor(unit))
+            if own is not None:
+                values[np.arange(len(values)), grid[0][own[0]]] = own[1][:, direction]
+            position[..., direction] = values[:, grid[0]]
+            log_weights += reference.log_slope(values)[:, grid[0]]
+        for direction, cells, index in zip(self.whole, sizes[1:], grid[1:], strict=True):
+            edges = self._edges(direction, contexts, cells)
+            values, log_widths = lattices.cell_members(edges, offsets[:, direction])
+            position[..., direction] = values[:, index]
+            log_weights += log_widths[:, index]
+        rows = self.first[contexts]
+        held = self.data.free[rows] - self.position[rows] @ self.directions
+        space = self.data.model.space(self.data.z[rows, None])
+        free = held[:, None] + position @ self.directions
+        x, log_volume = space.embed(free)
+        log_weights += log_volume
+        # Far out in a log or a logit, a member can overflow, or be rounded on to the boundary.
+        lost, clearance = ~np.isfinite(log_weights + x.sum(-1)), space.clearance(x)
+        if clearance is not None:
+            low, high = self.data.reach
+            lost |= ~(clearance > 0).all(-1) | ((free < low) | (free > high)).any(-1)
+        if own is not None:
+            lost[np.arange(len(lost)), own[0]] = False
+        x = np.where(lost[..., None], self.data.x[rows, None], x)
+        return position, x, np.where(lost, -np.inf, log_weights)
