@@ -39,7 +39,8 @@ def measure(case, rows, replicates):
     covered = [
         s < (1.96 * e[kept]) ** 2 for s, e in zip(squares, (our_errors, best_errors), strict=True)
     ]
-    distance = np.abs((ours - best) / best_errors).max(1)
+    forms = [ours, *(np.array(list(map(f, ours))) for f in case.relabellings)]
+    distance = np.abs((forms - best) / best_errors).max(2).min(0)
     return {
         "with an MLE": exists.sum(),
         "fitted": kept.sum(),

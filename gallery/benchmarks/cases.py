@@ -77,7 +77,7 @@ class Case:
             found[-1],
             found[0],
         )
-        return np.split(best[:, 1:], 2, 1)
+        return np.array([self.aligned(*np.split(row[1:], 2)) for row in best]).swapaxes(0, 1)
 
     def aligned(self, estimate, error):
         """One fit's estimates and standard errors, under the labelling nearest to the truth."""

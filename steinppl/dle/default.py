@@ -88,10 +88,13 @@ class Root:
     """Whether there can be no better optimum, or none that a longer search would find."""
 
 
-def find_root(layout: Layout, thorough: bool) -> Root:
-    """Solve by long steps, unless the row is wide and local features are known to be enough."""
+def find_root(layout: Layout, thorough: bool = False, level: int = 0) -> Root:
+    """Solve by long steps, unless the row is wide and local features are known to be enough.
+
+    The search for the best optimum may be `thorough`, and may use finer steps, of some `level`.
+    """
     problem, structure = layout.data.problem, layout.data.problem.structure
-    steps, pilot = LongSteps(choose_sweeps(layout), 0), Pilot.standardised(problem)
+    steps, pilot = LongSteps(choose_sweeps(layout), level), Pilot.standardised(problem)
     many = len(layout.data.kinds) > _NARROW and structure.convex and not structure.discrete.any()
     wide = many or not steps.complete
     if wide and _neighbours_suffice(pilot, steps) and (root := _from_dictionary(layout, pilot)):

@@ -26,7 +26,6 @@ from steinppl.solve.priors import prior_penalty
 from steinppl.solve.quadratic import Penalty
 from steinppl.solve.starts import default_start
 from steinppl.solve.stopping import Status
-from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 from steinppl.steps.sweeps import DistinctRows
 
@@ -80,11 +79,11 @@ def _with_given(selection: Selection) -> Fit:
     return _given_fit(problem, stein, saddle, information + prior(saddle.point).hessian, test)
 
 
-def _with_default_features(layout: Layout, thorough: bool = False) -> Fit:
+def _with_default_features(layout: Layout, thorough: bool = False, level: int = 0) -> Fit:
     """The same steps for one data set, with features that are learnt from it."""
     problem, prior = layout.data.problem, prior_penalty(layout.data.model)
     # The pilot, one feature for each parameter, and the root of Σψ = 0, at which δ is zero.
-    root = find_root(layout, thorough)
+    root = find_root(layout, thorough, level)
     point, terms = root.minimum.point, root.features.terms(layout, root.minimum.point)
     # Theorem 2 at δ = 0, with the rows' variance of ψ moderated by the model's own.
     centred = terms - layout.data.mean(terms.T)[:, None]  # A prior moves their mean from zero.
@@ -93,14 +92,12 @@ def _with_default_features(layout: Layout, thorough: bool = False) -> Fit:
     search = Search.of(root.minimum, root.start, information + prior(point).hessian)
     # No feature is left over, so the test has features of its own.
     labels = [f"efficient[{k}]" for k in range(len(terms))] + list(misfit.named_features(problem))
-    test, steps = Ratio.absent(len(labels)), root.features.steps
+    test = Ratio.absent(len(labels))
     if search.converged[0]:
-        single = steps is not None and len(layout.data.kinds) == 1
-        lines = steps if steps and single else LongSteps(layout.each_coordinate(), 0)
-        test = misfit.test_of_fit(layout, lines, point, terms, root.jacobian[0])
+        test = misfit.test_of_fit(layout, root.features.steps, point, terms, root.jacobian[0])
     sound = search.converged[0] and root.settled and not test.pvalue[0] < _SUSPECT
     if not (sound or root.conclusive):
-        return _with_default_features(layout, thorough=True)
+        return _with_default_features(layout, True, int(not search.converged[0]))
     outright = bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE)
     candidate = Candidate(
         problem, point, root.assumes, search, (), None, outright, not root.settled

@@ -10,20 +10,24 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.problem import Problem
 from steinppl.dle.ratio import Ratio, ratio_along
 from steinppl.language.points import Point
 from steinppl.solve.linalg import inverse
+from steinppl.steps.lattices import Members
 from steinppl.steps.likelihood import Conditional, LongSteps
-from steinppl.steps.placing import Layout
+from steinppl.steps.placing import Layout, focus
 
 _ROWS_PER_TEST, _MOST_TESTS = 5, 600
 """The fewest rows for each feature at which the χ² law is a fair guide, and the most features."""
 _NEW = 0.02
 """The least share of its variance that a combination must keep, once the estimate has taken its
 part. Below that it is mostly a rare event or rounding, and far from Gaussian."""
+_CURVED = 4.0
+"""The estimate's part is known only to first order, so that share is also at least this × p / n."""
 _NAMED = 0.2
 """The least such share at which a feature still measures what its name says."""
 _COLLAPSED = 0.5
@@ -99,10 +103,17 @@ def _columns(layout: Layout, steps: LongSteps) -> Matrix:
     return standard / np.sqrt(4 + standard**2)
 
 
-def _polynomials(chances: np.ndarray) -> np.ndarray:
-    """Degree × orbit × member: polynomials of the mid-rank, each with mean zero in its orbit."""
+def _polynomials(chances: Members, angle: bool) -> Float[np.ndarray, "degrees orbits members"]:
+    """Polynomials of the mid-rank, each with mean zero in its orbit.
+
+    An angle's rank starts from a point that the data chose. Its polynomials are trigonometric,
+    since their span is the same from any start.
+    """
     rank = 2 * np.cumsum(chances, 1) - chances - 1
     values = np.moveaxis(np.polynomial.legendre.legvander(rank, _DEGREES)[..., 1:], -1, 0)
+    if angle:
+        turn = np.pi * rank
+        values = np.array([np.sin(turn), -np.cos(turn), -np.sin(2 * turn), np.cos(2 * turn)])
     return values - (values * chances).sum(-1, keepdims=True)
 
 
@@ -127,7 +138,8 @@ class _Features:
         return self.columns[rows][:, list(part.columns)].prod(1) - self.means.get(part.columns, 0.0)
 
     def _add(self, piece: Conditional, slopes: Matrix, within: Matrix) -> None:
-        (*_, rows, orbit, member), values = piece.orbits, _polynomials(piece.chances)
+        *_, rows, orbit, member = piece.orbits
+        values = _polynomials(piece.chances, self.data.kinds[piece.sweep] == "angle")
         self.ranks[piece.sweep][:, rows] = values[:, orbit, member]
         weighted = (values * piece.chances).swapaxes(0, 1)
         with_scores = (weighted @ piece.scores.transpose(1, 2, 0))[orbit]
@@ -152,16 +164,28 @@ class _Features:
             yield rows, values
 
 
+def _lines(layout: Layout, fitted: LongSteps | None, point: Point) -> LongSteps:
+    """Steps along each coordinate. A few members give a rank, but counts need fine cells."""
+    size = len(layout.data.kinds)
+    if fitted and size == 1:
+        return fitted
+    sweeps = layout.each_coordinate()
+    if all(sweep.exhaustive(0) for sweep in sweeps if sweep.whole.size):
+        return LongSteps(sweeps, 0 if size == 2 else -1)
+    level = max(fitted.level if fitted else 0, 1)
+    return LongSteps([focus(sweep, point.theta[0], 1) for sweep in sweeps], level)
+
+
 def test_of_fit(
-    layout: Layout, steps: LongSteps, point: Point, terms: Matrix, jacobian: Matrix
+    layout: Layout, fitted: LongSteps | None, point: Point, terms: Matrix, jacobian: Matrix
 ) -> Ratio:
-    """Test the estimate that solves Σ `terms` = 0, along `steps` that move one coordinate each.
+    """Test the estimate that solves Σ `terms` = 0, which may have been `fitted` by long steps.
 
     Each feature has so much of the `terms` subtracted that its mean does not change with θ, to
     first order. So it can be tested at the estimate as if θ were known: the statistic is SᵀV⁻¹S,
     for the features' sum S and its variance V.
     """
-    data, table = layout.data, layout.data.problem.table
+    data, table, steps = layout.data, layout.data.problem.table, _lines(layout, fitted, point)
     features, count = _Features(layout, steps, point), table.count[0]
     weighted = jacobian.T @ inverse(jacobian[None])[0]
     correction = features.slopes @ inverse((weighted @ jacobian)[None])[0] @ weighted
@@ -177,7 +201,7 @@ def test_of_fit(
     variance = features.within - correction @ features.slopes.T if single else variance
     scale = np.where(expected > _ROUNDING * count, expected, np.inf) ** -0.5
     shares, vectors = np.linalg.eigh(np.nan_to_num(variance * np.outer(scale, scale)))
-    kept = scale[:, None] * vectors[:, shares > _NEW]
+    kept = scale[:, None] * vectors[:, shares > np.clip(_CURVED * len(terms) / count, _NEW, _NAMED)]
     variance = variance + np.diag(np.maximum(_COLLAPSED * expected - seen, 0)) * (not single)
     direction = kept @ np.linalg.solve(kept.T @ variance @ kept, kept.T @ total)
     statistic, df = direction @ total, kept.shape[1]

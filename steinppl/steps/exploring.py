@@ -46,7 +46,7 @@ class Explored(NamedTuple):
     """A point that has not run away, whatever became of the searches."""
     best: Minimum[Matrices]
     conclusive: bool
-    """Whether more searches could find nothing better, or could not be afforded."""
+    """Whether more searches could find nothing better, or have been made."""
 
 
 def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]) -> Explored:
@@ -99,7 +99,7 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     rivals = _rivals(searches)
     if len(rivals) > 1 and problem.table.team.sum(np.array(steps is not every)):
         best = _best([_search(every, found.point) for found in rivals])
-    return Explored(moderate, best, thorough or not agreed)
+    return Explored(moderate, best, thorough)
 
 
 def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:
@@ -107,7 +107,7 @@ def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:
     used, size = np.flatnonzero(steps.data.weights), sum(sweep.size(0) for sweep in steps.sweeps)
     count = len(used) if steps.shared else min(max(members // size, least), len(used))
     some = used[np.arange(count) * len(used) // max(count, 1)]
-    return steps if len(some) == len(steps.rows) else LongSteps(steps.sweeps, 0, some)
+    return steps if len(some) == len(steps.rows) else LongSteps(steps.sweeps, steps.level, some)
 
 
 def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
@@ -160,7 +160,7 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
     The model is then an exponential family, however it is written, and has just one optimum.
     """
     problem = steps.data.problem
-    steps = _sampled(steps, _GUESSED, 2 * problem.model.parameters.free)
+    steps = _sampled(steps, _GUESSED, _FEWEST_ROWS + problem.model.parameters.free // 4)
     rows = problem.table.team.sum(steps.data.weights[steps.rows].sum())
     information = steps.expand(one).hessian * problem.table.count[0] / rows
     other = _nearby(problem, one, information, np.random.default_rng(0))

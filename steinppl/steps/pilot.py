@@ -27,6 +27,9 @@ _JOINT_MEMBERS, _STATES = 2**21, 2**16
 """The most members of all rows' joint orbits, and of one orbit that all the rows share."""
 _MOST_MEMBERS, _FINEST = 2**23, 2**12
 """Steps get no finer once there are so many members in all, or in one orbit."""
+_CHEAP, _STRICT = 2**17, 0.5
+"""If the next level has no more members than this, it takes a tenth of a second. A lattice in
+several dimensions then gets only this leeway."""
 _VALLEY = 0.05
 """The least rise in the loss, one standard error from a minimum. A parabola rises by a half."""
 _STEPS, _SHORTEST = 80, 1e-10
@@ -78,10 +81,10 @@ def fit_long_steps(
     explored = explore(layout, steps, thorough, list(starts))
     found, move = climb(steps, explored.best.point, _CLOSELY), 0.0
     iterations = explored.best.iterations + found.iterations
-    for _ in range(_ROUNDS):
+    for count in range(_ROUNDS):
         # After a long move the steps were in the wrong place, and need not be any finer.
-        finer = not steps.level or move < _FAR_MOVED
-        needed = not steps.level or _cells_bias(steps)
+        finer = not count or move < _FAR_MOVED
+        needed = not count or _cells_bias(steps)
         if steps.exhaustive or found.status[0] == Status.UNDEFINED:
             break
         if finer and not (needed or _affordable(steps)):
@@ -106,6 +109,8 @@ def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic) -> boo
     gain = np.linalg.norm(np.nan_to_num(root.mT @ (after.hessian - before.hessian) @ root)[0], 2)
     # The more that the steps have grown, the smaller a share of that gain is left to be had.
     leeway = (first.size(steps.level) / first.size(steps.level - 1)) ** 2 / 4
+    cheap = first.size(steps.level + 1) * steps.data.problem.table.count[0] <= _CHEAP
+    leeway = min(leeway, _STRICT) if cheap and leeway > 1 else leeway
     if not steps.complete:  # Other sweeps, and the dictionary, make up for a coarse one.
         return bool(move < 4 * _UNMOVED * leeway)
     return bool(move < _UNMOVED * leeway and gain < _INFORMATION_GAIN * leeway)

@@ -141,8 +141,8 @@ class Sweep:
 
     def sizes(self, level: int) -> list[int]:
         """The members of the lattice, and then the cells of each integer direction."""
-        single, values = _FEWEST * 2**level, self.data.values[self.axes[self.whole]]
-        lattice = (1, single, _FEWEST_JOINT * 4**level)[min(len(self.smooth), 2)]
+        single, values = int(_FEWEST * 2**level), self.data.values[self.axes[self.whole]]
+        lattice = (1, single, int(_FEWEST_JOINT * 4**level))[min(len(self.smooth), 2)]
         return [lattice, *(int(v) if v <= max(single, _ENUMERATED) else single for v in values)]
 
     def size(self, level: int) -> int:
