@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from numpyro.infer.reparam import Reparam
 
 from steinppl import compat
@@ -42,6 +43,7 @@ def test_the_compiler_accepts_its_options():
     assert jax.jit(lambda x: 2 * x, compiler_options=compat.compiler_options())(1.0) == 2
 
 
+@pytest.mark.slow
 def test_numpyro_works_when_arviz_was_imported_first():
     code = """
 import arviz, numpyro.distributions, steinppl as sp

@@ -73,6 +73,7 @@ def test_an_engine_says_where_it_does_not_apply(engine):
         sp.fit(families.com_poisson, X.round(), engine)
 
 
+@pytest.mark.slow
 def test_nuts_and_loo_agree_with_plain_numpyro():
     def normalised():
         flat = dist.ImproperUniform(POSITIVE, (), ())
@@ -122,6 +123,7 @@ def test_a_declared_normaliser_is_used_and_checked():
         sp.fit(declared(1.0), X[:20], sp.NUTS())
 
 
+@pytest.mark.slow
 def test_importance_sampling_finds_the_mle_and_the_likelihood(rng):
     model = density(lambda x, theta: -theta * x @ x / 2, theta=POSITIVE)
     x = rng.normal(size=(100, 4))
@@ -195,6 +197,7 @@ def test_bayesian_dle_samples_the_empirical_likelihood(rng):
     assert_allclose(std_error(result) ** 2, variance, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_mle_finds_excess_zeros_far_below_the_other_counts(rng):
     @sp.model
     def model():

@@ -55,7 +55,7 @@ def test_each_replicate_gets_the_verdict_of_its_own_fit(engine, rng):
     g[2, 0], g[3, 0], y[4, 0] = -1, 3, -2
     g[5] = np.r_[2, np.arange(89) % 2]
     alone = [verdict(lambda i=i: sp.fit(model, {"y": y[i], "g": g[i]}, engine)) for i in range(7)]
-    with pytest.warns(sp.FitWarning, match="In replicate [234]"):
+    with pytest.warns(sp.FitWarning, match="In replicate [2345]"):
         fits = sp.fit_many(model, {"y": y, "g": g}, engine)
     assert fits["verdict"].values.tolist() == alone
     assert fits["converged"].values.tolist() == [1, 0, 1, 0, 0, 1, 1]

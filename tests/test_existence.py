@@ -112,6 +112,7 @@ def test_a_prior_on_an_empty_cell_is_enough_for_a_likelihood(rng):
     assert_allclose(estimate(sp.fit(model, x, sp.MLE())), mode, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rate_of_zero_has_a_posterior_but_no_estimate():
     @sp.model
     def model():

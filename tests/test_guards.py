@@ -106,6 +106,7 @@ def test_a_row_of_infinite_density_is_refused(rng):
         sp.fit(families.gamma, np.r_[0, rng.gamma(0.7, size=200)])
 
 
+@pytest.mark.slow
 def test_chains_that_do_not_mix_warn():
     @sp.model
     def islands():

@@ -21,12 +21,13 @@ from jax.scipy.special import gammaln
 
 import steinppl as sp
 from steinppl.language.analysis import is_affine
+from steinppl.results.container import group
 
 MULTIPLE = int(os.environ.get("STEINPPL_EXAMPLES", "1"))
 
-# Two fits of one problem differ only by rounding and by where their searches stop. They aim for
-# 1e-8 standard errors from the solution, and 1e-7 for the pilot that the features are learnt at.
-# This is ten times the larger, and far below the 1/√n by which a single row moves an estimate.
+# Two fits of one problem differ only by rounding and by where their searches stop, which is 1e-7
+# standard errors from the solution. This is ten times that, and far below the 1/√n by which a
+# single row moves an estimate.
 TOLERANCE = 1e-6
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -271,9 +272,10 @@ def test_names_do_not_matter(family, seed, rows, texts):
     assert_same(numbers(found["fit"]), numbers(expected["fit"]))
     for key in family.declared_by(sp.param):
         # The seed is the same, so the draws show that each name leads to its own parameter.
+        # A DataTree reads the name "." as a path, so the draws are taken from its dataset.
         draws = expected["posterior"][key].values
         np.testing.assert_allclose(
-            found["posterior"][stored(names[key])].values, draws, 0, TOLERANCE * draws.std()
+            group(found, "posterior")[stored(names[key])].values, draws, 0, TOLERANCE * draws.std()
         )
 
 

@@ -121,6 +121,7 @@ def test_supports_mix():
     assert_stein_identity(mixed, {"count": points[:, 0], "x": points[:, 1:]}, mass / mass.sum())
 
 
+@pytest.mark.slow
 def test_chains_simulate_a_mixed_model():
     rows = sp.simulate(mixed, {"theta": 0.7}, 3000)
     chances = special.softmax(0.49 * np.arange(4) ** 2 / 2 - np.arange(4))

@@ -149,8 +149,8 @@ class Recorder(Messenger):
             if stored_name(other.name) == stored_name(site.name) and not paired:
                 slash = " A result writes a slash as a dot." * (other.name != site.name)
                 raise ModelError(
-                    f"The name {site.name!r} is used twice, by a {other.role} and by a "
-                    f"{site.role} statement.{slash} Give each statement a name of its own."
+                    f"The name {site.name!r} is used twice, as {other.role} and as "
+                    f"{site.role}.{slash} Give each statement a name of its own."
                 )
         self.sites.append(site)
 
