@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 import steinppl as sp
 from gallery.benchmarks import families
+from gallery.benchmarks.accuracy import normal
 from gallery.benchmarks.ordinary_cases import ORDINARY
 from gallery.benchmarks.small_samples import poisson_regression
 from steinppl import constraints
@@ -182,6 +183,25 @@ def test_overdispersed_counts_are_rejected_and_named(rng):
     true = np.sqrt(np.diag(bread @ (z.T * (mean + mean**2 / 3) @ z) @ bread))
     # The Poisson's own errors are under half of these. From 80 skewed rows, one is known to 14%.
     assert_allclose(std_error(result), true, rtol=3 * 0.14)
+
+
+def test_a_misfit_has_the_sign_of_the_data(rng):
+    x = rng.normal(size=500) + rng.exponential(size=500)
+    right, left = (
+        sp.fit(normal, sign * x)["fit"]["misfit"].sel(feature="skewness of x") for sign in (1, -1)
+    )
+    assert right > 2
+    assert_allclose(left, -right, rtol=1e-3)
+
+
+def test_copies_of_a_row_count_though_the_first_has_no_weight(rng):
+    x, model = (
+        rng.normal(size=(150, 3)),
+        density(lambda x, precision: -precision @ x**2 / 2, shape=3),
+    )
+    doubled = sp.fit(model, np.r_[x, x], weights=np.repeat([0, 1], 150))["fit"]
+    for name, expected in sp.fit(model, x)["fit"][["std_error", "gof_statistic"]].items():
+        assert_allclose(doubled[name], expected, rtol=1e-6)
 
 
 def test_one_dependent_pair_is_found_and_named(rng):

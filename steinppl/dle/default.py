@@ -30,8 +30,8 @@ from steinppl.solve.priors import prior_penalty
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 from steinppl.solve.stopping import Stopping
 from steinppl.steps.exploring import is_exponential_family
+from steinppl.steps.fitting import LongFit, choose_sweeps, climb, fit_long_steps
 from steinppl.steps.likelihood import LongSteps
-from steinppl.steps.pilot import LongFit, choose_sweeps, climb, fit_long_steps
 from steinppl.steps.placing import Layout
 
 _NARROW = 2
@@ -41,18 +41,23 @@ _LOCAL_SHARE = 0.8
 It usually has more, and across a valley or for a rare event it has next to none."""
 _ROWS_PER_PARAMETER = 5
 """With fewer rows than this, the dictionary's regression would fit mostly noise."""
+_FEW = 4
+"""Fewer parameters than this count as so many, since one distance alone can be long by chance."""
 _RARE = 1.0
 """A relative variance of the rows' own V that shows a direction to rest on one or two events."""
 _AGREEMENT = 3.0
 """The squared distance per parameter, in standard errors, by which the two may differ."""
 _MOST_LEVERAGE = 0.75
-"""A row's squared term is divided by one less its leverage (HC2), up to this leverage."""
+"""A row's squared term is divided by one less its leverage (HC2), up to this leverage.
+Beyond it the term is mostly noise, which would be multiplied more than fourfold."""
 _NEARLY = 0.01
 """A squared distance per parameter that is accepted where the search can get no nearer."""
+_STOPPING = Stopping(tolerance=1e-12, limit=40, shortest=1e-3)
+"""The search starts within a standard error or so, so a much shortened step is noise."""
 _LONG = ASSUMES & ~(Assumes.NEIGHBOURS | Assumes.SANDWICH)
 
 
-class Efficient(NamedTuple):
+class EstimatingFunction(NamedTuple):
     """ψ(θ), as local features plus a matrix times the long steps' own. Either may be absent."""
 
     local: Conditions | None
@@ -72,7 +77,7 @@ class Efficient(NamedTuple):
 class Root:
     """The solution of Σψ = 0."""
 
-    features: Efficient
+    features: EstimatingFunction
     minimum: Minimum
     start: Point
     jacobian: Matrices
@@ -99,8 +104,9 @@ def find_root(layout: Layout, thorough: bool = False, level: int = 0) -> Root:
     wide = many or not steps.complete
     if wide and _neighbours_suffice(pilot, steps) and (root := _from_dictionary(layout, pilot)):
         return root
-    # With natural parameters of zero a density is flat, and far from proper. Score matching has a
-    # closed form, but takes a second to compile, so it is used only where that may be so.
+    # Score matching starts an exponential family in closed form, but takes a second to compile. So
+    # it is used at once only for a wide row, or where natural parameters of zero make the density
+    # flat and far from proper. Otherwise it is what a second, thorough attempt has left to try.
     flat = "real" in structure.parameters.kinds and not structure.periodic
     matched = structure.convex and not structure.discrete.all()
     starts = [pilot.start] if matched and (flat or wide or thorough) else []
@@ -129,7 +135,7 @@ def _from_dictionary(layout: Layout, pilot: Pilot) -> Root | None:
     learnt, _, matched = learn_and_solve(pilot, pilot.minimum.point, pilot.minimum.details)
     mixing = learnt.as_score(matched.point)
     conditions, jacobian = learnt.conditions(mixing), mixing @ matched.details.jacobian
-    features, priors = Efficient(conditions), bool(problem.structure.outputs.priors)
+    features, priors = EstimatingFunction(conditions), bool(problem.structure.outputs.priors)
     information = _symmetric(jacobian)
 
     def refit(start: Point, penalty: Penalty) -> Minimum:
@@ -156,9 +162,9 @@ def _symmetric(matrix: Matrices) -> Matrices:
 def _from_whole_orbits(long: LongFit) -> Root:
     steps, point = long.steps, long.minimum.point
     information = steps.expand(point, damped=False).hessian
-    noise, leverage, _ = steps.spread(point, information)
+    noise, leverage, _ = steps.noise_and_leverage(point, information)
     return Root(
-        Efficient(None, steps, np.eye(information.shape[-1])[None]),
+        EstimatingFunction(None, steps, np.eye(information.shape[-1])[None]),
         long.minimum,
         long.explored.start,
         information,
@@ -173,17 +179,18 @@ def _from_both(long: LongFit) -> Root:
     """The long steps' features scaled to act as a score, or the dictionary's where it is better."""
     steps, point, problem = long.steps, long.minimum.point, long.steps.data.problem
     slope, count = steps.expand(point, damped=False).hessian, problem.table.count
-    noise, _, repeats = steps.spread(point, slope)
+    noise, _, repeats = steps.noise_and_leverage(point, slope)
     # A rare event is counted once by each sweep that can reach it. The rows show any other overlap.
     overlap = np.sqrt(np.outer(repeats, repeats))
     counted = Expected(overlap * slope, overlap * noise, count)
     seen = rows_variance([(steps.terms(point)[None], steps.data.weights[None])], problem.table.team)
     directions, ratios, doubt = compare(seen, counted)
     ratios = ratios + (1 - ratios) * np.minimum(doubt, 1)
+    # With W = H V⁻¹, the variance of Wψ equals its slope, as a score's does.
     weighting = slope @ inverse((directions * ratios[:, None]) @ directions.mT)
     information, noise = _symmetric(weighting @ slope), weighting @ counted.noise @ weighting.mT
 
-    def solved(features: Efficient, start: Point) -> Root:
+    def solved(features: EstimatingFunction, start: Point) -> Root:
         def refit(start: Point, penalty: Penalty) -> Minimum[Matrices]:
             return _solve(features, problem, start, information, penalty)
 
@@ -195,7 +202,7 @@ def _from_both(long: LongFit) -> Root:
         expected = Expected(_symmetric(jacobian), noise, count)
         return Root(features, found, long.explored.start, jacobian, expected, 0.0, refit, _LONG)
 
-    alone = solved(Efficient(None, steps, weighting), point)
+    alone = solved(EstimatingFunction(None, steps, weighting), point)
     if not (alone.minimum.converged[0] and _enough_rows(problem) and _smooth(problem, point)):
         return alone
     point = alone.minimum.point
@@ -204,12 +211,15 @@ def _from_both(long: LongFit) -> Root:
     explained = root.mT @ mixing @ learnt.moments().variance @ mixing.mT @ root
     shares, axes = np.linalg.eigh(np.nan_to_num(explained))
     chosen = root @ axes * (shares > _LOCAL_SHARE)[:, None]
+    # P projects on the chosen directions, and the features are P ψ_local + (1 − P) W ψ_long.
     local = information @ chosen @ chosen.mT
     rest = None if (shares > _LOCAL_SHARE).all() else steps
-    features = Efficient(learnt.conditions(local @ mixing), rest, weighting - local @ weighting)
+    features = EstimatingFunction(
+        learnt.conditions(local @ mixing), rest, weighting - local @ weighting
+    )
     both = solved(features, point)
     step = apply(np.linalg.pinv(point.tangent), both.minimum.point.theta - point.theta)
-    near = dot(step, apply(information, step)) < _AGREEMENT * (step.size + 2)
+    near = dot(step, apply(information, step)) < _AGREEMENT * max(step.size, _FEW)
     return both if both.minimum.converged[0] and near[0] else alone
 
 
@@ -225,7 +235,11 @@ def _smooth(problem: Problem, point: Point) -> bool:
 
 
 def _solve(
-    features: Efficient, problem: Problem, start: Point, information: Matrices, penalty: Penalty
+    features: EstimatingFunction,
+    problem: Problem,
+    start: Point,
+    information: Matrices,
+    penalty: Penalty,
 ) -> Minimum[Matrices]:
     """Minimise the squared length of Σψ less the log prior's gradient. The details are ∇θ Σψ."""
     prior = prior_penalty(problem.model)
@@ -248,5 +262,5 @@ def _solve(
         here = Quadratic.of_likelihood(value, apply(weighted, total), weighted @ whole)
         return here.plus(penalty(point)), slope
 
-    stopping = Stopping(1e-12, 40, floor=_NEARLY * problem.model.parameters.free, shortest=1e-3)
+    stopping = replace(_STOPPING, floor=_NEARLY * problem.model.parameters.free)
     return minimise(objective, problem.model.parameters, start, stopping)

@@ -13,7 +13,7 @@ from steinppl.checks.search import require_rows
 from steinppl.data.problem import Problem
 from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
-from steinppl.dle.default import Efficient, find_root
+from steinppl.dle.default import EstimatingFunction, find_root
 from steinppl.dle.pilot import find_pilot
 from steinppl.dle.ratio import Ratio, ratio_at_saddle
 from steinppl.dle.selection import Features, Selection
@@ -42,7 +42,7 @@ class Fit:
     candidate: Candidate
     """The estimate, with all that the checks need to know of it."""
     search: Search
-    features: Efficient
+    features: EstimatingFunction
     labels: list[str]
     test: Ratio
     iterations: Counts
@@ -69,12 +69,14 @@ def _with_given(selection: Selection) -> Fit:
     pilot = find_pilot(selection)
     # The Stein features ψ = T f of every row (Section 3.1), which have mean zero under the model.
     stein = stein_features(selection, pilot)
-    # min over θ of max over δ of Σ log(1 + δᵀψ) − log prior (Section 4), by the dual (Section 5).
+    # min over θ of max over δ of Σ log(1 + δᵀψ) − log prior (Section 4), by Newton's method.
+    # The answer is certified by the conditions of the Lagrangian dual (Section 5).
     saddle = _solve_dual(problem, stein, prior)
     # The inverse covariance −H_θδ H_δδ⁻¹ H_δθ (Theorem 2), to which the prior adds its curvature.
     terms = stein.conditions.terms(saddle.point.theta, saddle.details.delta)
     information = godambe_information(saddle.details.sums.jacobian, terms, problem.table.team)
-    # 2nℓ against χ² on as many degrees of freedom as there are features to spare (Section 4.3).
+    # 2nℓ against χ² on as many degrees of freedom as there are features to spare (Theorem 6).
+    # The criterion for choosing a model (Theorem 5) is nℓ less those, in `results/build.py`.
     test = ratio_at_saddle(problem, stein, saddle, information)
     return _given_fit(problem, stein, saddle, information + prior(saddle.point).hessian, test)
 
@@ -138,7 +140,7 @@ def _given_fit(
             stein.conditions, parameters, start, lambda at: penalty(at).plus(prior(at))
         )
 
-    features = Efficient(stein.conditions)
+    features = EstimatingFunction(stein.conditions)
     return Fit(candidate, search, features, stein.labels, test, saddle.iterations, refit)
 
 

@@ -27,11 +27,13 @@ _NEW = 0.02
 """The least share of its variance that a combination must keep, once the estimate has taken its
 part. Below that it is mostly a rare event or rounding, and far from Gaussian."""
 _CURVED = 4.0
-"""The estimate's part is known only to first order, so that share is also at least this × p / n."""
+"""The estimate's part is known only to first order, so that share is also at least this × p / n.
+The second-order error is then under half of what is left."""
 _NAMED = 0.2
 """The least such share at which a feature still measures what its name says."""
 _COLLAPSED = 0.5
-"""A feature's variance over the rows is never taken to be below this share of the model's."""
+"""A feature's variance over the rows is never taken to be below this share of the model's.
+Chance seldom halves it, and a rare event that does not occur would take it to nothing."""
 _ROUNDING = 1e-12
 _INTERACTING = 8
 """The most covariates whose products are tried."""
@@ -170,8 +172,8 @@ def _lines(layout: Layout, fitted: LongSteps | None, point: Point) -> LongSteps:
     if fitted and size == 1:
         return fitted
     sweeps = layout.each_coordinate()
-    if all(sweep.exhaustive(0) for sweep in sweeps if sweep.whole.size):
-        return LongSteps(sweeps, 0 if size == 2 else -1)
+    if all(sweep.exhaustive(0) for sweep in sweeps if sweep.integer.size):
+        return LongSteps(sweeps, 0 if size == 2 else -1)  # 16 members, or 8 to save time.
     level = max(fitted.level if fitted else 0, 1)
     return LongSteps([focus(sweep, point.theta[0], 1) for sweep in sweeps], level)
 

@@ -18,8 +18,8 @@ from steinppl.solve.stopping import Stopping
 from steinppl.stein.fields import Combination, Gradient
 from steinppl.stein.matching import Matched, Matching, match
 from steinppl.stein.operator import directions
+from steinppl.steps.fitting import choose_sweeps, fit_long_steps
 from steinppl.steps.likelihood import LongSteps
-from steinppl.steps.pilot import choose_sweeps, fit_long_steps
 from steinppl.steps.placing import Layout
 from steinppl.steps.sweeps import DistinctRows
 

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from steinppl.arrays import Array, RowValues, Scalar, Theta, Vectors
 from steinppl.data.problem import Problem
-from steinppl.dle.default import Efficient
+from steinppl.dle.default import EstimatingFunction
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 from steinppl.normalizers.likelihood import NodeSum, log_kernels
@@ -68,7 +68,9 @@ class EmpiricalLikelihood:
     distinct: int
 
     @classmethod
-    def of(cls, problem: Problem, features: Efficient, point: Point) -> "EmpiricalLikelihood":
+    def of(
+        cls, problem: Problem, features: EstimatingFunction, point: Point
+    ) -> "EmpiricalLikelihood":
         (local, steps, weighting), weights = features, problem.table.weights[0]
         size = local.size if local else problem.model.parameters.free
         stored = jax.tree.leaves(local.rows.block(0)) if local else []

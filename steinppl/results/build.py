@@ -83,7 +83,7 @@ def fit_values(
 
 
 def ratio_values(test: Ratio) -> dict[str, np.ndarray]:
-    """A fitted density ratio, its test of fit, and the paper's criterion nℓ − b + p (Theorem 3)."""
+    """A fitted density ratio, its test of fit, and the paper's criterion nℓ − b + p (Theorem 5)."""
     log_ratio, statistic = np.maximum([test.log_ratio, test.statistic], 0.0)
     values = {
         "log_ratio": log_ratio,

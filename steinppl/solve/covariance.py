@@ -13,7 +13,8 @@ _BELOW = 4.0
 """The squared standard errors by which the rows' variance must be below the model's, to count. One
 is enough above it, since a variance that is too small does more harm."""
 _SKEWED = 8.0
-"""A noisy variance has a long upper tail, and needs this many times its noise more."""
+"""A noisy variance has a long upper tail, and needs this many times its noise more. With ten
+rows' worth of evidence it must then be about double the model's, as chance seldom makes it."""
 
 
 class Expected(NamedTuple):
@@ -35,7 +36,8 @@ def godambe_information(
 
     `jacobian` is J, the derivative of Σ wᵢ uᵢ along a step, and V is `rows_variance`. With as many
     equations as parameters this is the usual sandwich. For given features, uᵢ is ψᵢ / (1 + δᵀψᵢ),
-    so that V = −H_δδ and J = H_δθ, and it is the paper's Theorem 2.
+    so that V = −H_δδ and J = H_δθ, for the Hessian H of nℓ. That is the paper's Theorem 2, in
+    which H is that of ℓ and the covariance is divided by n.
     """
     variance = rows_variance(terms, team)
     variance = variance if expected is None else moderate(variance, expected)
@@ -45,8 +47,7 @@ def godambe_information(
 def rows_variance(terms: Iterable[tuple[Matrices, ByRow]], team: Team) -> Matrices:
     """V = Σ wᵢ uᵢ uᵢᵀ, from blocks of the uᵢ (replicate × equation × row) with their weights.
 
-    V is the variance of the sum only if the rows are independent, and this is the one place where
-    a covariance assumes that.
+    V is the variance of the sum only if the rows are independent.
     """
     return team.sum(sum((u * weights[:, None]) @ u.mT for u, weights in terms))
 
@@ -55,6 +56,7 @@ def compare(variance: Matrices, expected: Expected) -> tuple[Matrices, Vectors, 
     """Directions A, ratios λ and their variances, where the model has A Aᵀ and the rows A λ Aᵀ."""
     root = whitener(expected.variance)
     ratios, axes = np.linalg.eigh(np.nan_to_num(root.mT @ variance @ root))
+    ratios = np.where(np.isfinite(variance).all((1, 2))[:, None], ratios, np.nan)
     back = root @ axes
     return expected.variance @ back, ratios, diagonal(back.mT @ expected.noise @ back)
 

@@ -31,6 +31,8 @@ _AGREEING, _THOROUGH = 3, 12
 """How many searches must find the best optimum, and how many are made if there are others."""
 _MOST_STEPS, _OVERHEAD = 600, 15
 """The steps of all searches together, and roughly what choosing a start costs in the same terms."""
+_HOP_EVERY = 4
+"""A hop mostly comes back to where it began, so there is one for only so many fresh starts."""
 _TIE = 0.05
 """Optima whose log likelihoods differ by less than this are the same, or are relabellings."""
 _RIVAL = 10.0
@@ -79,7 +81,7 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     def starts() -> Iterator[Point]:
         yield moderate
         for count in itertools.count():
-            if best.converged[0] and (count % 4 == 1 or _rank(best) < parameters.free):
+            if best.converged[0] and (count % _HOP_EVERY == 1 or _rank(best) < parameters.free):
                 yield _nearby(problem, best.point, best.details, random)
             yield best_of_menu(parameters, origin, menu(layout, random), few.loss, random)
 
@@ -115,7 +117,7 @@ def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
     parameters = steps.data.model.parameters
 
     def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
-        here, size = steps.posterior(point), np.abs(point.theta[:, None] @ point.tangent)[:, 0]
+        here, size = steps.penalised(point), np.abs(point.theta[:, None] @ point.tangent)[:, 0]
         stride = _STRIDE * np.where(np.isin(parameters.kinds, ["real", "ordered"]), 1 + size, 1)
         damped = here.hessian + np.diag(np.abs(here.gradient / stride)[0])
         return here._replace(hessian=damped), here.hessian
@@ -160,6 +162,7 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
     The model is then an exponential family, however it is written, and has just one optimum.
     """
     problem = steps.data.problem
+    # Each row gives at least four contrasts, so these are more than there are parameters.
     steps = _sampled(steps, _GUESSED, _FEWEST_ROWS + problem.model.parameters.free // 4)
     rows = problem.table.team.sum(steps.data.weights[steps.rows].sum())
     information = steps.expand(one).hessian * problem.table.count[0] / rows

@@ -59,7 +59,8 @@ def menu(layout: Layout, random: np.random.Generator) -> Matrix:
     numbers = np.r_[noise, -noise]
     # An ordered vector is its first entry, and then the logs of its gaps.
     gaps = np.log(_RANGE * scale / copies) + numbers * (np.arange(_PARTS) % 2)[:, None]
-    ordered = np.where(place == 0, np.where(np.arange(_PARTS)[:, None] < 4, real[3], real), gaps)
+    first = np.r_[np.tile(centre + across, (_PARTS // 2, 1)), centre + scale * noise]
+    ordered = np.where(place == 0, first, gaps)
     choices = real, real, np.r_[np.log(sizes), noise[:2]], ordered
     kinds = [parameters.kinds == kind for kind in ("real", "angle", "half-line", "ordered")]
     return np.select(kinds, list(map(np.array, choices)), numbers)

@@ -2,7 +2,8 @@
 
 A reference distribution maps the axis to the unit interval, and the members are equally spaced
 there, starting from the row itself. A member's weight is the reciprocal of the reference's density.
-The reference decides only how efficient the steps are, and never whether they are valid.
+The reference decides only how efficient the steps are, and never whether they are valid. It is
+fitted to the rows, but each row's part in that is of order 1/n.
 """
 
 import functools
@@ -128,7 +129,7 @@ def generator(size: int, dimensions: int) -> Indices:
     return choices[(1 + 2 * (points**2 - points + 1 / 6)).prod(-1).mean(0).argmin()]
 
 
-class Counts(NamedTuple):
+class Cells(NamedTuple):
     """Integers from `low` to `high`, cut into cells. An orbit has one member in each cell."""
 
     low: Members

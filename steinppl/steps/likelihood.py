@@ -183,11 +183,13 @@ class LongSteps:
             *self.data.problem.table.team.sum((value, gradient, hessian))
         )
 
-    def posterior(self, point: Point) -> Quadratic:
+    def penalised(self, point: Point) -> Quadratic:
         """`expand`, less the log prior."""
         return self.expand(point).plus(prior_penalty(self.data.model)(point))
 
-    def spread(self, point: Point, information: Matrices) -> tuple[Matrices, Vector, Vector]:
+    def noise_and_leverage(
+        self, point: Point, information: Matrices
+    ) -> tuple[Matrices, Vector, Vector]:
         """The model's fourth moments, each row's leverage, and how many sweeps see each parameter.
 
         A row's leverage is its share of the `information`, in the direction of its own score.
@@ -200,7 +202,7 @@ class LongSteps:
             white, (*_, rows, orbit, member) = np.tensordot(root.T, scores, 1), piece.orbits
             noise += piece.information((white**2).sum(0))
             parts[piece.sweep] += (scores**2 * piece.expected).sum((1, 2))
-            if self.complete and len(self.sweeps[0].first) > 1:
+            if self.complete and self.data.z.shape[1]:
                 own = white[:, orbit, member]
                 along = np.einsum("prk,pr->rk", white[:, orbit], own) ** 2
                 leverage[rows] = (along * piece.chances[orbit]).sum(1) / ((own**2).sum(0) + 1e-300)

@@ -9,7 +9,7 @@ from scipy import special
 
 from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.evaluate import evaluate
-from steinppl.steps.lattices import Counts, Valleys
+from steinppl.steps.lattices import Cells, Valleys
 from steinppl.steps.sweeps import DistinctRows, Sweep, distinct_rows
 from steinppl.supports.circle import wrap
 from steinppl.supports.robust import robust_centre_and_scale
@@ -42,7 +42,7 @@ class Layout:
     def charts(self) -> Matrix:
         """The free coordinates, with counts in their log or logit."""
         data = self.data
-        return np.where(data.kinds == "integer", Counts(*data.limits).chart(data.free), data.free)
+        return np.where(data.kinds == "integer", Cells(*data.limits).chart(data.free), data.free)
 
     @functools.cached_property
     def _columns(self) -> tuple[Matrix, Vector, Vector]:
@@ -72,7 +72,10 @@ class Layout:
 
     @functools.cached_property
     def _gram(self) -> Matrix:
-        """Their correlations, with a ridge that keeps a row from predicting itself."""
+        """Their correlations, with a ridge that keeps a row from predicting itself.
+
+        It is one when there are as many columns as rows, and is soon negligible with more rows.
+        """
         table, standard = self.data.problem.table, self.standard
         gram = table.team.sum((standard.T * self.data.weights) @ standard) / table.count[0]
         return gram + np.eye(len(gram)) * ((len(gram) / table.count[0]) ** 2 + 100 * _ROUNDING)
@@ -88,7 +91,8 @@ class Layout:
     def _principal(self) -> tuple[Indices, Matrix, Vector]:
         """The lines, and the principal axes of their residuals with their variances, longest first.
 
-        Signs are set by skewness, so that nothing depends on the order of the variables.
+        Signs are set by skewness, so that nothing depends on the order of the variables. A single
+        line keeps its own, since the test of fit reads ranks along it.
         """
         lines, data = np.flatnonzero(self.data.kinds == "line"), self.data
         residuals = self._given_covariates[:, lines]
@@ -96,11 +100,8 @@ class Layout:
         size = np.sqrt(np.diag(gram)) + 1e-300
         variances, axes = np.linalg.eigh(gram / np.outer(size, size))
         axes = axes[:, ::-1] * (size.max(initial=0) / size).clip(None, 1e8)[:, None]
-        return (
-            lines,
-            axes * np.where(data.mean((residuals @ axes) ** 3) < 0, -1, 1),
-            variances[::-1],
-        )
+        turned = (data.mean((residuals @ axes) ** 3) < 0) & (len(lines) > 1)
+        return lines, axes * np.where(turned, -1, 1), variances[::-1]
 
     def _rotated(self) -> tuple[Indices, Matrix, Matrix]:
         """Every direction: its axis, and the matrices from free coordinates to it and back."""
@@ -187,12 +188,12 @@ def _mismatch(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tup
     shift, growth = np.zeros((2, len(contexts), len(sweep.axes)))
     for direction in range(len(sweep.axes)):
         values, scale = position[..., direction], sweep.scale[contexts, direction, None]
-        if direction in sweep.whole:
+        if direction in sweep.integer:
             counts = sweep.counts(direction, contexts)
             inside = (values > counts.low) & (values < counts.high)  # A bound has its own cell.
             chances = special.softmax(np.where(inside, log_mass, -np.inf), 1)
             offsets = (counts.chart(values) - sweep.centre[contexts, direction, None]) / scale
-            members = sweep.sizes(level)[1 + list(sweep.whole).index(direction)]
+            members = sweep.sizes(level)[1 + list(sweep.integer).index(direction)]
             least = (counts.chart(values + 0.25) - counts.chart(values - 0.25)) / scale
         else:
             chances = special.softmax(log_mass, 1)

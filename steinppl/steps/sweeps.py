@@ -47,7 +47,7 @@ class DistinctRows:
     z: Matrix
     weights: Vector
     first: Indices
-    """The first of the given rows that each one equals."""
+    """One of the given rows that each one equals."""
     which: Indices
     """The distinct row that each of the given rows equals."""
 
@@ -55,6 +55,9 @@ class DistinctRows:
     def of(cls, problem: Problem) -> "DistinctRows":
         x, z, weights = problem.table.x[0], problem.table.z[0], problem.table.weights[0]
         first, which = distinct_rows(np.c_[z, x])
+        # A row of no weight is not evaluated, so the heaviest copy stands for each set.
+        order = np.lexsort((-weights, which))
+        first = order[np.searchsorted(which[order], np.arange(len(first)))]
         return cls(problem, x[first], z[first], np.bincount(which, weights), first, which)
 
     @property
@@ -135,13 +138,13 @@ class Sweep:
         return np.flatnonzero(self.data.kinds[self.axes] != "integer")
 
     @functools.cached_property
-    def whole(self) -> Indices:
+    def integer(self) -> Indices:
         """The integer directions. Their cells are combined in every way."""
         return np.flatnonzero(self.data.kinds[self.axes] == "integer")
 
     def sizes(self, level: int) -> list[int]:
         """The members of the lattice, and then the cells of each integer direction."""
-        single, values = int(_FEWEST * 2**level), self.data.values[self.axes[self.whole]]
+        single, values = int(_FEWEST * 2**level), self.data.values[self.axes[self.integer]]
         lattice = (1, single, int(_FEWEST_JOINT * 4**level))[min(len(self.smooth), 2)]
         return [lattice, *(int(v) if v <= max(single, _ENUMERATED) else single for v in values)]
 
@@ -162,9 +165,9 @@ class Sweep:
             centre, scale * _WIDER * tail**_NARROWING, tail, self.valleys[direction]
         )
 
-    def counts(self, direction: int, contexts: Indices) -> lattices.Counts:
+    def counts(self, direction: int, contexts: Indices) -> lattices.Cells:
         rows, axis = self.first[contexts], self.axes[direction]
-        return lattices.Counts(*(limit[rows, axis, None] for limit in self.data.limits))
+        return lattices.Cells(*(limit[rows, axis, None] for limit in self.data.limits))
 
     def _edges(self, direction: int, contexts: Indices, cells: int) -> Members:
         distinct, which = np.unique(contexts, return_inverse=True)
@@ -176,7 +179,7 @@ class Sweep:
     def in_wide_cells(self, level: int) -> Mask:
         """Which rows have a count that shares its cell with other values."""
         found = np.zeros(len(self.context), bool)
-        for direction, cells in zip(self.whole, self.sizes(level)[1:], strict=True):
+        for direction, cells in zip(self.integer, self.sizes(level)[1:], strict=True):
             for rows in np.array_split(np.arange(len(found)), 1 + len(found) * cells // _AT_ONCE):
                 edges = self._edges(direction, self.context[rows], cells)
                 cell = lattices.locate_in_cells(edges, self.position[rows, direction])[0]
@@ -193,7 +196,7 @@ class Sweep:
         if self.smooth.size:  # Members are numbered in their order along the first direction.
             places[0] = np.minimum(sizes[0] * offsets[:, self.smooth[0]], sizes[0] - 1).astype(int)
             offsets[:, self.smooth] -= places[0][:, None] * self._strides(sizes[0])
-        for direction, cells in zip(self.whole, sizes[1:], strict=True):
+        for direction, cells in zip(self.integer, sizes[1:], strict=True):
             edges = self._edges(direction, contexts, cells)
             cell, offsets[:, direction] = lattices.locate_in_cells(edges, position[:, direction])
             places.append(cell)
@@ -237,7 +240,7 @@ class Sweep:
                 values[np.arange(len(values)), grid[0][own[0]]] = own[1][:, direction]
             position[..., direction] = values[:, grid[0]]
             log_weights += reference.log_slope(values)[:, grid[0]]
-        for direction, cells, index in zip(self.whole, sizes[1:], grid[1:], strict=True):
+        for direction, cells, index in zip(self.integer, sizes[1:], grid[1:], strict=True):
             edges = self._edges(direction, contexts, cells)
             values, log_widths = lattices.cell_members(edges, offsets[:, direction])
             position[..., direction] = values[:, index]

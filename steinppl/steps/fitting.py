@@ -45,6 +45,8 @@ _MOSTLY_WIDE = 10.0
 """That bias is in proportion to the rows in such cells, up to the reciprocal of this share."""
 _UNMOVED, _FAR_MOVED = 0.05, 10.0
 """Squared moves of the estimate, in standard errors per parameter, that are small and large."""
+_PARTIAL = 4.0
+"""Steps along lines may move the estimate so much more, since they lose about that much anyway."""
 _INFORMATION_GAIN = 0.1
 """Steps that gain less than this share of information on the last ones are within 3% of all."""
 
@@ -55,12 +57,13 @@ class LongFit:
     minimum: Minimum[None]
     explored: Explored
     settled: bool
-    """False if the finest steps that could be afforded still moved the estimate a long way."""
+    """False if the estimate was still moving a long way when the steps were last placed."""
 
 
 def choose_sweeps(layout: Layout) -> list[Sweep]:
     """Steps that move the whole row at once if that is affordable, and else a line at a time."""
     data = layout.data
+    _ = data.reach  # All processes must find this together, even one with no row to build on.
     if (data.kinds != "integer").sum() <= _JOINT_DIMENSIONS:
         (joint,) = layout.joint()
         shared = joint.exhaustive(1) and not data.z.shape[1]
@@ -91,7 +94,7 @@ def fit_long_steps(
             break
         sweeps = [focus(sweep, found.point.theta[0], 1) for sweep in steps.sweeps]
         steps, before = LongSteps(sweeps, steps.level + finer), found.quadratic
-        here = steps.posterior(found.point)
+        here = steps.penalised(found.point)
         found, move = climb(steps, found.point, _CLOSELY), here.distance[0] / here.gradient.size
         iterations = iterations + found.iterations
         if finer and _gained_little(steps, before, here) and not _cells_bias(steps):
@@ -107,18 +110,19 @@ def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic) -> boo
     first, root = steps.sweeps[0], whitener(after.hessian)
     move = after.distance[0] / after.gradient.size
     gain = np.linalg.norm(np.nan_to_num(root.mT @ (after.hessian - before.hessian) @ root)[0], 2)
-    # The more that the steps have grown, the smaller a share of that gain is left to be had.
-    leeway = (first.size(steps.level) / first.size(steps.level - 1)) ** 2 / 4
+    # The more that the steps have grown, the smaller a share of that gain is left to be had. The
+    # loss falls like the square of their number, and the thresholds are for a doubling.
+    leeway = (first.size(steps.level) / first.size(steps.level - 1)) ** 2 / 2**2
     cheap = first.size(steps.level + 1) * steps.data.problem.table.count[0] <= _CHEAP
     leeway = min(leeway, _STRICT) if cheap and leeway > 1 else leeway
     if not steps.complete:  # Other sweeps, and the dictionary, make up for a coarse one.
-        return bool(move < 4 * _UNMOVED * leeway)
+        return bool(move < _PARTIAL * _UNMOVED * leeway)
     return bool(move < _UNMOVED * leeway and gain < _INFORMATION_GAIN * leeway)
 
 
 def _cells_bias(steps: LongSteps) -> bool:
     """Whether cells that hold several counts could bias an estimate from so many rows."""
-    data, counted = steps.data, [sweep for sweep in steps.sweeps if sweep.whole.size]
+    data, counted = steps.data, [sweep for sweep in steps.sweeps if sweep.integer.size]
     rows = data.problem.table.count[0] / 16 ** (steps.level - 1)
     if rows <= _COUNTED_ROWS or not counted:
         return False
@@ -138,12 +142,13 @@ def climb(
 ) -> Minimum[None]:
     """Maximise the likelihood times the prior, less any `penalty`, by Fisher scoring."""
     problem, parameters = steps.data.problem, steps.data.model.parameters
-    # At a kink the gradient jumps past zero, by about one row's part for each parameter.
+    # At a kink the gradient jumps past zero, by up to twice one row's part for each of p rows.
+    # No more than half a standard error in each parameter is accepted.
     jump = min(4 * parameters.free**2 / problem.table.count[0], parameters.free / 4)
     floor = max(jump * problem.structure.rough_in_parameters, ROUNDING)
 
     def objective(point: Point, last: object = None) -> tuple[Quadratic, None]:
-        return steps.posterior(point).plus(penalty(point)), None
+        return steps.penalised(point).plus(penalty(point)), None
 
     def certify(status: Counts, point: Point, here: Quadratic, _: None) -> Counts:
         """A kink has a valley on both sides, and a slide towards infinity has not."""
