@@ -122,6 +122,34 @@ def test_a_narrow_peak_is_found_among_other_optima(rng):
     )
 
 
+@pytest.mark.slow
+def test_an_unknown_period_is_doubted_unless_it_has_a_start(rng):
+    @sp.model
+    def wave(init):
+        turn = 2 * np.pi * sp.covariate("z") / sp.param("period", support=POSITIVE, init=init)
+        mean = sp.param("a") * jnp.sin(turn) + sp.param("b") * jnp.cos(turn)
+        sp.factor(
+            "error", dist.Normal(mean, sp.param("sd", support=POSITIVE)).log_prob(sp.observed("y"))
+        )
+
+    z = rng.uniform(0, 100, 120)
+    data = {"z": z, "y": rng.normal(2 * np.sin(2 * np.pi * z / 1.7))}
+    with pytest.warns(sp.FitWarning, match="many optima"):
+        sp.fit(wave(None), data)
+    assert_allclose(estimate(sp.fit(wave(1.705), data))[0], 1.7, rtol=0.005)
+
+
+def test_a_calendar_year_is_not_taken_for_a_flat_density(rng):
+    @sp.model
+    def trend():
+        rate = jnp.exp(sp.param("a") + sp.param("b") * sp.covariate("year"))
+        sp.factor("counts", dist.Poisson(rate).log_prob(sp.observed("y", support=COUNTS)))
+
+    year, y = np.arange(1990, 2020), rng.poisson(20, 30)
+    best = sm.Poisson(y, sm.add_constant(year)).fit(disp=0)
+    assert_within(sp.fit(trend, {"y": y, "year": year}), best.params, 0.1, best.bse)
+
+
 @sp.model
 def logit():
     z, y = sp.covariate("z"), sp.observed("y", support=constraints.boolean)

@@ -115,6 +115,8 @@ class Candidate:
     """Whether the test of fit rejects so strongly that it finds no density ratio."""
     coarse: bool = False
     """Whether the estimate depends on how its long steps are spaced."""
+    rugged: bool = False
+    """Whether the search met so many optima that it has probably missed some."""
 
     @property
     def model(self) -> Description:
@@ -166,7 +168,7 @@ class Candidate:
         suspects = [suspect._replace(state=cut(suspect.state)) for suspect in self.suspects]
         problem, rest = (
             self.problem.take(replicates),
-            (cut(self.strain), self.rejected, self.coarse),
+            (cut(self.strain), self.rejected, self.coarse, self.rugged),
         )
         return Candidate(problem, cut(self.point), self.assumes, cut(self.search), suspects, *rest)
 

@@ -138,8 +138,10 @@ def flat_rows(candidate: Candidate) -> Exception | None:
     if not (len(chosen) and len(rows)):
         return None
     moved = space.move(x[:, None], np.r_[0 * steps[:1], steps[chosen], -steps[chosen]])
-    values = evaluate(model, candidate.generic.theta[0], moved, z[:, None])
-    same = (values[:, 1:] == values[:, :1]) & np.isfinite(values[:, :1])
+    # At one point a row can look flat by accident, or because another term swamps it.
+    thetas = candidate.generic.theta[0], candidate.trusted[0]
+    values = np.array([evaluate(model, theta, moved, z[:, None]) for theta in thetas])
+    same = ((values[..., 1:] == values[..., :1]) & np.isfinite(values[..., :1])).all(0)
     flat = same.reshape(len(rows), 2, -1).all(1)
     if not flat.any():
         return None

@@ -88,7 +88,7 @@ def lone_row(candidate: Candidate) -> Exception | None:
     table, free = candidate.problem.table, without_prior(candidate.model, candidate.generic)
     # A row that alone decides a parameter is in the sample, or leaves it undetermined.
     for sampled in (True, False)[: 2 * free.any()]:
-        contrasts = Contrasts(candidate, candidate.point, sampled)
+        contrasts = Contrasts(candidate, candidate.point, sampled, far=True)
         gram, leverage, _ = _leverage(contrasts)
         alone = leverage > _ALL
         if not (table.team.sum(alone.sum()) or null_entries(gram[None]).any()):

@@ -65,6 +65,17 @@ def coarse_steps(candidate: Candidate) -> Exception:
     )
 
 
+MANY_OPTIMA = (
+    "The likelihood has many optima, as it does for an unknown period, and the search may have "
+    "missed the best. Give `init` values near the answer, and compare the fits from several."
+)
+
+
+@each_replicate
+def many_optima(candidate: Candidate) -> Exception:
+    return FitWarning(MANY_OPTIMA)
+
+
 @each_replicate
 def hyperparameter(candidate: Candidate) -> Exception:
     return FitWarning(

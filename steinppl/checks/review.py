@@ -39,6 +39,7 @@ DOUBTS = (
     Check(posterior.strained),
     Check(posterior.rejected_outright, when=lambda c: c.rejected),
     Check(posterior.coarse_steps, when=lambda c: c.coarse),
+    Check(posterior.many_optima, when=lambda c: c.rugged),
     Check(posterior.too_wide, _GAUSSIAN),
     Check(posterior.hyperparameter, _GAUSSIAN, when=lambda c: c.structure.hyperparameters),
 )

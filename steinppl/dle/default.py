@@ -89,6 +89,7 @@ class Root:
     empirical: bool = False
     """Whether that objective is the paper's nℓ."""
     settled: bool = True
+    rugged: bool = False
     conclusive: bool = True
     """Whether there can be no better optimum, or none that a longer search would find."""
 
@@ -113,7 +114,7 @@ def find_root(layout: Layout, thorough: bool = False, level: int = 0) -> Root:
     long = fit_long_steps(layout, steps, thorough, starts)
     root = _from_whole_orbits(long) if steps.complete else _from_both(long)
     conclusive = long.explored.conclusive and (bool(starts) or not matched)
-    return replace(root, settled=long.settled, conclusive=conclusive)
+    return replace(root, settled=long.settled, rugged=long.explored.rugged, conclusive=conclusive)
 
 
 def _neighbours_suffice(pilot: Pilot, steps: LongSteps) -> bool:
@@ -143,7 +144,7 @@ def _from_dictionary(layout: Layout, pilot: Pilot) -> Root | None:
             return _solve(features, problem, start, information, penalty)
         return saddle_point(conditions, parameters, start, penalty)
 
-    found = refit(matched.point, no_penalty) if priors else matched
+    found: Minimum = refit(matched.point, no_penalty) if priors else matched
     jacobian = found.details if priors else jacobian
     # A score's variance is also its slope, and the slope is by far the steadier of the two.
     variance, terms = _symmetric(jacobian), features.terms(layout, found.point)[None]

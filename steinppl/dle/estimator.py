@@ -100,9 +100,14 @@ def _with_default_features(layout: Layout, thorough: bool = False, level: int = 
     sound = search.converged[0] and root.settled and not test.pvalue[0] < _SUSPECT
     if not (sound or root.conclusive):
         return _with_default_features(layout, True, int(not search.converged[0]))
-    outright = bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE)
     candidate = Candidate(
-        problem, point, root.assumes, search, (), None, outright, not root.settled
+        problem,
+        point,
+        root.assumes,
+        search,
+        rejected=bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE),
+        coarse=not root.settled,
+        rugged=root.rugged,
     )
     curvature = None if root.empirical else root.jacobian + prior(point).hessian
     iterations = root.minimum.iterations

@@ -7,10 +7,11 @@ import numpy as np
 
 from steinppl.arrays import Counts, Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.posterior import MANY_OPTIMA
 from steinppl.checks.review import review, verdicts
 from steinppl.data.problem import Problem
 from steinppl.dle.estimator import solve
-from steinppl.errors import DataError, FitError
+from steinppl.errors import DataError, FitError, warn
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point, advance
 from steinppl.normalizers.base import Inaccurate, Method
@@ -69,7 +70,9 @@ def first_guess(problem: Problem, assumes: Assumes) -> Gaussian:
         candidate = replace(fit.candidate, assumes=fit.candidate.assumes & ~Assumes.GAUSSIAN)
         start = advance(problem.model.parameters, fit.search.start)
         if fit.search.converged[0]:
-            (verdict,) = verdicts(candidate)
+            if candidate.rugged:  # A likelihood's own search will stay by this optimum.
+                warn(MANY_OPTIMA)
+            (verdict,) = verdicts(replace(candidate, rugged=False))
             if not (verdict.error or verdict.doubts):
                 # DLE assumes all that a likelihood does, except that it lets a kink move.
                 if Assumes.SMOOTH_SCORE in assumes and problem.structure.rough_in_parameters:

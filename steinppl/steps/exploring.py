@@ -33,6 +33,8 @@ _MOST_STEPS, _OVERHEAD = 600, 15
 """The steps of all searches together, and roughly what choosing a start costs in the same terms."""
 _HOP_EVERY = 4
 """A hop mostly comes back to where it began, so there is one for only so many fresh starts."""
+_RUGGED = 4
+"""How many optima about as good as the best count as many. A mixture has two or three."""
 _TIE = 0.05
 """Optima whose log likelihoods differ by less than this are the same, or are relabellings."""
 _RIVAL = 10.0
@@ -49,6 +51,8 @@ class Explored(NamedTuple):
     best: Minimum[Matrices]
     conclusive: bool
     """Whether more searches could find nothing better, or have been made."""
+    rugged: bool = False
+    """Whether the best optimum is one of many that are about as good, as when all fit only noise."""
 
 
 def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]) -> Explored:
@@ -61,7 +65,8 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     every, few = steps, _sampled(steps, _GUESSED, _FEWEST_ROWS)
     steps = _sampled(steps, _EXPLORED, _ROWS_PER_PARAMETER * parameters.free)
     origin, random = default_start(problem), np.random.default_rng(0)
-    given = [default_start(problem, True)] * bool(np.isfinite(problem.traced.init).any()) + given
+    chosen = [_from_init(layout, few, random)] if np.isfinite(problem.traced.init).any() else []
+    given = chosen + given
     searches = [_search(steps, start) for start in given]
     if not (problem.structure.convex and any(found.converged[0] for found in searches)):
         searches.append(_search(steps, origin))
@@ -98,10 +103,22 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
         spent = sum(found.iterations[0] + _OVERHEAD for found in searches)
         if spent > _MOST_STEPS * (1 + thorough) or (agreed and not thorough):
             break
+    near = np.sort([loss for loss in optima if loss < _loss(best) + _RIVAL])
+    rugged = 1 + (np.diff(near) > _TIE).sum() >= _RUGGED and not (chosen and best is searches[0])
     rivals = _rivals(searches)
     if len(rivals) > 1 and problem.table.team.sum(np.array(steps is not every)):
         best = _best([_search(every, found.point) for found in rivals])
-    return Explored(moderate, best, thorough)
+    return Explored(moderate, best, thorough, bool(rugged))
+
+
+def _from_init(layout: Layout, few: LongSteps, random: np.random.Generator) -> Point:
+    """The user's starting values. The rest are guessed, or they could pull those far away."""
+    problem, parameters = layout.data.problem, layout.data.model.parameters
+    start, inits = default_start(problem, given=True), parameters.split(problem.traced.init)
+    open_ = np.repeat([np.isnan(v).all() for v in inits], [m.free for m in parameters.members])
+    if problem.structure.convex or not open_.any() or parameters.free > MANY_PARAMETERS:
+        return start
+    return best_of_menu(parameters, start, menu(layout, random) * open_, few.loss, None)
 
 
 def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:

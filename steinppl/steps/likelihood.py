@@ -78,7 +78,7 @@ def _ignore_freaks(orbits: Orbits, weights: Vector, chances: Members, slopes: np
         (chances > 0) & (chances < _FAINT / np.bincount(orbits.orbit, weights)[:, None])
     )
     usual = np.abs(slopes[:, orbits.orbit, orbits.member]).max(1, keepdims=True)
-    chances[faint] *= (np.abs(slopes[:, *faint]) <= _ENORMOUS * usual).all(0)
+    chances[faint] *= (np.abs(slopes[:, faint[0], faint[1]]) <= _ENORMOUS * usual).all(0)
 
 
 class LongSteps:

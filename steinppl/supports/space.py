@@ -8,7 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import Array, ByCoordinate, Columns, Free, HostObserved, Mask, Same, Vectors
+from steinppl.arrays import (
+    Array,
+    ByCoordinate,
+    Columns,
+    Free,
+    HostObserved,
+    Mask,
+    Observed,
+    Same,
+    Vectors,
+)
 from steinppl.runtime import namespace
 from steinppl.supports.base import Placement, Support
 from steinppl.supports.robust import Mean
@@ -87,8 +97,8 @@ class Space:
         return self._each("locate", x)
 
     def between(
-        self, start: HostObserved, end: HostObserved, t: Float[Array, "*#rows 1"] | float
-    ) -> HostObserved:
+        self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float
+    ) -> Observed:
         return _join(*(s.between(start[..., part], end[..., part], t) for s, part in self))
 
     def clearance(self, x: HostObserved) -> HostObserved | None:
