@@ -52,7 +52,7 @@ class Explored(NamedTuple):
     conclusive: bool
     """Whether more searches could find nothing better, or have been made."""
     rugged: bool = False
-    """Whether the best optimum is one of many that are about as good, as when all fit only noise."""
+    """Whether the best optimum is one of many about as good, as when all fit only noise."""
 
 
 def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]) -> Explored:
