@@ -9,7 +9,7 @@ import numpy as np
 from steinppl.arrays import Matrices
 from steinppl.data.problem import Problem
 from steinppl.language.points import Point
-from steinppl.solve.linalg import diagonal, inverse, rank
+from steinppl.solve.linalg import diagonal, inverse, rank, spectrum
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.starts import MANY_PARAMETERS, default_start
@@ -35,10 +35,14 @@ _HOP_EVERY = 4
 """A hop mostly comes back to where it began, so there is one for only so many fresh starts."""
 _RUGGED = 4
 """How many optima about as good as the best count as many. A mixture has two or three."""
+_RUNAWAY = 1e-3
+"""An information matrix this much nearer to singular than another's is that of a runaway."""
 _TIE = 0.05
 """Optima whose log likelihoods differ by less than this are the same, or are relabellings."""
 _RIVAL = 10.0
 """An optimum whose log likelihood is lower by more than this, in a sample, is no rival."""
+_INSIGNIFICANT = 1.92
+"""A gain in log likelihood that a 5% test on one degree of freedom does not notice."""
 _SMALL = 0.1
 """The spread of a random start for many parameters, as for the weights of a network."""
 _LINEAR = 1e-8
@@ -103,12 +107,35 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
         spent = sum(found.iterations[0] + _OVERHEAD for found in searches)
         if spent > _MOST_STEPS * (1 + thorough) or (agreed and not thorough):
             break
-    near = np.sort([loss for loss in optima if loss < _loss(best) + _RIVAL])
-    rugged = 1 + (np.diff(near) > _TIE).sum() >= _RUGGED and not (chosen and best is searches[0])
+    usual, votes = _most_found(searches)
+    rugged = _is_rugged(searches) and not (chosen and best is searches[0])
     rivals = _rivals(searches)
+    rivals += [usual] * (all(usual is not found for found in rivals) and votes > 1)
     if len(rivals) > 1 and problem.table.team.sum(np.array(steps is not every)):
-        best = _best([_search(every, found.point) for found in rivals])
-    return Explored(moderate, best, thorough, bool(rugged))
+        again = [_search(every, found.point) for found in rivals]
+        best = _best(again)
+        usual = next((new for new, old in zip(again, rivals, strict=True) if old is usual), best)
+    # Finer steps mean that the best search ran away before, as a weight of a network can.
+    if steps.level and votes >= _AGREEING and _loss(usual) < _loss(best) + _INSIGNIFICANT:
+        best = usual
+    return Explored(moderate, best, thorough, rugged)
+
+
+def _is_rugged(searches: list[Minimum[Matrices]]) -> bool:
+    """Whether many optima are about as good as the best. A search that ran away has found none."""
+    least = _loss(_best(searches))
+    good = [found for found in searches if found.converged[0] and _loss(found) < least + _RIVAL]
+    weakest = np.array([spectrum(found.details)[0][0, 0] for found in good])
+    losses = np.array(list(map(_loss, good)))[weakest > _RUNAWAY * weakest.max(initial=0)]
+    return bool(1 + (np.diff(np.sort(losses)) > _TIE).sum() >= _RUGGED)
+
+
+def _most_found(searches: list[Minimum[Matrices]]) -> tuple[Minimum[Matrices], int]:
+    """Among the optima that are about as good as the best, the one that most searches found."""
+    least = _loss(_best(searches))
+    good = [found for found in searches if found.converged[0] and _loss(found) < least + _RIVAL]
+    votes = [sum(abs(_loss(one) - _loss(other)) < _TIE for other in good) for one in good]
+    return (good[int(np.argmax(votes))], max(votes)) if good else (_best(searches), 0)
 
 
 def _from_init(layout: Layout, few: LongSteps, random: np.random.Generator) -> Point:
