@@ -35,10 +35,12 @@ def mode(log_posterior, start):
 
 QUICK = ["Zero-inflated Poisson regression", "Student t₄ regression", "Laplace"]
 QUICK += ["Mixture, 2-d, overlapping"]
+# The reference Hessians of beta functions take minutes to compile, so the study alone has these.
+NAMES = [name for name in ORDINARY if not name.startswith("Beta")]
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in ORDINARY]
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NAMES]
 )
 def test_an_ordinary_model_reaches_its_mle_from_no_start(name):
     case = ORDINARY[name]
@@ -249,7 +251,7 @@ def test_a_composition_may_have_zeros_where_a_fixed_factor_is_infinite(rng):
         lambda a: (u[:, :2] @ a - jax.nn.logsumexp(base[:, :2] @ a)).sum(), np.zeros(2)
     )
     result = sp.fit(model, u)
-    assert (u[:, 0] == 0).mean() > 0.2 and result["fit"]["gof_df"] > 0
+    assert (u[:, 0] == 0).mean() > 0.2 and "no test, as some rows lie" in repr(sp.summary(result))
     assert_within(result, best, NEAR, errors)
 
 

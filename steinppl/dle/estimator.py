@@ -94,8 +94,8 @@ def _with_default_features(layout: Layout, thorough: bool = False, level: int = 
     search = Search.of(root.minimum, root.start, information + prior(point).hessian)
     # No feature is left over, so the test has features of its own.
     labels = [f"efficient[{k}]" for k in range(len(terms))] + list(misfit.named_features(problem))
-    test = Ratio.absent(len(labels))
-    if search.converged[0]:
+    test = Ratio.absent(problem, len(labels))
+    if search.converged[0] and misfit.has_ranks(problem, point):
         test = misfit.test_of_fit(layout, root.features.steps, point, terms, root.jacobian[0])
     sound = search.converged[0] and root.settled and not test.pvalue[0] < _SUSPECT
     if not (sound or root.conclusive):

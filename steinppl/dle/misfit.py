@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.dle.ratio import Ratio, ratio_along
 from steinppl.language.points import Point
@@ -49,6 +50,18 @@ class Part(NamedTuple):
     axis: int
     degree: int
     columns: tuple[int, ...] = ()
+
+
+def has_ranks(problem: Problem, point: Point) -> bool:
+    """False if a row was rounded on to a boundary where the density is infinite.
+
+    Much of the mass is within rounding of such a boundary, so that row's rank is unknown.
+    """
+    table = problem.table
+    if not table.touches_boundary:
+        return True
+    values = evaluate(problem.model, point.theta, table.exact, table.z)
+    return not table.team.sum(np.sum(~(values < np.inf)))
 
 
 def named_features(problem: Problem) -> dict[str, tuple[Part, ...]]:

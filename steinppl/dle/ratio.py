@@ -40,12 +40,11 @@ class Ratio(NamedTuple):
         return np.where(self.df > 0, tail, np.nan)
 
     @classmethod
-    def absent(cls, features: int) -> "Ratio":
-        """For one fit that failed."""
-        nothing = np.full(1, np.nan)
-        return cls(
-            np.full((1, features), np.nan), nothing, nothing, np.zeros(1, int), nothing, None
-        )
+    def absent(cls, problem: Problem, features: int) -> "Ratio":
+        """For one fit that has no test."""
+        nothing, each = np.full(1, np.nan), np.full((1, features), np.nan)
+        ratio = np.full_like(problem.table.weights, np.nan) if problem.per_row else None
+        return cls(each, nothing, nothing, np.zeros(1, int), nothing, ratio, each)
 
 
 def ratio_at_saddle(

@@ -51,7 +51,7 @@ class _Stepped:
         each = jax.vmap(lambda statistics, z: log_kernels(nodes.model, theta, statistics, z))
         chances = jax.nn.softmax(each(nodes.statistics, nodes.z) + nodes.log_weights)
         means = (self.features * chances).sum(-1)
-        return means[:, self.orbit] - self.features[:, self.orbit, self.member]
+        return jnp.subtract(means[:, self.orbit], self.features[:, self.orbit, self.member])
 
 
 @record("model", "local", "stepped", "which", "weights", "basis")

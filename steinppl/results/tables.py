@@ -197,6 +197,8 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
         notes.append(f"Goodness of fit: chi-squared = {statistic:.2f} on {df} df, {shown}.")
         if pvalue < _REJECTED and "misfit" in fit and fit["misfit"].notnull().any():
             notes.append(_misfit(fit["misfit"]))
+    elif "gof_df" in fit and fit["gof_statistic"].isnull():
+        notes.append("Goodness of fit: no test, as some rows lie where the density is infinite.")
     elif "gof_df" in fit:
         notes.append("Goodness of fit: no test, as no features are left over.")
     if "normalizer" in fit.attrs:

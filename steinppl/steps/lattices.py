@@ -175,7 +175,7 @@ class Cells(NamedTuple):
 def locate_in_cells(edges: Members, value: Vector) -> tuple[Int[np.ndarray, "orbits"], Vector]:
     """The cell of each value, and how far through that cell it is."""
     cell = (edges[:, 1:] <= value[:, None]).sum(1)
-    first, after = np.take_along_axis(edges, cell[:, None] + [0, 1], 1).T
+    first, after = np.take_along_axis(edges, np.stack([cell, cell + 1], 1), 1).T
     return cell, (value - first + 0.5) / (after - first)
 
 
