@@ -230,8 +230,9 @@ def test_copies_of_a_row_count_though_the_first_has_no_weight(rng):
         density(lambda x, precision: -precision @ x**2 / 2, shape=3),
     )
     doubled = sp.fit(model, np.r_[x, x], weights=np.repeat([0, 1], 150))["fit"]
-    for name, expected in sp.fit(model, x)["fit"][["std_error", "gof_statistic"]].items():
-        assert_allclose(doubled[name], expected, rtol=1e-6)
+    single = sp.fit(model, x)["fit"]
+    for name in ("std_error", "gof_statistic"):
+        assert_allclose(doubled[name], single[name], rtol=1e-6)
 
 
 def test_one_dependent_pair_is_found_and_named(rng):
