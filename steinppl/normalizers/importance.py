@@ -1,6 +1,7 @@
 """log Z by importance sampling."""
 
 import numpy as np
+from jaxtyping import Float
 
 from steinppl.arrays import Thetas, Vector
 from steinppl.data.evaluate import evaluate
@@ -10,6 +11,7 @@ from steinppl.normalizers.likelihood import Likelihood, NodeSum
 from steinppl.runtime import TINY
 from steinppl.simulation import grids
 from steinppl.simulation.chains import draw_by_chains
+from steinppl.simulation.rejection import draw_by_rejection
 
 _TAIL_DRAWS, _TAIL_AXES = 9, 16
 """How many draws, and how many coordinates, stand for all in the search for unseen tails."""
@@ -21,6 +23,8 @@ _LEAST, _MOST = 20_000, 400_000
 """The range of the draws in all. Fewer would save little, and every likelihood reads them all."""
 _LEAST_PER_GROUP, _OVERRUN = 48, 4
 """Each distinct row of covariates gets one batch of draws, up to this many times `_MOST` in all."""
+_FEW_GROUPS = 32
+"""The most distinct rows of covariates that each get a proposal. Chains take all at once."""
 _SHIFT = 0.25
 """The largest Monte Carlo error, in posterior standard deviations. It adds 3% to the error."""
 _SLACK = 1.5
@@ -47,13 +51,28 @@ class Importance(Method):
         if shift > _SHIFT:
             raise Inaccurate(f"{table.count[0]:,.0f} rows need too many draws to importance sample")
         self.generator = np.random.default_rng([self.problem.seed, 1])
-        self.centre, centres = thetas[0], np.tile(thetas[0], (groups, 1))
-        draws = draw_by_chains(self.model, centres, self.z, size, self.generator, table.x[0], False)
+        self.centre = thetas[0]
+        self.x = self._draw(size)
+        self.base = evaluate(self.model, self.centre, self.x, self.z[:, None])
+        nodes = grids.Nodes(self.x, -self.base - np.log(size))
+        return self._likelihood(NodeSum.over(self.model, nodes, self.z))
+
+    def _draw(self, size: int) -> Float[np.ndarray, "groups draws coordinates"]:
+        """Draws at the centre: by rejection, which has no sampler to compile, or else by chains."""
+        rows, found = self.problem.table.x[0], []
+        for group, z in enumerate(self.z if len(self.z) <= _FEW_GROUPS else ()):
+            near = rows[self.which == group]
+            x = draw_by_rejection(self.model, self.centre, z, size, self.generator, near)
+            if x is None:
+                break
+            found.append(x)
+        if len(found) == len(self.z):
+            return np.stack(found)
+        centres = np.tile(self.centre, (len(self.z), 1))
+        draws = draw_by_chains(self.model, centres, self.z, size, self.generator, rows, False)
         if draws.doubt:
             raise Inaccurate("the chains that draw from the model do not mix")
-        self.x, self.base = draws.x, evaluate(self.model, self.centre, draws.x, self.z[:, None])
-        nodes = grids.Nodes(draws.x, -self.base - np.log(size))
-        return self._likelihood(NodeSum.over(self.model, nodes, self.z))
+        return draws.x
 
     def fault(self, thetas: Thetas, strict: bool) -> str | None:
         values = np.array([evaluate(self.model, t, self.x, self.z[:, None]) for t in thetas])
