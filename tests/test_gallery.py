@@ -1,12 +1,9 @@
 """Run every gallery script at a small size, and check its results."""
 
 import importlib
-import warnings
 from pathlib import Path
 
 import pytest
-
-import steinppl as sp
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in ROOT.glob("gallery/**/*.py") if "\ndef main(" in p.read_text("utf-8"))
@@ -17,9 +14,6 @@ SCRIPTS = sorted(p for p in ROOT.glob("gallery/**/*.py") if "\ndef main(" in p.r
 def test_script(path, tmp_path):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
     script = importlib.import_module(name)
-    if path.stem == "composition":
-        # With 23 rows, about one of NUTS's 2,000 draws diverges on some runs. More is an error.
-        warnings.filterwarnings("ignore", "[12] of the 2000 draws diverged", sp.FitWarning)
     script.check(script.main(tmp_path, small=True))
     assert list(tmp_path.glob("*.png"))
     assert name in (ROOT / "docs" / "gallery.md").read_text("utf-8")

@@ -12,6 +12,7 @@ from steinppl.arrays import Array, Scalar, Theta, Values
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError, ModelError, warn
 from steinppl.language.description import Description
+from steinppl.language.parameters import Parameters
 from steinppl.posterior.estimate import Samples
 from steinppl.posterior.mode import Gaussian
 from steinppl.runtime import compiled, record
@@ -20,6 +21,8 @@ from steinppl.solve.linalg import square_root
 
 _CLEAR = 0.75
 """A standard deviation in the log, below which a positive parameter moves on its own scale."""
+_LOG_KNEE = -30.0
+"""So low on the softplus that it is the exponential, for a parameter of unknown spread."""
 _SHRINKINGS = 12
 """How often a start of zero density is drawn in towards the centre, by a factor of four."""
 _MOST_DENSE = 50
@@ -37,38 +40,64 @@ class LogLikelihood(Protocol):
     def log_likelihood(self, theta: Theta) -> Scalar: ...
 
 
-@record("likelihood", "centre", "root", "knee")
+@record("centre", "root", "knee", "regression")
 @dataclass(frozen=True)
-class _Posterior:
-    """The posterior of a position, which is a step from `centre` in units of `root`."""
+class _Coordinates:
+    """A position is a step from `centre` in units of `root`."""
 
-    likelihood: LogLikelihood
+    parameters: Parameters
     centre: Theta
     root: Array
     knee: Array
     """Where the centre lies on each half-line's softplus: high is linear, and low is the log."""
+    regression: Array
+    """The slopes of the real parameters on the half-line ones. Its other entries are zero."""
+
+    @classmethod
+    def around(cls, model: Description, guess: Gaussian) -> "_Coordinates":
+        parameters, free = model.parameters, model.parameters.free
+        root, knee, regression = np.eye(free), np.full(free, _LOG_KNEE), np.zeros((free, free))
+        if guess.covariance is not None:
+            root = square_root(guess.covariance)[0]
+            knee = 4 * (_CLEAR / np.linalg.norm(root, axis=1) - 1)
+            real, bounded = parameters.kinds == "real", parameters.kinds == "half-line"
+            if model.structure.exponential:
+                regression[np.ix_(real, bounded)] = root[real] @ np.linalg.pinv(root[bounded])
+        return cls(parameters, *jax.device_put((guess.point.theta[0], root, knee, regression)))
 
     def place(self, position: Values) -> tuple[Theta, Scalar]:
+        """The parameters at a position, and the log of the volume element."""
         # The log would bend the straight ridge of an exponential family's posterior, so a
         # parameter that is well clear of its bound moves on its own scale.
-        parameters, step = self.likelihood.model.parameters, self.root @ position
+        step, bounded = self.root @ position, self.parameters.kinds == "half-line"
         level, slope = jax.nn.softplus(self.knee), jax.nn.sigmoid(self.knee)
-        bounded = parameters.kinds == "half-line"
         moved = self.knee + jnp.where(bounded, step, 0.0) * level / slope
         growth = jnp.log(jax.nn.softplus(moved) / level)
-        theta, log_volume = parameters.cover(self.centre, jnp.where(bounded, growth, step))
+        # Near its bound it must slow down. The real parameters follow the move that it really
+        # makes, or they would run off the ridge. This is a shear, and changes no volume.
+        followed = step + self.regression @ (jnp.expm1(growth) - step)
+        theta, log_volume = self.parameters.cover(self.centre, jnp.where(bounded, growth, followed))
         return theta, log_volume + (jax.nn.log_sigmoid(moved) - jnp.log(slope) - growth).sum()
 
+
+@record("likelihood", "coordinates")
+@dataclass(frozen=True)
+class _Posterior:
+    """The posterior of a position."""
+
+    likelihood: LogLikelihood
+    coordinates: _Coordinates
+
     def potential(self, position: Values) -> Scalar:
-        theta, log_volume = self.place(position)
-        prior = self.likelihood.model.log_prior(theta) + log_volume
-        value = -self.likelihood.log_likelihood(theta) - prior
+        theta, log_volume = self.coordinates.place(position)
+        log_likelihood = self.likelihood.log_likelihood(theta)
+        value = -log_likelihood - self.likelihood.model.log_prior(theta) - log_volume
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
 @compiled
-def _place(posterior: _Posterior, positions: Array) -> Array:
-    return jax.vmap(lambda position: posterior.place(position)[0])(positions)
+def _place(coordinates: _Coordinates, positions: Array) -> Array:
+    return jax.vmap(lambda position: coordinates.place(position)[0])(positions)
 
 
 @compiled
@@ -85,9 +114,7 @@ def sample_posterior(
     problem: Problem, likelihood: LogLikelihood, guess: Gaussian, warmup: int
 ) -> Samples:
     free, known = problem.model.parameters.free, guess.covariance is not None
-    root = np.eye(free) if guess.covariance is None else square_root(guess.covariance)[0]
-    knee = 4 * (_CLEAR / np.linalg.norm(root, axis=1) - 1) if known else np.full(free, -30.0)
-    posterior = _Posterior(likelihood, *jax.device_put((guess.point.theta[0], root, knee)))
+    posterior = _Posterior(likelihood, _Coordinates.around(problem.model, guess))
     generator = np.random.default_rng(problem.seed)
     starts = generator.normal(size=(problem.chains, free)) * (1.0 if known else 0.1)
     for _ in range(_SHRINKINGS):
@@ -101,7 +128,7 @@ def sample_posterior(
     dense = not known and free <= _MOST_DENSE
     stats = run_chains(posterior, starts, seeds, warmup, problem.draws, dense, problem.progress)
     positions = stats.pop("position")
-    theta = np.asarray(_place(posterior, positions.reshape(-1, free)))
+    theta = np.asarray(_place(posterior.coordinates, positions.reshape(-1, free)))
     # Ranks keep R-hat meaningful under heavy tails.
     ranks = positions.reshape(-1, free).argsort(0).argsort(0).reshape(positions.shape)
     rhat = split_gelman_rubin(ranks.astype(float)).max()
