@@ -13,7 +13,7 @@ from steinppl.normalizers.methods import check_method, first_accurate, methods
 from steinppl.normalizers.quadrature import Quadrature
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.mode import Gaussian, first_guess, probes, settle
-from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_posterior
+from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_with_surrogate
 from steinppl.solve.linalg import extremes
 from steinppl.solve.stopping import Status
 
@@ -67,12 +67,13 @@ class NUTS(Engine):
             # A rule may fail at these guesses and still be good where the draws turn out to be.
             if not isinstance(method, Quadrature) and (fault := method.fault(thetas, strict=False)):
                 break
-            samples = sample_posterior(problem, likelihood, guess, self.warmup)
+            samples, added = sample_with_surrogate(problem, likelihood, guess, self.warmup)
             thetas = extremes(samples.theta)
             if not (fault := method.fault(thetas, strict=True)):
                 central = advance(problem.model.parameters, thetas[:1])
                 review(Candidate(problem, central, Assumes.NOTHING))
                 doubt_samples(samples)
+                method.error += added
                 return Estimate(guess.point, samples=samples, attrs=method.attrs)
         raise Inaccurate(str(fault))
 

@@ -105,6 +105,15 @@ class Likelihood:
     def log_likelihood(self, theta: Theta) -> Scalar:
         return self.weights @ self.pointwise(theta)
 
+    def total_log_kernel(self, theta: Theta) -> Scalar:
+        """Σᵢ wᵢ log p̄(xᵢ; θ), the part of the log likelihood that reads the observed values."""
+        rows = jax.vmap(self.normalizer.rows, (None, 0, 0))(theta, self.x, self.z)
+        return self.weights @ rows
+
+    def total_log_z(self, theta: Theta) -> Scalar:
+        """Σᵢ wᵢ log Z(θ; zᵢ), which the log likelihood subtracts from that."""
+        return self.weights @ self.normalizer(theta)[self.which]
+
 
 @compiled
 def pointwise(

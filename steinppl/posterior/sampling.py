@@ -1,11 +1,12 @@
 """Run NUTS on a posterior, in coordinates that a Gaussian approximation makes round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpyro.diagnostics import split_gelman_rubin
 
 from steinppl.arrays import Array, Scalar, Theta, Values
@@ -13,6 +14,8 @@ from steinppl.data.problem import Problem
 from steinppl.errors import FitError, ModelError, warn
 from steinppl.language.description import Description
 from steinppl.language.parameters import Parameters
+from steinppl.normalizers.likelihood import Likelihood
+from steinppl.normalizers.surrogate import ACCEPTED, Surrogate, fit_surrogate
 from steinppl.posterior.estimate import Samples
 from steinppl.posterior.mode import Gaussian
 from steinppl.runtime import compiled, record
@@ -80,17 +83,22 @@ class _Coordinates:
         return theta, log_volume + (jax.nn.log_sigmoid(moved) - jnp.log(slope) - growth).sum()
 
 
-@record("likelihood", "coordinates")
+@record("likelihood", "coordinates", "surrogate")
 @dataclass(frozen=True)
 class _Posterior:
-    """The posterior of a position."""
+    """The posterior of a position. A `surrogate`, if there is one, stands in for `likelihood`."""
 
     likelihood: LogLikelihood
     coordinates: _Coordinates
+    surrogate: Surrogate | None = None
 
     def potential(self, position: Values) -> Scalar:
         theta, log_volume = self.coordinates.place(position)
-        log_likelihood = self.likelihood.log_likelihood(theta)
+        log_likelihood = (
+            self.likelihood.log_likelihood(theta)
+            if self.surrogate is None
+            else self.surrogate.log_likelihood(theta, position)
+        )
         value = -log_likelihood - self.likelihood.model.log_prior(theta) - log_volume
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
@@ -113,12 +121,37 @@ def check_warmup(warmup: object) -> None:
 def sample_posterior(
     problem: Problem, likelihood: LogLikelihood, guess: Gaussian, warmup: int
 ) -> Samples:
-    free, known = problem.model.parameters.free, guess.covariance is not None
     posterior = _Posterior(likelihood, _Coordinates.around(problem.model, guess))
-    generator = np.random.default_rng(problem.seed)
+    return _run(problem, posterior, guess.covariance is not None, warmup)[0]
+
+
+def sample_with_surrogate(
+    problem: Problem, likelihood: Likelihood, guess: Gaussian, warmup: int
+) -> tuple[Samples, float]:
+    """As `sample_posterior`, with a polynomial for log Z if the draws show that it is accurate.
+
+    Also returns the error that the polynomial adds to the log likelihood: zero if none was used.
+    """
+    if guess.covariance is not None:
+        coordinates = _Coordinates.around(problem.model, guess)
+        generator = np.random.default_rng([problem.seed, 2])
+        if surrogate := fit_surrogate(likelihood, coordinates, generator):
+            posterior = _Posterior(likelihood, coordinates, surrogate)
+            samples, positions = _run(problem, posterior, True, warmup)
+            if (error := surrogate.error_at_draws(positions)) < ACCEPTED:
+                return samples, error
+    return sample_posterior(problem, likelihood, guess, warmup), 0.0
+
+
+def _run(
+    problem: Problem, posterior: _Posterior, known: bool, warmup: int
+) -> tuple[Samples, Float[np.ndarray, "draws free"]]:
+    """The draws and their positions. If the covariance is `known`, positions have a unit scale."""
+    free, generator = problem.model.parameters.free, np.random.default_rng(problem.seed)
     starts = generator.normal(size=(problem.chains, free)) * (1.0 if known else 0.1)
+    plain = replace(posterior, surrogate=None)  # For so few values, the full sum is the quicker.
     for _ in range(_SHRINKINGS):
-        finite = np.isfinite(_potentials(posterior, starts))
+        finite = np.isfinite(_potentials(plain, starts))
         if finite.all():
             break
         starts[~finite] /= 4
@@ -134,7 +167,7 @@ def sample_posterior(
     rhat = split_gelman_rubin(ranks.astype(float)).max()
     converged = rhat < _RHAT + 10 / problem.draws and np.ptp(positions, axis=1).all()
     theta = theta.reshape(problem.chains, problem.draws, -1)
-    return Samples(theta, stats, bool(converged), float(rhat))
+    return Samples(theta, stats, bool(converged), float(rhat)), positions.reshape(-1, free)
 
 
 def doubt_samples(samples: Samples, tolerated: float = 0.0) -> None:
