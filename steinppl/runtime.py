@@ -3,7 +3,7 @@
 import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
@@ -25,6 +25,8 @@ TINY = 1e-300
 """Near the least normal float64: it keeps a divisor off zero, and moves no ordinary number."""
 CACHED_MODELS = 256
 """The entries in each cache of models: ample for a session, and a bound on what is held."""
+_CACHED_PROGRAMS = 64
+"""The compiled functions that are kept. Each holds a few MB, and a fit uses from two to twenty."""
 _USABLE_MEMORY = 0.8
 """The share of memory that one piece of work may need. The rest is for all else in the process."""
 _BAR_DELAY = 1
@@ -50,14 +52,31 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, for the package's outermost functions."""
+    """`jax.jit`, for the package's outermost functions. Only recently used code is kept.
 
-    @functools.cache
-    def jitted() -> Callable[..., Any]:
-        # Made on first use, since a backend must not start before `jax.distributed` does.
-        return jax.jit(function, compiler_options=compiler_options(), **options)
+    JAX holds all the code compiled for a function until that function is gone. So each model, with
+    each shape of its arrays, gets a copy of the function, and dropping the copy frees its code.
+    """
+    static = np.atleast_1d(options.get("static_argnums", ())).tolist()
+    settings = tuple(options.items())
 
-    return functools.wraps(function)(lambda *args: jitted()(*args))
+    @functools.wraps(function)
+    def call(*args: object) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+        return _program(function, settings, (tree, *shapes, *(args[i] for i in static)))(*args)
+
+    return call
+
+
+@functools.lru_cache(maxsize=_CACHED_PROGRAMS)
+def _program(
+    function: Callable[..., Any], settings: tuple[tuple[str, Any], ...], signature: Hashable
+) -> Callable[..., Any]:
+    """A jitted copy of `function`, for arguments with one `signature`."""
+    copy = functools.wraps(function)(lambda *args: function(*args))
+    # The options are found on first use, since a backend must not start before `jax.distributed`.
+    return jax.jit(copy, **{"compiler_options": compiler_options(), **dict(settings)})
 
 
 def record(*arrays: str) -> Callable[[type[T]], type[T]]:

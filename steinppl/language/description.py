@@ -26,6 +26,7 @@ from steinppl.language import graph as graphs
 from steinppl.language.analysis import compares, is_affine, looks_up, may_be_rough
 from steinppl.language.graph import Graph, array_type
 from steinppl.language.parameters import Parameter, Parameters
+from steinppl.runtime import compiled
 from steinppl.supports.base import Support
 from steinppl.supports.circle import wrap
 from steinppl.supports.space import Space
@@ -306,7 +307,8 @@ class Description:
         )
 
 
-@functools.partial(jax.jit, static_argnums=1)
+# JAX allows no compiler options on a function that other compiled functions call.
+@functools.partial(compiled, static_argnums=1, compiler_options=None)
 def _bound(
     model: Description, output: int, z: Float[Array, "rows covariates"]
 ) -> Float[jax.Array, "rows *shape"]:
