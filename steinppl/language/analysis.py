@@ -1,12 +1,12 @@
 """Properties of a traced computation that can be proved by reading it."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jax.extend import core
 
-from steinppl.language.graph import Atom, array_type, downstream, nested
+from steinppl.language.graph import Atom, array_type, downstream, nested, steps
 
 CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
 _LINEAR = {
@@ -80,16 +80,8 @@ def _degree(eqn: core.JaxprEqn, given: list[int]) -> int:
     return max(given) if linear else _CURVED
 
 
-def _steps(eqns: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
-    """Equations, and all those inside them."""
-    for eqn in eqns:
-        yield eqn
-        for inner in nested(eqn):
-            yield from _steps(inner.eqns)
-
-
 def primitives(jaxpr: core.Jaxpr) -> set[str]:
-    return {eqn.primitive.name for eqn in _steps(jaxpr.eqns)}
+    return {eqn.primitive.name for eqn in steps(jaxpr.eqns)}
 
 
 def may_be_rough(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
@@ -101,12 +93,12 @@ def may_be_rough(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
             return not np.issubdtype(kinds[0], np.inexact) or np.issubdtype(kinds[1], np.inexact)
         return eqn.primitive.name in _SMOOTH or eqn.primitive.name in _EQUALITIES
 
-    return not all(map(smooth, _steps(downstream(jaxpr, variables)[0])))
+    return not all(map(smooth, steps(downstream(jaxpr, variables)[0])))
 
 
 def compares(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
     """Whether any step that depends on `variables` tests for equality."""
-    return any(e.primitive.name in _EQUALITIES for e in _steps(downstream(jaxpr, variables)[0]))
+    return any(e.primitive.name in _EQUALITIES for e in steps(downstream(jaxpr, variables)[0]))
 
 
 def looks_up(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:

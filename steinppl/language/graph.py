@@ -109,14 +109,14 @@ def _jaxpr_key(jaxpr: core.Jaxpr, rules: bool = True) -> Hashable:
     def atom(var: Atom) -> Hashable:
         return array_key(var.val) if isinstance(var, core.Literal) else names[var]
 
-    steps = []
+    keys = []
     for eqn in jaxpr.eqns:
         settings = tuple(_setting_key(eqn, name, rules) for name in eqn.params)
-        steps.append((eqn.primitive, tuple(map(atom, eqn.invars)), settings))
+        keys.append((eqn.primitive, tuple(map(atom, eqn.invars)), settings))
         for var in eqn.outvars:
             names[var] = len(names)
     types = tuple((array_type(var).shape, array_type(var).dtype) for var in inputs)
-    return len(jaxpr.constvars), types, tuple(steps), tuple(map(atom, jaxpr.outvars))
+    return len(jaxpr.constvars), types, tuple(keys), tuple(map(atom, jaxpr.outvars))
 
 
 def _setting_key(eqn: core.JaxprEqn, name: str, rules: bool) -> Hashable:
@@ -156,6 +156,14 @@ def nested(eqn: core.JaxprEqn) -> Iterator[core.Jaxpr]:
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, _JAXPRS):
                 yield _inner(item)
+
+
+def steps(eqns: Iterable[core.JaxprEqn]) -> Iterator[core.JaxprEqn]:
+    """Equations, and all those inside them."""
+    for eqn in eqns:
+        yield eqn
+        for inner in nested(eqn):
+            yield from steps(inner.eqns)
 
 
 def downstream(

@@ -4,12 +4,17 @@ import contextlib
 import re
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import TypeAlias
 
 import jax
+from jax.extend import core
 
 from steinppl import compat
 from steinppl.errors import DataError, FitError, ModelError
+from steinppl.language.graph import Graph, intern, nested, steps
+
+Shapes: TypeAlias = Collection[jax.ShapeDtypeStruct]
 
 _LIBRARY = re.compile(r"/(jax/|numpyro/|steinppl/(compat\.py|language/|stein/)|contextlib\.py)")
 _lock = threading.RLock()
@@ -26,6 +31,46 @@ def isolated(fresh: bool = True) -> Iterator[None]:
     """
     with _lock, _generation(object() if fresh else "reused"), compat.copying_arrays():
         yield
+
+
+def trace_draft(function: Callable[..., object], inputs: Shapes) -> core.Jaxpr:
+    """A quick trace of a user's function. It uses JAX's caches, so parts may be out of date."""
+    with isolated(fresh=False):
+        return jax.make_jaxpr(function)(*inputs).jaxpr
+
+
+def trace_afresh(
+    function: Callable[..., object], inputs: Shapes, draft: core.Jaxpr | None
+) -> tuple[Graph, tuple[jax.Array, ...]]:
+    """What a user's function computes now. Its `draft`, if there is one, shows how to trace it.
+
+    JAX keeps for ever what it traces of its own jitted functions, such as `jnp.add`, in each fresh
+    setting: some 60 kB for a small model. So they are run as plain Python where that is harmless.
+    """
+    if draft is not None and not _needs_jit(draft):
+        # If the draft misled, the usual way below gives the answer, or the error.
+        with contextlib.suppress(Exception), isolated(), jax.disable_jit():
+            return intern(jax.make_jaxpr(function)(*inputs))
+    with isolated():
+        return intern(jax.make_jaxpr(function)(*inputs))
+
+
+def _needs_jit(jaxpr: core.Jaxpr) -> bool:
+    """Whether a trace has a loop, which would be unrolled, or a helper that the user has jitted.
+
+    Such a helper relies on `jax.jit` to turn its arguments into JAX arrays.
+    """
+
+    def needs(eqn: core.JaxprEqn) -> bool:
+        if eqn.primitive.name == "jit":
+            return not _in_library(next(nested(eqn)).debug_info.func_filename or "")
+        return eqn.primitive.name in ("scan", "while")
+
+    return any(map(needs, steps(jaxpr.eqns)))
+
+
+def _in_library(filename: str) -> bool:
+    return bool(_LIBRARY.search(filename.replace("\\", "/")))
 
 
 def explain_failure(subject: str, error: Exception, shapes: str) -> Exception:
@@ -64,5 +109,5 @@ def explain_failure(subject: str, error: Exception, shapes: str) -> Exception:
 def failing_place(error: BaseException | None) -> list[tuple[str, int | None, int | None, str]]:
     """The file, line, column and text of each of the user's own frames in a traceback."""
     frames = traceback.extract_tb(error.__traceback__) if error else ()
-    own = [frame for frame in frames if not _LIBRARY.search(frame.filename.replace("\\", "/"))]
+    own = [frame for frame in frames if not _in_library(frame.filename)]
     return [(frame.filename, frame.lineno, frame.end_colno, frame.line or "") for frame in own]

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from steinppl.errors import DataError, FitError, ModelError
 from steinppl.language.description import Bound
-from steinppl.language.graph import Graph, intern
-from steinppl.language.isolation import explain_failure, failing_place, isolated
+from steinppl.language.graph import Graph
+from steinppl.language.isolation import explain_failure, failing_place, trace_afresh, trace_draft
 from steinppl.language.model import Model
 from steinppl.language.recorder import Recorder, Role, ShapeOf, Site
 from steinppl.supports import classify, elementwise
@@ -32,23 +33,31 @@ class Run:
     constants: tuple[jax.Array, ...]
 
     def __init__(
-        self, model: Model, shape_of: ShapeOf, integers: frozenset[str], inputs: Inputs, fresh: bool
+        self, model: Model, shape_of: ShapeOf, integers: frozenset[str], last: "Run | None" = None
     ) -> None:
-        self.model, self.inputs, self.integers = model, inputs, integers
-        self.recorder = Recorder({}, shape_of, integers)
-        self.outputs: list[jax.Array] = []
-        self.found: dict[tuple[str, str], Any] = {}
-        """Which outputs hold what, by the kind of thing and the name of its statement."""
+        """The inputs are what the `last` run declared. A first run is on placeholders."""
+        self.model, self.shape_of, self.integers = model, shape_of, integers
+        self.inputs: Inputs = last.declared if last else {}
+        self.draft: core.Jaxpr | None = last.draft if last else None
+        """The trace of the first run, if that succeeded."""
         self.error: Exception | None = None
+        self._reset()
         try:
-            with isolated(fresh):
-                closed = jax.make_jaxpr(self._outputs)(*inputs.values())
-                if fresh:
-                    self.graph, self.constants = intern(closed)
+            if last:
+                shapes = self.inputs.values()
+                self.graph, self.constants = trace_afresh(self._outputs, shapes, self.draft)
+            else:
+                self.draft = trace_draft(self._outputs, ())
         except (ModelError, DataError, FitError):
             raise
         except Exception as error:  # The user's code can fail in any way.
             self.error = error
+
+    def _reset(self) -> None:
+        self.recorder = Recorder({}, self.shape_of, self.integers)
+        self.outputs: list[jax.Array] = []
+        self.found: dict[tuple[str, str], Any] = {}
+        """Which outputs hold what, by the kind of thing and the name of its statement."""
 
     def sites(self, *roles: Role) -> list[Site]:
         return [site for role in roles for site in self.recorder.sites if site.role == role]
@@ -61,6 +70,7 @@ class Run:
         }
 
     def _outputs(self, *inputs: jax.Array) -> list[jax.Array]:
+        self._reset()
         self.recorder.inputs = dict(zip(self.inputs, inputs, strict=True))
         self.model._run(self.recorder)
         for site in self.sites("factor", "parameter"):
@@ -124,10 +134,10 @@ class Run:
 def run_model(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Run:
     """Trace a model. `whole(name)` says whether a covariate holds only whole numbers."""
     # Declarations are known only once the model has run, so the first runs are on placeholders.
-    # Nothing but the declarations is kept of them, so they may use JAX's caches.
-    run = _with_integers(lambda chosen: Run(model, shape_of, chosen, {}, fresh=False), whole)
+    # No computation is kept of them, so they may use JAX's caches.
+    run = _with_integers(lambda chosen: Run(model, shape_of, chosen), whole)
     for _ in range(_MOST_RUNS):
-        run = Run(model, shape_of, run.integers, run.declared, fresh=True)
+        run = Run(model, shape_of, run.integers, run)
         if run.error:
             rows = [f"{s.name} {s.value.shape}" for s in run.sites("observed", "covariate")]
             raise explain_failure(f"The model {model._name}", run.error, ", ".join(rows))

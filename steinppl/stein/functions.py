@@ -1,5 +1,6 @@
 """Trace a user's feature function."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 from steinppl.arrays import Values
 from steinppl.errors import ModelError
 from steinppl.language.describing import Traced
-from steinppl.language.graph import intern
-from steinppl.language.isolation import explain_failure, isolated
+from steinppl.language.graph import array_type
+from steinppl.language.isolation import explain_failure, trace_afresh, trace_draft
 from steinppl.stein.fields import Function
 
 
@@ -41,11 +42,12 @@ def trace_function(function: Callable[..., object], name: str, traced: Traced) -
     discrete = [v for v in variables if (v.kind.discrete if v.kind else traced.whole(v.name))]
     for integers in ([], *([variable] for variable in discrete), discrete):
         inputs = [jax.ShapeDtypeStruct(v.shape, int if v in integers else float) for v in variables]
+        draft = None
+        with contextlib.suppress(Exception):  # Only the fresh trace can tell if the function fails.
+            draft = trace_draft(flat, inputs)
         try:
-            with isolated():
-                closed = jax.make_jaxpr(flat)(*inputs)
-                graph, constants = intern(closed)
-            return Function(graph, closed.out_avals[0].shape[0], constants)
+            graph, constants = trace_afresh(flat, inputs, draft)
+            return Function(graph, array_type(graph.jaxpr.outvars[0]).shape[0], constants)
         except Exception as error:  # The user's code can fail in any way.
             failure = error
     rows = ", ".join(f"{v.name} {v.shape}" for v in variables)
