@@ -30,6 +30,11 @@ _CACHE_BYTES = 2**29
 """How much of a sequence of blocks is kept. The rest is made on each pass: time for memory."""
 _SMALLEST, _LARGEST = 640, 5120
 """The range of rows in a block. Fewer would cost as much, and more would outgrow a CPU's cache."""
+_LONG, _NARROW = 20480, 64
+"""The rows in a block of many narrow rows, and the most numbers in such a row. With shorter blocks,
+starting each call would cost about as much as its arithmetic."""
+_LEAST_LONG_BLOCKS = 4
+"""Long blocks are used once this many are full, so that padding adds at most a quarter."""
 _IN_FLIGHT = 2
 """Calls left running while the host adds up, so that the device is not idle. Each holds memory."""
 
@@ -72,6 +77,8 @@ def over_rows(function: Callable[..., Arrays], *arrays: Float[Array, "... rows"]
 
 def block_size(rows: int, width: int) -> int:
     """One of a few sizes, so that data sets of similar length share compiled code."""
+    if rows >= _LEAST_LONG_BLOCKS * _LONG and width <= _NARROW:
+        return _LONG
     size = _SMALLEST
     while size < min(rows, _LARGEST):
         size *= 2

@@ -116,7 +116,7 @@ class Labels:
             raise DataError(f"The labels of 'obs' must be one for each of the {count} rows.")
         taken = {*self.dims, *self.coords, *avoid, "chain", "draw"}
         extra = {stored_name(k): ("obs", v) for k, v in self.rows.items() if k not in taken}
-        return extra | {"obs": self.rows.get("obs", range(count))}
+        return extra | {"obs": self.rows.get("obs", np.arange(count))}
 
     def dataset(self, values: Mapping[str, Operand], leading: Mapping[str, object]) -> xr.Dataset:
         """Named arrays, whose first dimensions are the indexed ones among `leading`."""

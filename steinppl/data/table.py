@@ -67,7 +67,10 @@ class Screen:
                 raise DataError(self.faults[0])
 
     def stack(self, variables: Sequence[Variable], shape: tuple[int, ...]) -> Columns:
-        """Variables side by side, each flattened."""
+        """Variables side by side, each flattened.
+
+        Each column is contiguous in memory, which makes NumPy several times as fast on short rows.
+        """
         pieces = [self.source.arrays[v.name].reshape(*shape, v.size) for v in variables]
         for variable, piece in zip(variables, pieces, strict=True):
             if np.isfinite(piece.sum()):
@@ -78,9 +81,8 @@ class Screen:
                 np.isnan(piece).any(-1), f"{subject} missing values (NaN or masked)", remedy
             )
             self.refuse(np.isinf(piece).any(-1), f"{subject} infinite values", remedy)
-        if len(pieces) == 1:
-            return pieces[0]
-        return np.concatenate([np.empty((*shape, 0)), *pieces], -1)
+        stacked = np.empty((shape[0], sum(v.size for v in variables), shape[1])).mT
+        return np.concatenate(pieces, -1, out=stacked) if pieces else stacked
 
 
 def read_rows(

@@ -46,7 +46,7 @@ class Line(Support):
         return None if self.lower is None else (self.lower, 1.0)
 
     def outside(self, x: Columns) -> RowFlags:
-        bad = np.zeros(x.shape, bool)
+        bad = np.zeros_like(x, bool)
         if self.lower is not None:
             bad |= x < self.lower - _FLOAT32 * np.abs(self.lower)
         if self.upper is not None:
