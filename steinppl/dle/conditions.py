@@ -14,7 +14,7 @@ from steinppl.dle.selection import Selection
 from steinppl.errors import ModelError
 from steinppl.language.points import Point
 from steinppl.solve.conditions import Conditions
-from steinppl.solve.linalg import choose, rank
+from steinppl.solve.linalg import apply, choose, inverse, rank
 from steinppl.solve.moment_matching import Moments, match_moments
 from steinppl.solve.newton import Minimum
 from steinppl.solve.starts import default_start
@@ -76,6 +76,10 @@ def _given(selection: Selection, start: Point, learnt: Learnt | None) -> SteinFe
     if np.isfinite(here.variance).all():
         _require_features(selection, int(independent.max()))
     search = match_moments(conditions, parameters, point, here, _NEAR_ENOUGH)
+    # The first Newton step from δ = 0 is V⁻¹ Σψ, which is known without another pass over the rows.
+    delta = apply(inverse(search.details.variance), search.details.total)
+    delta = np.where(search.converged[:, None], delta, 0.0)
+    conditions = dataclasses.replace(conditions, first_delta=delta)
     starts = [
         choose(search.converged, *pair) for pair in ((search.point, point), (point, search.point))
     ]

@@ -165,6 +165,8 @@ class Conditions:
     size: int
     affine: bool
     basis: Matrices | None = None
+    first_delta: Vectors | None = None
+    """Where the dual's first search for δ starts, if there is a better guess than zero."""
 
     @classmethod
     def of(cls, rows: Rows, model: Description, size: int) -> "Conditions":

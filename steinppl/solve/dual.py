@@ -134,7 +134,9 @@ def saddle_point(
 
     def objective(point: Point, last: tuple[Inner, Vectors] | None) -> tuple[Quadratic, Inner]:
         added, delta = penalty(point), np.zeros((len(point.theta), conditions.size))
-        if last is not None:  # Move δ as the last point's derivatives predict.
+        if last is None and conditions.first_delta is not None:
+            delta = conditions.first_delta
+        elif last is not None:  # Move δ as the last point's derivatives predict.
             old, step = last
             change = apply(old.inverse, old.sums.gradient + apply(old.sums.jacobian, step))
             delta = choose(old.feasible, old.delta + change, delta)
