@@ -181,17 +181,26 @@ class _Lines(NamedTuple):
     """Whether the data stop there while they are still dense."""
 
 
+def _quantiles(
+    values: Float[np.ndarray, "replicates axes rows"], weights: ByRow, levels: Vector
+) -> Float[np.ndarray, "replicates axes levels"]:
+    """The least values at which the cumulative weight reaches each of the `levels`."""
+    ordered = weights[:1, None]
+    if np.ptp(weights):  # Finding the order takes four times as long as sorting.
+        ordered = np.take_along_axis(weights[:, None], values.argsort(-1), -1)
+    cumulative = ordered.cumsum(-1)
+    ranks = np.stack([(cumulative < level).sum(-1) for level in levels], -1)
+    return np.take_along_axis(np.sort(values), ranks, -1)
+
+
 def _choose_lines(
     free: Float[np.ndarray, "replicates rows axes"], weights: ByRow, axes: _Axes
 ) -> _Lines:
     values, count = free[..., axes.followed].swapaxes(1, 2), len(axes.followed)
-    each, order, total = np.arange(len(free))[:, None, None], values.argsort(-1), weights[0].sum()
+    each, total = np.arange(len(free))[:, None], weights[0].sum()
     near = min(max(_OUTER_SHARE, _OUTER_ROWS / total), _MOST_OUTER_SHARE)
-    cumulative = weights[each, order].cumsum(-1)
     levels = total * np.array([0, near, 0.25, 0.5, 0.75, 1 - near, _ALL])
-    ranks = np.stack([(cumulative < level).sum(-1) for level in levels], -1)
-    ranked = np.take_along_axis(order, ranks, -1)
-    least, low, first, middle, third, high, most = np.take_along_axis(values, ranked, -1).T.mT
+    least, low, first, middle, third, high, most = _quantiles(values, weights, levels).T.mT
     iqr = np.where(third > first, third - first, np.where(most > least, most - least, 1))
     # A density can fall along every axis and still grow along a diagonal.
     straight = (axes.linear & ~axes.whole)[axes.followed]
@@ -200,10 +209,11 @@ def _choose_lines(
     steps = np.zeros((len(free), 2 * count + len(rays), free.shape[2]))
     diagonals = (values.mT[:, rays] - middle[:, None]) * straight
     steps[..., axes.followed] = np.concatenate([-along, along, diagonals], 1)
-    rows = np.c_[ranked[..., 0], ranked[..., -1], np.tile(rays, (len(free), 1))]
+    ends = [(values == end[..., None]).argmax(-1) for end in (least, most)]
+    rows = np.c_[*ends, np.tile(rays, (len(free), 1))]
     axis, size = np.abs(steps).argmax(-1), np.abs(steps).max(-1)
     # Under a heavy tail the outermost row is itself many steps out, and the rest must be further.
-    out = np.abs(free[each[..., 0], rows, axis] - free[each[..., 0], free.shape[1] // 2, axis])
+    out = np.abs(free[each, rows, axis] - free[each, free.shape[1] // 2, axis])
     stretch = 1 + np.nan_to_num(out / size, posinf=0)[..., None] // _STRETCH_STEPS
     # On a log scale the distances are drawn in, so that the last is still in range.
     squeeze = np.minimum(_LOG_RANGE / _DISTANCES[-1] / size, 1)[..., None]
