@@ -36,4 +36,5 @@ def mean_and_sd(table: Table, values: Columns) -> tuple[Vectors, Vectors]:
 
 
 def _mean(table: Table, values: Shaped[np.ndarray, "replicates rows size"]) -> Vectors:
-    return table.team.sum((table.weights[:, None] @ values)[:, 0]) / table.count[:, None]
+    # A matrix product would wake BLAS's threads, which then spin and slow the compiled code down.
+    return table.team.sum(np.einsum("rn,rnk->rk", table.weights, values)) / table.count[:, None]

@@ -35,9 +35,10 @@ def robust_centre_and_scale(values: Columns, mean: Mean) -> tuple[Vectors, Vecto
     for _ in range(_ROUNDS):
         if not moving.any():
             break
-        weight = 1 / (_DEGREES * variance[:, None] + offset**2)
-        total = mean(weight)
-        shift = mean(weight * offset) / total
+        weight = offset**2  # In place from here, since a new array costs as much as its arithmetic.
+        weight += _DEGREES * variance[:, None]
+        total = mean(np.reciprocal(weight, out=weight))
+        shift = mean(np.multiply(weight, offset, out=weight)) / total
         # The weighted mean of offset², which follows from the weights' own sum.
         narrowed = _CONSISTENCY * (1 / total - _DEGREES * variance - shift**2)
         settled = narrowed > _SETTLED * variance
