@@ -115,10 +115,11 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
         )
 
 
-def progress_bar(total: int, label: str, progress: bool | None) -> "tqdm":
+def progress_bar(total: int, label: str, progress: bool | None, **settings: Any) -> "tqdm":
     """A tqdm bar. With `progress=None` it appears after a second, where a person is watching."""
     from tqdm import tqdm
 
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     show = watched if progress is None else progress
-    return tqdm(total=total, desc=label, disable=not show, delay=0 if progress else _BAR_DELAY)
+    delay = 0 if progress else _BAR_DELAY
+    return tqdm(total=total, desc=label, disable=not show, delay=delay, **settings)

@@ -16,7 +16,18 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.S | re.M)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    *("errors", "compat", "arrays", "runtime", "features", "supports", "language", "data", "solve"),
+    *(
+        "errors",
+        "compat",
+        "arrays",
+        "runtime",
+        "progress",
+        "features",
+        "supports",
+        "language",
+        "data",
+        "solve",
+    ),
     *(
         "stein",
         "steps",

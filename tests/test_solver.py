@@ -13,7 +13,7 @@ from steinppl.data.team import Team
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.points import advance
 from steinppl.solve.conditions import Linearised, block_sums
-from steinppl.solve.covariance import godambe_information
+from steinppl.solve.covariance import godambe_information, rows_variance
 from steinppl.solve.dual import maximise
 from steinppl.solve.newton import minimise
 from steinppl.solve.quadratic import Quadratic
@@ -111,5 +111,5 @@ def test_the_covariance_is_the_sandwich_of_least_squares(rng):
     ols = sm.OLS(rng.normal(size=50) * z[:, 1], z).fit(cov_type="HC0")
     terms = (z.T * ols.resid)[None]
     blocks = [(part, np.ones((1, 25))) for part in np.split(terms, 2, -1)]
-    information = godambe_information((z.T @ z)[None], blocks, Team())
+    information = godambe_information((z.T @ z)[None], rows_variance(blocks, Team()))
     assert_allclose(np.linalg.inv(information[0]), ols.cov_params(), rtol=1e-10)

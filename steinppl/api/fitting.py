@@ -6,6 +6,7 @@ from steinppl.data.team import Data, Sharded
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.language.model import Model
+from steinppl.progress import showing_stages, stage
 from steinppl.results.build import build_result
 from steinppl.results.container import Result
 from steinppl.runtime import in_float64
@@ -83,15 +84,12 @@ def fit(
     ('parameter',)
     """
     check_engine(engine)
-    problem, source = load(
-        model,
-        data,
-        weights,
-        coords,
-        seed=whole_number("seed", seed, 0),
-        draws=whole_number("draws", draws, 4 if engine._mcmc else 1),
-        chains=whole_number("chains", chains, 1),
-        progress=progress,
-    )
-    estimate = check_engine(engine, problem)._estimate(problem)
-    return build_result(problem, source, engine, estimate)
+    seed, chains = whole_number("seed", seed, 0), whole_number("chains", chains, 1)
+    draws = whole_number("draws", draws, 4 if engine._mcmc else 1)
+    with showing_stages(False if engine._mcmc else progress):  # A sampler has a bar of its own.
+        problem, source = load(
+            model, data, weights, coords, seed=seed, draws=draws, chains=chains, progress=progress
+        )
+        estimate = check_engine(engine, problem)._estimate(problem)
+        stage("drawing the posterior")
+        return build_result(problem, source, engine, estimate)

@@ -24,7 +24,8 @@ from steinppl.arrays import (
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.language.description import Description, Structure
-from steinppl.language.points import Point, advance
+from steinppl.language.points import Point, nudged
+from steinppl.runtime import record
 from steinppl.solve.linalg import Tree, null_entries
 from steinppl.solve.newton import Minimum
 from steinppl.solve.stopping import Status
@@ -32,8 +33,6 @@ from steinppl.stein.fields import Potential
 
 SAMPLE_ROWS = 2048
 """The most rows that a check of the density's shape looks at. More would rarely change it."""
-_NUDGE = 0.01
-"""A step that parts equal parameters, and changes the density little."""
 USE_DEFAULT = "Use sp.DLE() with its default features, sp.MLE() or sp.NUTS()."
 
 
@@ -71,7 +70,9 @@ class Suspect(NamedTuple):
     labels: Sequence[str]
 
 
-class Search(NamedTuple):
+@record("status", "start", "active_bounds", "precision")
+@dataclass(frozen=True)
+class Search:
     """How the search for the parameters ended, for each replicate."""
 
     status: Counts
@@ -84,7 +85,7 @@ class Search(NamedTuple):
     def of(cls, result: Minimum, start: Point, precision: Matrices) -> "Search":
         return cls(result.status, start.theta, result.active_bounds, precision)
 
-    @property
+    @functools.cached_property
     def converged(self) -> Flags:
         """Whether it found a minimum at which every parameter has a finite variance."""
         return (self.status == Status.CONVERGED) & ~null_entries(self.precision).any(1)
@@ -143,9 +144,7 @@ class Candidate:
     @functools.cached_property
     def generic(self) -> Point:
         """A point near `trusted` where no parameter is zero, or equal to another, by accident."""
-        parameters = self.model.parameters
-        size = _NUDGE * (1.5 + np.sin(np.arange(parameters.free)))
-        return advance(parameters, self.trusted, np.tile(size, (len(self.trusted), 1)))
+        return nudged(self.model.parameters, self.trusted)
 
     @functools.cached_property
     def sample(self) -> Sample:

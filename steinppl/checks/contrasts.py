@@ -7,6 +7,7 @@ the best value is finite.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,31 +15,43 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.checks.candidate import Candidate
+from steinppl.arrays import Indices, Mask, Matrix, Vector
+from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.data.blocks import BLOCK_NUMBERS
-from steinppl.data.evaluate import density_and_slopes, rows_at
+from steinppl.data.sparsity import differ, separate_parts
 from steinppl.data.team import Team
-from steinppl.language.points import Point
+from steinppl.language.points import Chain, Point
 
 _SHORT = 1e-3
 """A continuous move, in standard deviations. Data that vary by less than this count as constant."""
-_ROUNDING = 1e-11
-"""A contrast this small, against the two gradients that it is the difference of, is zero."""
 _FAR_MOVES = 8
 """How many other rows' values each row is also compared with, for a likelihood."""
+_MATRICES = 3
+"""A wide model keeps this many Hessians' worth of contrasts between passes, and others a block."""
 
 
 class Chunk(NamedTuple):
-    """Some rows, each with its moves."""
+    """Some rows, each with some of its moves."""
 
     rows: Indices
     """Their positions in the data."""
     counts: Vector
+    coordinates: Indices
+    """The coordinate that each move changes, if it is to a neighbour, and otherwise −1."""
     log_odds: Float[np.ndarray, "rows moves"]
-    """Row × move: log p̄(y) − log p̄(x), which is −∞ where there is no such move."""
-    contrasts: Float[np.ndarray, "rows moves free"]
-    """Row × move × entry of a step."""
+    """log p̄(y) − log p̄(x), which is −∞ where there is no such move."""
+    entries: Indices
+    """The entries of θ that these moves touch."""
+    contrasts: Float[np.ndarray, "rows moves entries"]
+    """On the parameters' own scale."""
+    chain: Chain
+
+    def change(self, step: Vector) -> Float[np.ndarray, "rows moves"]:
+        """a·s, the change in each move's log odds for a step s."""
+        return np.tensordot(self.contrasts, self.chain.change(step)[self.entries], 1)
+
+
+Weigh = Callable[[Chunk], Shaped[np.ndarray, "rows #moves"] | float]
 
 
 @dataclass(frozen=True)
@@ -66,74 +79,89 @@ class Contrasts:
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
         return rows[first], np.bincount(which, table.weights[0, rows])
 
-    @functools.cached_property
-    def coordinates(self) -> Indices:
-        """The coordinate that each of the first moves changes. A two-valued one needs one move."""
-        binary = self.candidate.structure.binary
-        return np.r_[np.arange(len(binary)), np.flatnonzero(~binary)]
+    @property
+    def chain(self) -> Chain:
+        return Chain.at(self.candidate.model.parameters, self.point)
 
     @functools.cached_property
-    def _pieces(self) -> list[slice]:
-        size = max(self.candidate.model.parameters.size, len(self.candidate.structure.binary))
-        length = max(BLOCK_NUMBERS // (size * (len(self.coordinates) + _FAR_MOVES)), 1)
-        return [slice(start, start + length) for start in range(0, len(self._distinct[0]), length)]
+    def _plan(self) -> list[tuple[slice, slice]]:
+        """Each chunk's coordinates and rows. A Stein method moves a network one node at a time."""
+        candidate, problem, plan = self.candidate, self.candidate.problem, []
+        parts = [slice(0, size := len(candidate.structure.binary))]
+        if Assumes.STEIN_IDENTITY in candidate.assumes and problem.is_network:
+            parts = separate_parts(candidate.model.space(problem.table.z[0, :1]))
+        for part in parts:
+            width = max(len(problem.sparsity.entries(range(size)[part])), size)
+            length = max(BLOCK_NUMBERS // (width * (2 * len(range(size)[part]) + _FAR_MOVES)), 1)
+            plan += [(part, slice(k, k + length)) for k in range(0, len(self._distinct[0]), length)]
+        return plan
 
     @functools.cached_property
-    def _first(self) -> Chunk:
-        return self._chunk(self._pieces[0])
+    def _kept(self) -> list[Chunk]:
+        kept, room = [], max(BLOCK_NUMBERS, _MATRICES * self.candidate.model.parameters.free**2)
+        for chunk in itertools.starmap(self._chunk, self._plan):
+            kept.append(chunk)
+            if (room := room - chunk.contrasts.size) < 0:
+                break
+        return kept
 
     def __iter__(self) -> Iterator[Chunk]:
-        # Only one chunk is kept, so that memory stays bounded however many rows there are.
-        for index, piece in enumerate(self._pieces):
-            yield self._chunk(piece) if index else self._first
+        yield from self._kept
+        yield from itertools.starmap(self._chunk, self._plan[len(self._kept) :])
 
-    def gram(
-        self,
-        weigh: Callable[[Chunk], Shaped[np.ndarray, "rows #moves"] | float] = lambda chunk: 1.0,
-    ) -> Matrix:
-        """Σ w a aᵀ over all moves and processes, with w from `weigh`."""
-        total = np.zeros((self.candidate.model.parameters.free,) * 2)
+    def total(self, weigh: Weigh) -> Vector:
+        """Σ w a over all moves and processes, with w from `weigh`."""
+        total = np.zeros(self.candidate.model.parameters.size)
+        for chunk in self:
+            total[chunk.entries] += np.tensordot(weigh(chunk), chunk.contrasts, 2)
+        return self.team.sum(self.chain.slopes(total))
+
+    def gram(self, weigh: Weigh = lambda chunk: 1.0) -> Matrix:
+        """Σ w a aᵀ, likewise."""
+        total = np.zeros((self.candidate.model.parameters.size,) * 2)
         for chunk in self:
             root = chunk.contrasts * np.sqrt(weigh(chunk) * np.ones(1))[..., None]
-            total += np.tensordot(root, root, ([0, 1], [0, 1]))
-        return self.team.sum(total)
+            root = root.reshape(chunk.log_odds.size, len(chunk.entries))
+            total[chunk.entries[:, None], chunk.entries] += root.T @ root
+        return self.team.sum(self.chain.square(total))
 
     def _moves(
-        self, rows: Indices
-    ) -> tuple[Float[np.ndarray, "rows moves+1 coordinates"], Float[np.ndarray, "moves"]]:
-        """Each row followed by its moves, and the factor that puts each move on one scale."""
+        self, rows: Indices, moving: Mask
+    ) -> tuple[Float[np.ndarray, "rows moves+1 coordinates"], Indices]:
+        """Each row followed by its moves in the `moving` coordinates, as `Chunk.coordinates`."""
         table, structure = self.candidate.problem.table, self.candidate.structure
         x, space = table.exact[0, rows, None], self.candidate.model.space(table.z[0, rows, None])
         size = np.where(structure.discrete, 1.0, _SHORT * self.candidate.problem.step_size[0])
-        steps, count = np.diag(size)[self.coordinates], len(size)
-        steps[count:] *= -1
+        # A two-valued coordinate needs only one move.
+        up, down = np.flatnonzero(moving), np.flatnonzero(moving & ~structure.binary)
+        steps = np.r_[np.diag(size)[up], -np.diag(size)[down]]
         at_top = structure.binary & (x == space.limits(1))
         moves = [x, space.move(x, np.where(at_top, -steps, steps))]
         # A move in the log or the logit never leaves the boundary.
         if table.touches_boundary and (clearance := space.clearance(x)) is not None:
             margin = _SHORT * (clearance[clearance < np.inf].max() or 1.0)
-            moves.append(space.inside(x, np.full(count, margin)))
-        if self.far:
+            moves.append(space.inside(x, np.full(len(size), margin)))
+        if self.far and len(up) + len(down) > 1:
             everyone = self._distinct[0]
             offsets = 1 + np.arange(_FAR_MOVES) * len(everyone) // _FAR_MOVES
-            others = table.exact[
-                0, everyone[(np.arange(len(rows))[:, None] + offsets) % len(everyone)]
-            ]
-            moves.append(np.clip(others, space.limits(0), space.limits(1)))
-        joined = np.concatenate(moves, 1)
-        scale = np.ones(joined.shape[1] - 1)
-        scale[: len(steps)] = np.where(structure.discrete[self.coordinates], 1.0, 1 / _SHORT)
-        return joined, scale
+            others = everyone[(np.arange(len(rows))[:, None] + offsets) % len(everyone)]
+            moves.append(np.clip(table.exact[0, others], space.limits(0), space.limits(1)))
+        joined = np.where(moving, np.concatenate(moves, 1), x)
+        return joined, np.r_[up, down, np.full(joined.shape[1] - 1 - len(steps), -1)]
 
-    def _chunk(self, piece: slice) -> Chunk:
-        (rows, counts), model = (part[piece] for part in self._distinct), self.candidate.model
-        moves, scale = self._moves(rows)
-        width = max(model.structure.width, model.parameters.size)
-        blocks = rows_at(moves, self.candidate.problem.table.z[0, rows, None], width)
-        values = blocks.collect(density_and_slopes, model, self.point)[0].T
-        values = values.reshape(*moves.shape[:2], -1)
-        change = values[:, 1:] - values[:, :1]
-        valid = np.isfinite(change).all(-1)
-        exact = np.abs(change) > _ROUNDING * (np.abs(values[:, 1:]) + np.abs(values[:, :1]))
-        contrasts = np.where(valid[..., None] & exact, change, 0.0)[..., 1:] * scale[:, None]
-        return Chunk(rows, counts, np.where(valid, change[..., 0], -np.inf), contrasts)
+    def _chunk(self, part: slice, piece: slice) -> Chunk:
+        (rows, counts), problem = (each[piece] for each in self._distinct), self.candidate.problem
+        discrete, moving = problem.structure.discrete, np.zeros_like(problem.structure.discrete)
+        moving[part] = True
+        moves, coordinates = self._moves(rows, moving)
+        values, entries, slopes = problem.sparsity.slopes(
+            self.point.theta[0], moves, problem.table.z[0, rows], np.flatnonzero(moving)
+        )
+        log_odds, slopes = values[:, 1:] - values[:, :1], np.moveaxis(slopes, 0, -1)
+        change = slopes[:, 1:] - slopes[:, :1]
+        valid = np.isfinite(log_odds + change.sum(-1))
+        contrasts = np.zeros(change.shape)
+        np.copyto(contrasts, change, where=valid[..., None] & differ(slopes[:, 1:], slopes[:, :1]))
+        contrasts[:, (coordinates >= 0) & ~discrete[coordinates]] /= _SHORT
+        log_odds = np.where(valid, log_odds, -np.inf)
+        return Chunk(rows, counts, coordinates, log_odds, entries, contrasts, self.chain)

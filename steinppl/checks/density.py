@@ -14,7 +14,7 @@ from steinppl.arrays import (
 )
 from steinppl.checks.candidate import Assumes, Candidate, Findings, each_replicate
 from steinppl.data.blocks import Block, kernel, over_rows
-from steinppl.data.evaluate import density_and_slopes, evaluate, factors, rows_at
+from steinppl.data.evaluate import density_and_slopes, evaluate, factors, gradient_rows, rows_at
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import DataError, FitWarning, ModelError
 from steinppl.language.description import Description
@@ -50,10 +50,9 @@ def _finite_limit(candidate: Candidate) -> Mask:
     """
     model, table = candidate.model, candidate.problem.table
     x, exact, z = table.x[0], table.exact[0], table.z[0]
-    width, space = max(model.structure.width, model.parameters.size), model.space(z)
     both = np.stack([x, exact + _FURTHER * (x - exact)])
-    blocks = rows_at(space.tidy(both), z, width)
-    near, further = np.split(blocks.collect(density_and_slopes, model, candidate.generic)[0], 2, 1)
+    rows = gradient_rows(model, model.space(z).tidy(both), z)
+    near, further = np.split(density_and_slopes(model, candidate.generic, rows), 2, 1)
     change, typical = np.abs(near - further), np.abs(near[1:]).mean(1, keepdims=True)
     steady = (change[1:] <= _STEADY * typical).all(0)
     return (x != exact).any(1) & steady & (change[0] < _STEEPEST * np.log(_FURTHER))
@@ -159,8 +158,7 @@ def undefined_slopes(candidate: Candidate) -> Exception | None:
     """Why a search could not start, if the density is undefined beside the rows or has no slope."""
     table, model, names = candidate.problem.table, candidate.model, candidate.problem.labels
     x, z = table.x[0], table.z[0]
-    width = max(model.structure.width, model.parameters.size)
-    slopes = rows_at(x, z, width).collect(density_and_slopes, model, candidate.generic)[0]
+    slopes = density_and_slopes(model, candidate.generic, gradient_rows(model, x, z))
     bad = ~np.isfinite(slopes[1:]) & np.isfinite(slopes[0])
     if bad.any():
         return DataError(

@@ -17,12 +17,12 @@ from jaxtyping import Bool
 from scipy import special
 
 from steinppl.arrays import Mask, Matrix, Vector
-from steinppl.checks.candidate import USE_DEFAULT, Assumes, Candidate, each_replicate
+from steinppl.checks.candidate import SAMPLE_ROWS, USE_DEFAULT, Assumes, Candidate, each_replicate
 from steinppl.checks.contrasts import Chunk, Contrasts
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
 from steinppl.language.points import advance
-from steinppl.solve.linalg import inverse, null_entries, null_projection
+from steinppl.solve.linalg import null_entries, null_projection, solve
 from steinppl.solve.priors import without_prior
 from steinppl.solve.starts import candidates
 
@@ -32,6 +32,8 @@ _SEPARATED = -5.0
 """A fall in log odds after which a move is tried as one of the separated ones."""
 _LEAST_WEIGHT = 1e-3
 """The fitted odds are good first weights, but any positive ones will do, and tiny ones do harm."""
+_ROWS_PER_PARAMETER = 10
+"""A sample with fewer rows than this per parameter is too often separated to be worth trying."""
 _ROUNDING = 1e-7
 """A change in log odds below this share of the largest one counts as none."""
 
@@ -86,9 +88,8 @@ def _free_to_run(candidate: Candidate) -> Mask:
 def _sample_settles(contrasts: Contrasts, free: Mask) -> bool:
     """Whether a sample of many rows fixes every parameter, so that the rest need not be read."""
     candidate, sampled = contrasts.candidate, dataclasses.replace(contrasts, sampled=True)
-    if not contrasts.team.sum(
-        np.count_nonzero(candidate.problem.table.weights) - len(candidate.sample.rows)
-    ):
+    rest = np.count_nonzero(candidate.problem.table.weights) - len(candidate.sample.rows)
+    if _ROWS_PER_PARAMETER * len(free) > SAMPLE_ROWS or not contrasts.team.sum(np.array(rest)):
         return False
     return not _null(sampled.gram(), free).any() and _recession(sampled, free) is None
 
@@ -108,24 +109,24 @@ def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
 
     def weights(chunk: Chunk, s: Vector) -> Matrix:
         first = np.maximum(special.expit(chunk.log_odds), _LEAST_WEIGHT)
-        return first * np.exp(chunk.contrasts @ s)
+        return first * np.exp(chunk.change(s))
 
     def total(s: Vector) -> float:
         moves = team.sum(np.sum([weights(chunk, s).sum() for chunk in contrasts]))
         return moves + np.exp(-s[barred]).sum()
 
     def extremes(d: Vector) -> tuple[float, float]:
-        changes = [np.r_[0.0, -d[barred]], *(chunk.contrasts @ d for chunk in contrasts)]
+        changes = [np.r_[0.0, -d[barred]], *(chunk.change(d) for chunk in contrasts)]
         ends = team.gather(np.array([min(map(np.min, changes)), max(map(np.max, changes))]))
         return ends.min(), ends.max()
 
     s = np.zeros(len(free))
     for iteration in range(_ITERATIONS):
         own = barred * np.exp(-s * barred)
-        terms = [np.tensordot(weights(chunk, s), chunk.contrasts, 2) for chunk in contrasts]
-        gradient = team.sum(sum(terms, np.zeros(len(s)))) - own
+        gradient = contrasts.total(functools.partial(weights, s=s)) - own
         hessian = contrasts.gram(functools.partial(weights, s=s)) + np.diag(own)
-        step = -inverse((hessian * kept)[None])[0] @ gradient
+        step = np.zeros(len(s))
+        step[free] = -solve(hessian[np.ix_(free, free)][None], gradient[None, free])[0]
         # The weights w(1 + a·step) make the contrasts sum to zero. Are they safely positive?
         if not extremes(step)[0] < -0.5:
             return None
@@ -146,11 +147,11 @@ def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
 
 
 def _above(chunk: Chunk, s: Vector, level: float) -> Bool[np.ndarray, "rows moves"]:
-    return chunk.contrasts @ s > level
+    return chunk.change(s) > level
 
 
 def _ruled_out(chunk: Chunk, direction: Vector) -> Bool[np.ndarray, "rows moves"]:
-    return chunk.contrasts @ direction < -_ROUNDING
+    return chunk.change(direction) < -_ROUNDING
 
 
 def _persists(contrasts: Contrasts, direction: Vector) -> bool:
@@ -190,10 +191,8 @@ def _refusal(contrasts: Contrasts, found: Recession) -> FitError:
     rows, moved = np.zeros(table.x.shape[1], bool), np.zeros(table.x.shape[2], bool)
     for chunk in contrasts:
         ruled_out = _ruled_out(chunk, found.direction)
-        rows[chunk.rows] = ruled_out.any(1)
-        moved[contrasts.coordinates[np.asarray(ruled_out.any(0))[: len(contrasts.coordinates)]]] = (
-            True
-        )
+        rows[chunk.rows] |= ruled_out.any(1)
+        moved[chunk.coordinates[ruled_out.any(0) & (chunk.coordinates >= 0)]] = True
     cause = _cause(list(itertools.compress(labels.observed, moved)), table.exact[0][:, moved], rows)
     far = dataclasses.replace(contrasts, far=True)
     if not (contrasts.far or _recession(far, moving)):

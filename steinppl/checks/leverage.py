@@ -7,7 +7,7 @@ from steinppl.checks.candidate import USE_DEFAULT, Candidate, each_replicate
 from steinppl.checks.contrasts import Contrasts
 from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
-from steinppl.solve.linalg import null_entries, whitener
+from steinppl.solve.linalg import null_entries, restricted, whitener
 from steinppl.solve.priors import without_prior
 
 _HIGH = 0.3
@@ -50,9 +50,9 @@ def no_spread(candidate: Candidate) -> Exception | None:
 
     def resting_on(rows: Mask, coordinates: Mask) -> Mask:
         """The entries that are no longer determined without these rows and coordinates."""
-        moves = np.flatnonzero(coordinates[contrasts.coordinates])
+        moves = np.flatnonzero(coordinates)
         rest = contrasts.gram(
-            lambda chunk: ~rows[chunk.rows, None] & ~np.isin(range(chunk.log_odds.shape[1]), moves)
+            lambda chunk: ~rows[chunk.rows, None] & ~np.isin(chunk.coordinates, moves)
         )
         return null_entries(rest[None])[0] & ~null_entries(gram[None])[0]
 
@@ -110,13 +110,14 @@ def lone_row(candidate: Candidate) -> Exception | None:
 def _leverage(contrasts: Contrasts) -> tuple[Matrix, Vector, Vector]:
     """Σ a aᵀ; each row's largest share of it in any direction; and that share with its copies."""
     gram = contrasts.gram(lambda chunk: chunk.counts[:, None])
-    root, size = whitener(gram[None])[0], contrasts.candidate.problem.table.x.shape[1]
-    leverage, share = np.zeros((2, size))
+    root = contrasts.chain.change(whitener(gram[None])[0])
+    leverage, share = np.zeros((2, contrasts.candidate.problem.table.x.shape[1]))
     for chunk in contrasts:
-        standard = chunk.contrasts @ root
+        standard = np.tensordot(chunk.contrasts, restricted(root, chunk.entries), 1)
         largest = (standard**2).sum((1, 2))  # An upper bound, which is enough for most rows.
         high = largest * chunk.counts > _HIGH
         largest[high] = np.linalg.norm(standard[high], 2, (1, 2)) ** 2 if high.any() else ()
+        largest = np.maximum(largest, leverage[chunk.rows])  # A network has a chunk for each node.
         leverage[chunk.rows], share[chunk.rows] = largest, largest * chunk.counts
     return gram, leverage, share
 

@@ -102,7 +102,7 @@ class Rows:
     def of(cls, table: Table, width: int, one_size: bool = False) -> "Rows":
         """Cut up a table for kernels that hold about `width` numbers for each row."""
         replicates, length = table.weights.shape
-        size = _LARGEST // 2 if one_size and replicates == 1 else block_size(length, width)
+        size = block_size(_LARGEST // 2 if one_size and replicates == 1 else length, width)
         size = min(size, length) if replicates > 1 else size
         size += -size % max(len(table.team.devices), 1)
 

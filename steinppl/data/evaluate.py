@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import HostCovariates, HostObserved, RowValues, Theta
+from steinppl.arrays import HostCovariates, HostObserved, Matrix, RowValues, Theta
 from steinppl.data.blocks import Block, Kernel, Rows, kernel, over_rows
 from steinppl.data.table import Table
 from steinppl.data.team import Team
 from steinppl.language.description import Description
-from steinppl.language.points import Point
+from steinppl.language.points import Chain, Point
 
 _NARROW = 64
 """Up to this width a whole block costs microseconds, so one size of block serves for any rows."""
@@ -27,22 +27,37 @@ def factors(model: Description, theta: Theta, block: Block) -> RowValues:
 
 
 @kernel
-def density_and_slopes(model: Description, point: Point, block: Block) -> RowValues:
-    """log p̄, and then its slope along each entry of a step."""
+def density_and_gradient(model: Description, theta: Theta, block: Block) -> RowValues:
+    """log p̄, and then its gradient on the parameters' own scale."""
     density = jax.value_and_grad(model.log_kernel)
-    value, gradient = over_rows(lambda x, z: density(point.theta, x, z), block.x, block.z)
-    # Fused with the product, a long chain such as a Bessel function's takes a minute to compile.
+    value, gradient = over_rows(lambda x, z: density(theta, x, z), block.x, block.z)
+    # Fused with what follows, a long chain such as a Bessel function's takes a minute to compile.
     value, gradient = jax.lax.optimization_barrier((value, gradient))
-    return jnp.concatenate([value[None], point.tangent.T @ gradient])
+    return jnp.concatenate([value[None], gradient])
 
 
-def rows_at(x: HostObserved, z: HostCovariates, width: int, replicates: int = 1) -> Rows:
+def density_and_slopes(model: Description, point: Point, rows: Rows) -> Matrix:
+    """log p̄ at each row, and then its slope along each entry of a step from one point."""
+    found = rows.collect(density_and_gradient, model, point.theta)[0]
+    return np.r_[found[:1], Chain.at(model.parameters, point).slopes(found[1:])]
+
+
+def rows_at(
+    x: HostObserved, z: HostCovariates, width: int, replicates: int = 1, one_size: bool = False
+) -> Rows:
     """Unweighted rows, from values with any leading axes and covariates that broadcast to them."""
     count = x[..., 0].size // replicates
     z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(replicates, count, z.shape[-1])
     x, weights = x.reshape(replicates, count, x.shape[-1]), np.ones((replicates, count))
     table = Table(x, x, z, weights, np.full(replicates, count), Team())
-    return Rows.of(table, width, one_size=width <= _NARROW)
+    return Rows.of(table, width, one_size or width <= _NARROW)
+
+
+def gradient_rows(
+    model: Description, x: HostObserved, z: HostCovariates, one_size: bool = False
+) -> Rows:
+    """`rows_at`, in blocks that leave room for a gradient at each row."""
+    return rows_at(x, z, max(model.structure.width, model.parameters.size), one_size=one_size)
 
 
 def evaluate(

@@ -9,6 +9,7 @@ import numpy as np
 from steinppl.arrays import Indices, Vectors
 from steinppl.data.labels import Labels
 from steinppl.data.placement import place_observed
+from steinppl.data.sparsity import Sparsity
 from steinppl.data.table import Table
 from steinppl.language.describing import Traced
 from steinppl.language.description import Description, Structure
@@ -16,6 +17,8 @@ from steinppl.supports.base import Placement
 
 _DRAWS, _CHAINS = 1000, 4
 """The defaults of Stan and PyMC: enough for R-hat, and for the ends of an interval."""
+_MANY_PARAMETERS = 100
+"""With more than this, work that treats every parameter in every move takes several seconds."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,18 @@ class Problem:
     def step_size(self) -> Vectors:
         """The move that changes each observed coordinate by about one standard deviation."""
         return self.model.space(self.table.z[:, 0]).step_size(self.placement)
+
+    @functools.cached_property
+    def sparsity(self) -> Sparsity:
+        """Which parameters each move touches, for one data set."""
+        return Sparsity.of(self.model, self.table)
+
+    @functools.cached_property
+    def is_network(self) -> bool:
+        """Whether there are many parameters, of which a move touches few, in every process."""
+        if self.model.parameters.free <= _MANY_PARAMETERS:
+            return False
+        return not self.table.team.sum(np.array(not self.sparsity.sparse))
 
     def without_rows(self) -> "Problem":
         return dataclasses.replace(self, per_row=False)

@@ -13,12 +13,15 @@ from steinppl.checks.search import require_rows
 from steinppl.data.problem import Problem
 from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
-from steinppl.dle.default import EstimatingFunction, find_root
+from steinppl.dle.default import find_root
+from steinppl.dle.faults import named_features
 from steinppl.dle.pilot import find_pilot
 from steinppl.dle.ratio import Ratio, ratio_at_saddle
+from steinppl.dle.root import EstimatingFunction
 from steinppl.dle.selection import Features, Selection
 from steinppl.language.points import Point
-from steinppl.solve.covariance import godambe_information
+from steinppl.progress import stage
+from steinppl.solve.covariance import godambe_information, rows_variance
 from steinppl.solve.dual import Inner, saddle_point
 from steinppl.solve.linalg import choose
 from steinppl.solve.newton import Minimum, first_to_converge
@@ -26,8 +29,6 @@ from steinppl.solve.priors import prior_penalty
 from steinppl.solve.quadratic import Penalty
 from steinppl.solve.starts import default_start
 from steinppl.solve.stopping import Status
-from steinppl.steps.placing import Layout
-from steinppl.steps.sweeps import DistinctRows
 
 _SUSPECT = 1e-3
 """A fit with a smaller p-value may be at the wrong optimum, so the search is made again."""
@@ -49,7 +50,7 @@ class Fit:
     refit: Callable[[Point, Penalty], Minimum]
     """Minimises the objective again, plus a penalty."""
     curvature: Matrices | None = None
-    """The objective's own Hessian, if that need not be the precision."""
+    """The objective's own Hessian without the prior's, if that need not be the precision."""
 
 
 def solve(problem: Problem, features: Features) -> Fit:
@@ -58,7 +59,7 @@ def solve(problem: Problem, features: Features) -> Fit:
     needed = 1 if problem.structure.outputs.priors else problem.model.parameters.free
     require_rows(problem, needed, "parameters")
     if selection.automatic:
-        return _with_default_features(Layout(DistinctRows.of(problem)))
+        return _with_default_features(problem)
     return _with_given(selection)
 
 
@@ -66,40 +67,42 @@ def _with_given(selection: Selection) -> Fit:
     """The paper's estimator, for each replicate."""
     problem, prior = selection.problem, prior_penalty(selection.problem.model)
     # A first estimate to start from, by score matching.
+    stage("searching")
     pilot = find_pilot(selection)
     # The Stein features ψ = T f of every row (Section 3.1), which have mean zero under the model.
     stein = stein_features(selection, pilot)
     # min over θ of max over δ of Σ log(1 + δᵀψ) − log prior (Section 4), by Newton's method.
     # The answer is certified by the conditions of the Lagrangian dual (Section 5).
+    stage("solving")
     saddle = _solve_dual(problem, stein, prior)
     # The inverse covariance −H_θδ H_δδ⁻¹ H_δθ (Theorem 2), to which the prior adds its curvature.
     terms = stein.conditions.terms(saddle.point.theta, saddle.details.delta)
-    information = godambe_information(saddle.details.sums.jacobian, terms, problem.table.team)
+    variance = rows_variance(terms, problem.table.team)
+    information = godambe_information(saddle.details.sums.jacobian, variance)
     # 2nℓ against χ² on as many degrees of freedom as there are features to spare (Theorem 6).
     # The criterion for choosing a model (Theorem 5) is nℓ less those, in `results/build.py`.
     test = ratio_at_saddle(problem, stein, saddle, information)
     return _given_fit(problem, stein, saddle, information + prior(saddle.point).hessian, test)
 
 
-def _with_default_features(layout: Layout, thorough: bool = False, level: int = 0) -> Fit:
+def _with_default_features(problem: Problem, thorough: bool = False, level: int = 0) -> Fit:
     """The same steps for one data set, with features that are learnt from it."""
-    problem, prior = layout.data.problem, prior_penalty(layout.data.model)
     # The pilot, one feature for each parameter, and the root of Σψ = 0, at which δ is zero.
-    root = find_root(layout, thorough, level)
-    point, terms = root.minimum.point, root.features.terms(layout, root.minimum.point)
+    root = find_root(problem, thorough, level)
+    point, jacobian, prior = root.minimum.point, root.jacobian, prior_penalty(problem.model)
     # Theorem 2 at δ = 0, with the rows' variance of ψ moderated by the model's own.
-    centred = terms - layout.data.mean(terms.T)[:, None]  # A prior moves their mean from zero.
-    rows = [(centred[None], (layout.data.weights / (1 - root.leverage))[None])]
-    information = godambe_information(root.jacobian, rows, problem.table.team, root.expected)
-    search = Search.of(root.minimum, root.start, information + prior(point).hessian)
+    precision = godambe_information(jacobian, root.variance) + prior(point).hessian
+    search = Search.of(root.minimum, root.start, precision)
     # No feature is left over, so the test has features of its own.
-    labels = [f"efficient[{k}]" for k in range(len(terms))] + list(misfit.named_features(problem))
+    stage("testing the fit")
+    named = named_features(problem)
+    labels = [f"efficient[{k}]" for k in range(problem.model.parameters.free)] + list(named)
     test = Ratio.absent(problem, len(labels))
     if search.converged[0] and misfit.has_ranks(problem, point):
-        test = misfit.test_of_fit(layout, root.features.steps, point, terms, root.jacobian[0])
+        test = misfit.test_of_fit(problem, root, list(named.values()))
     sound = search.converged[0] and root.settled and not test.pvalue[0] < _SUSPECT
     if not (sound or root.conclusive):
-        return _with_default_features(layout, True, int(not search.converged[0]))
+        return _with_default_features(problem, True, int(not search.converged[0]))
     candidate = Candidate(
         problem,
         point,
@@ -109,7 +112,7 @@ def _with_default_features(layout: Layout, thorough: bool = False, level: int = 
         coarse=not root.settled,
         rugged=root.rugged,
     )
-    curvature = None if root.empirical else root.jacobian + prior(point).hessian
+    curvature = None if root.empirical else jacobian
     iterations = root.minimum.iterations
     return Fit(candidate, search, root.features, labels, test, iterations, root.refit, curvature)
 
@@ -152,6 +155,7 @@ def _given_fit(
 def solve_checked(problem: Problem, features: Features) -> Fit:
     """Solve for one data set, and raise unless the answer can be trusted."""
     fit = solve_or_explain(problem, features)
+    stage("checking")
     review(fit.candidate)
     return fit
 

@@ -19,6 +19,7 @@ from steinppl.solve.stopping import Status, Stopping
 from steinppl.stein import moments
 from steinppl.stein.building_blocks import Standardisation
 from steinppl.stein.dictionary import Dictionary, dictionary
+from steinppl.stein.fields import Combination
 from steinppl.stein.matching import Matched
 from steinppl.stein.regression import GramSums, efficient_coefficients, gram_sums
 from steinppl.stein.testing import test_coefficients
@@ -55,12 +56,16 @@ class Learnt:
         """The state of the `Combination` that is the efficient features and then the tests."""
         return self.scales, np.concatenate([self.efficient, self.tests], -1)
 
-    def conditions(self, mixing: Matrices | None = None) -> Conditions:
-        """The efficient features, or a matrix times them."""
-        model, basis = self.problem.model, self.efficient
-        blocks = self.rows.map(
-            moments.combine, model, basis if mixing is None else basis @ mixing.mT
-        )
+    def conditions(self, mixing: Matrices | None = None, at: Problem | None = None) -> Conditions:
+        """The efficient features, or a matrix times them, at these rows or `at` others."""
+        model = self.problem.model
+        basis = self.efficient if mixing is None else self.efficient @ mixing.mT
+        if at is None or at is self.problem:
+            blocks = self.rows.map(moments.combine, model, basis)
+        else:  # Only the combinations are kept, and never the whole dictionary.
+            features = moments.Features(model, (Combination(self.dictionary, basis.shape[-1]),))
+            rows = Rows.of(at.table, features.width)
+            blocks = moments.prepare(features, ((self.scales, basis),), rows)
         return Conditions.of(blocks, model, model.parameters.free)
 
     def as_score(self, point: Point) -> Matrices:

@@ -5,25 +5,25 @@ model. Legendre polynomials of that rank have mean zero, and so has their produc
 in the row. These are Stein features that are bounded, and they give Neyman's smooth test.
 """
 
-import itertools
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.arrays import Indices, Matrix
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
+from steinppl.dle.faults import DEGREES, Part
 from steinppl.dle.ratio import Ratio, ratio_along
+from steinppl.dle.root import Root
 from steinppl.language.points import Point
-from steinppl.solve.linalg import inverse
+from steinppl.solve.linalg import symmetric, whitener
+from steinppl.steps.conditional import Conditional
 from steinppl.steps.lattices import Members
-from steinppl.steps.likelihood import Conditional, LongSteps
+from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
 
-_ROWS_PER_TEST, _MOST_TESTS = 5, 600
-"""The fewest rows for each feature at which the χ² law is a fair guide, and the most features."""
 _NEW = 0.02
 """The least share of its variance that a combination must keep, once the estimate has taken its
 part. Below that it is mostly a rare event or rounding, and far from Gaussian."""
@@ -36,20 +36,8 @@ _COLLAPSED = 0.5
 """A feature's variance over the rows is never taken to be below this share of the model's.
 Chance seldom halves it, and a rare event that does not occur would take it to nothing."""
 _ROUNDING = 1e-12
-_INTERACTING = 8
-"""The most covariates whose products are tried."""
-_DEGREES = 4
-_CENTRE, _SPREAD, _SKEWNESS, _TAILS = range(_DEGREES)
 _CHUNK = 2**14
 """How many rows' features are held at once."""
-
-
-class Part(NamedTuple):
-    """A polynomial of one coordinate's rank, times the product of some columns of `_columns`."""
-
-    axis: int
-    degree: int
-    columns: tuple[int, ...] = ()
 
 
 def has_ranks(problem: Problem, point: Point) -> bool:
@@ -64,55 +52,11 @@ def has_ranks(problem: Problem, point: Point) -> bool:
     return not table.team.sum(np.sum(~(values < np.inf)))
 
 
-def named_features(problem: Problem) -> dict[str, tuple[Part, ...]]:
-    """As many of the features as the rows can support, by name."""
-    spare = max(int(problem.table.count[0]) - problem.model.parameters.free, 0)
-    most = min(spare // _ROWS_PER_TEST, _MOST_TESTS)
-    return {name: tuple(parts) for name, *parts in itertools.islice(_candidates(problem), most)}
-
-
-def _candidates(problem: Problem) -> Iterator[tuple]:
-    """Each feature's name and parts, the most telling first."""
-    structure, space = problem.structure, problem.model.space(problem.table.z[0, :1])
-    names, two_valued = [], []
-    for variable, (support, part) in zip(structure.observed, space, strict=True):
-        own = [f"{variable.name} (axis {k})" for k in range(len(support.axes))]
-        names += own if support.vector else problem.labels.observed[part]
-        two_valued += structure.binary[part][: len(own)].tolist()
-    axes, size = list(enumerate(names)), len(names)
-    graded = [(g, name) for g, name in axes if not two_valued[g]]
-    covariates = list(enumerate(problem.labels.covariates, size))
-    predicted = [
-        (g, name, size + len(covariates) + g) for g, name in axes if size + len(covariates) > 1
-    ]
-    for (g, one), (h, other) in itertools.combinations(axes, 2):
-        yield f"dependence of {one} and {other}", Part(g, _CENTRE, (h,)), Part(h, _CENTRE, (g,))
-    yield from ((f"spread of {name}", Part(g, _SPREAD)) for g, name in graded)
-    for (j, z), (g, name) in itertools.product(covariates, axes):
-        yield f"trend of {name} with {z}", Part(g, _CENTRE, (j,))
-    for what, degree in ("skewness", _SKEWNESS), ("tails", _TAILS):
-        yield from ((f"{what} of {name}", Part(g, degree)) for g, name in graded)
-    yield from ((f"centre of {name}", Part(g, _CENTRE)) for g, name in axes)
-    for g, name, k in predicted:
-        yield f"curvature of {name} in its prediction", Part(g, _CENTRE, (k, k))
-        if not two_valued[g]:
-            yield f"change in the spread of {name} with its prediction", Part(g, _SPREAD, (k,))
-    for (j, z), (g, name) in itertools.product(covariates, axes):
-        yield f"curvature of {name} in {z}", Part(g, _CENTRE, (j, j))
-    for (j, z), (g, name) in itertools.product(covariates, graded):
-        yield f"change in the spread of {name} with {z}", Part(g, _SPREAD, (j,))
-    pairs = itertools.combinations(covariates if len(covariates) <= _INTERACTING else (), 2)
-    for ((j, one), (k, other)), (g, name) in itertools.product(pairs, axes):
-        yield f"interaction of {one} and {other} on {name}", Part(g, _CENTRE, (j, k))
-    for (g, one), (h, other) in itertools.combinations(graded, 2):
-        parts = Part(g, _SPREAD, (h, h)), Part(h, _SPREAD, (g, g))
-        yield f"dependence of the spreads of {one} and {other}", *parts
-
-
 def _columns(layout: Layout, steps: LongSteps) -> Matrix:
     """Each coordinate, each covariate and each coordinate's prediction, squashed to ±1."""
     data = layout.data
     centres = np.concatenate([sweep.centre[sweep.context] for sweep in steps.sweeps], 1)
+    centres = centres[:, : len(data.kinds)]
     centres = centres - data.mean(centres)
     standard = np.c_[layout.standard, centres / np.sqrt(data.mean(centres**2) + 1e-20)]
     return standard / np.sqrt(4 + standard**2)
@@ -125,7 +69,7 @@ def _polynomials(chances: Members, angle: bool) -> Float[np.ndarray, "degrees or
     since their span is the same from any start.
     """
     rank = 2 * np.cumsum(chances, 1) - chances - 1
-    values = np.moveaxis(np.polynomial.legendre.legvander(rank, _DEGREES)[..., 1:], -1, 0)
+    values = np.moveaxis(np.polynomial.legendre.legvander(rank, DEGREES)[..., 1:], -1, 0)
     if angle:
         turn = np.pi * rank
         values = np.array([np.sin(turn), -np.cos(turn), -np.sin(2 * turn), np.cos(2 * turn)])
@@ -135,22 +79,36 @@ def _polynomials(chances: Members, angle: bool) -> Float[np.ndarray, "degrees or
 class _Features:
     """The named features at the rows, and what the model says of them within each orbit."""
 
-    def __init__(self, layout: Layout, steps: LongSteps, point: Point) -> None:
-        self.data, self.columns = layout.data, _columns(layout, steps)
-        features = list(named_features(self.data.problem).values())
-        self.parts = [(k, part) for k, own in enumerate(features) for part in own]
-        products = sorted({part.columns for _, part in self.parts} - {()})
-        self.means = {c: self.data.mean(self.columns[:, list(c)].prod(1)) for c in products}
-        self.ranks = np.zeros((len(steps.sweeps), _DEGREES, len(self.data.x)))
-        size, free = len(features), point.tangent.shape[-1]
-        slopes, within = np.zeros((size, free)), np.zeros((size, size))
-        for piece in steps.at(point):
-            self._add(piece, slopes, within)
-        self.slopes, self.within = self.data.problem.table.team.sum((slopes, within))
+    def __init__(
+        self, layout: Layout, steps: LongSteps, point: Point, features: list[tuple[Part, ...]]
+    ) -> None:
+        self.data, self.columns = layout.data, _columns(layout, steps).T.copy()
+        self.parts: dict[tuple[int, int], dict[int, tuple[int, ...]]] = defaultdict(dict)
+        """For an axis and a degree, the columns that multiply it in each feature."""
+        for k, own in enumerate(features):
+            for axis, degree, columns in own:
+                self.parts[axis, degree][k] = columns
+        products = sorted({part.columns for own in features for part in own} - {()})
+        self.means = {c: self.data.mean(self.columns[list(c)].prod(0)) for c in products}
+        self.ranks = np.zeros((len(self.data.kinds), DEGREES, len(self.data.x)))
+        slopes = np.zeros((len(features), self.data.model.parameters.size))
+        within = np.zeros((len(features), len(features)))
+        for piece in steps.at(point) if features else ():
+            if piece.sweep < len(self.ranks):  # Any later ones are oblique.
+                self._add(piece, slopes, within)
+        sums = steps.chain(point).slopes(slopes.T).T, within
+        self.slopes, self.within = self.data.problem.table.team.sum(sums)
         """The derivative of their sum along a step, and their variance within the orbits."""
 
-    def _factor(self, part: Part, rows: Indices | slice) -> Vector:
-        return self.columns[rows][:, list(part.columns)].prod(1) - self.means.get(part.columns, 0.0)
+    def _factors(self, axis: int, degree: int, rows: Indices) -> tuple[Indices, Matrix]:
+        """The features that have this polynomial in them, and what it is multiplied by."""
+        own = self.parts.get((axis, degree), {})
+        factors = np.ones((len(own), len(rows)))
+        for factor, columns in zip(factors, own.values(), strict=True):
+            for column in columns:
+                factor *= self.columns[column].take(rows)
+            factor -= self.means.get(columns, 0.0)
+        return np.array(list(own), int), factors
 
     def _add(self, piece: Conditional, slopes: Matrix, within: Matrix) -> None:
         *_, rows, orbit, member = piece.orbits
@@ -159,30 +117,27 @@ class _Features:
         weighted = (values * piece.chances).swapaxes(0, 1)
         with_scores = (weighted @ piece.scores.transpose(1, 2, 0))[orbit]
         with_each_other = (weighted @ values.transpose(1, 2, 0))[orbit]
-        own = [
-            [(k, p) for k, p in self.parts if p[:2] == (piece.sweep, d)] for d in range(_DEGREES)
-        ]
-        index = [[k for k, _ in some] for some in own]
-        factors = [np.reshape([self._factor(p, rows) for _, p in o], (-1, len(rows))) for o in own]
-        for d in range(_DEGREES):
-            slopes[index[d]] -= (factors[d] * piece.weights) @ with_scores[:, d]
-            for e in range(_DEGREES):
-                both = factors[d] * (piece.weights * with_each_other[:, d, e])
-                within[np.ix_(index[d], index[e])] += both @ factors[e].T
+        own = [self._factors(piece.sweep, degree, rows) for degree in range(DEGREES)]
+        for d, (index, factors) in enumerate(own):
+            slopes[index[:, None], piece.entries] -= (factors * piece.weights) @ with_scores[:, d]
+            for e, (other_index, others) in enumerate(own):
+                both = factors * (piece.weights * with_each_other[:, d, e])
+                within[index[:, None], other_index] += both @ others.T
 
     def chunks(self) -> Iterator[tuple[slice, Matrix]]:
         for start in range(0, len(self.data.x), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            values = np.zeros((len(self.within), len(self.data.weights[rows])))
-            for k, part in self.parts:
-                values[k] += self.ranks[part.axis, part.degree, rows] * self._factor(part, rows)
-            yield rows, values
+            rows = np.arange(start, min(start + _CHUNK, len(self.data.x)))
+            values = np.zeros((len(self.within), len(rows)))
+            for axis, degree in self.parts:
+                index, factors = self._factors(axis, degree, rows)
+                values[index] += self.ranks[axis, degree, rows] * factors
+            yield slice(start, start + _CHUNK), values
 
 
 def _lines(layout: Layout, fitted: LongSteps | None, point: Point) -> LongSteps:
     """Steps along each coordinate. A few members give a rank, but counts need fine cells."""
     size = len(layout.data.kinds)
-    if fitted and size == 1:
+    if fitted and len(fitted.sweeps) >= size:
         return fitted
     sweeps = layout.each_coordinate()
     if all(sweep.exhaustive(0) for sweep in sweeps if sweep.integer.size):
@@ -191,19 +146,28 @@ def _lines(layout: Layout, fitted: LongSteps | None, point: Point) -> LongSteps:
     return LongSteps([focus(sweep, point.theta[0], 1) for sweep in sweeps], level)
 
 
-def test_of_fit(
-    layout: Layout, fitted: LongSteps | None, point: Point, terms: Matrix, jacobian: Matrix
-) -> Ratio:
-    """Test the estimate that solves Σ `terms` = 0, which may have been `fitted` by long steps.
+def _over(slopes: Matrix, jacobian: Matrix) -> Matrix:
+    """`slopes` times the inverse of a Jacobian, which is symmetric or nearly so."""
+    if not len(slopes):
+        return slopes
+    root = whitener(symmetric(jacobian[None]))[0]
+    if np.array_equal(jacobian, jacobian.T):
+        return slopes @ root @ root.T
+    return slopes @ root @ np.linalg.pinv(root.T @ jacobian @ root) @ root.T
 
-    Each feature has so much of the `terms` subtracted that its mean does not change with θ, to
-    first order. So it can be tested at the estimate as if θ were known: the statistic is SᵀV⁻¹S,
-    for the features' sum S and its variance V.
+
+def test_of_fit(problem: Problem, root: Root, named: list[tuple[Part, ...]]) -> Ratio:
+    """Test the estimate that solves Σψ = 0.
+
+    Each feature has so much of ψ subtracted that its mean does not change with θ, to first order.
+    So it can be tested at the estimate as if θ were known, and on any sample of the rows. The
+    statistic is SᵀV⁻¹S, for the features' sum S and its variance V.
     """
-    data, table, steps = layout.data, layout.data.problem.table, _lines(layout, fitted, point)
-    features, count = _Features(layout, steps, point), table.count[0]
-    weighted = jacobian.T @ inverse(jacobian[None])[0]
-    correction = features.slopes @ inverse((weighted @ jacobian)[None])[0] @ weighted
+    (layout, terms, sampled), point = root.tested, root.minimum.point
+    data, table = layout.data, layout.data.problem.table
+    steps, count = _lines(layout, root.features.steps, point), table.count[0]
+    features = _Features(layout, steps, point, named)
+    correction = _over(features.slopes * (problem.table.count[0] / count), root.jacobian[0])
     size, expected = len(correction), np.diag(features.within)
     total, variance, seen = np.zeros(size), np.zeros((size, size)), np.zeros(size)
     for rows, values in features.chunks():
@@ -233,6 +197,10 @@ def test_of_fit(
         ratio_along(data.problem, np.concatenate(along)[data.which]),
         np.zeros(len(terms)),
     )
+    if sampled is not None and found.ratio is not None:  # The feature is zero on the other rows.
+        ratio = np.ones_like(problem.table.weights)
+        ratio[:, sampled] = found.ratio
+        found = found._replace(ratio=ratio)
     return found._replace(
         delta=np.r_[unused, direction][None] * found.delta,
         statistic=np.array([statistic]),

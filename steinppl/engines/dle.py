@@ -15,6 +15,7 @@ from steinppl.errors import DataError, FitError, ModelError
 from steinppl.posterior.estimate import Dual, Estimate
 from steinppl.posterior.profile import Profiler
 from steinppl.solve.linalg import inverse
+from steinppl.solve.priors import prior_penalty
 from steinppl.stein.fields import Combination
 
 _LARGEST_BATCH = 256
@@ -72,7 +73,9 @@ class DLE(Engine):
 
     def _profiler(self, problem: Problem) -> Profiler:
         fit = solve_checked(problem, self.features)
-        return Profiler(problem.model, fit.refit, _as_estimate(fit), curvature=fit.curvature)
+        prior = prior_penalty(problem.model)(fit.candidate.point)
+        curvature = None if fit.curvature is None else fit.curvature + prior.hessian
+        return Profiler(problem.model, fit.refit, _as_estimate(fit), curvature=curvature)
 
 
 def _as_estimate(fit: Fit) -> Estimate:

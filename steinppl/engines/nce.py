@@ -63,7 +63,7 @@ class NCE(Engine):
         rows = rows_at(x, table.z[0, :1], max(problem.structure.width, model.parameters.size))
 
         def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
-            values = rows.collect(density_and_slopes, model, point)[0]
+            values = density_and_slopes(model, point, rows)
             # Noise that falls where the model is undefined is told apart for certain.
             outside = ~real & ~np.isfinite(values[0])
             odds = np.where(outside, -np.inf, values[0] - log_noise)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from steinppl.arrays import Array, RowValues, Scalar, Theta, Vectors
 from steinppl.data.problem import Problem
-from steinppl.dle.default import EstimatingFunction
+from steinppl.dle.root import EstimatingFunction
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 from steinppl.normalizers.likelihood import NodeSum, log_kernels
@@ -18,7 +18,8 @@ from steinppl.simulation.grids import Nodes
 from steinppl.solve.conditions import FeatureBlock, Linearised, Sums, block_sums, continued_log
 from steinppl.solve.dual import maximise
 from steinppl.solve.linalg import whitener
-from steinppl.steps.likelihood import Conditional
+from steinppl.steps.conditional import Conditional
+from steinppl.steps.likelihood import LongSteps
 
 _DECREMENT = 1e-9
 """The accuracy of nℓ that a sampler needs."""
@@ -38,13 +39,16 @@ class _Stepped:
     member: Int[Array, "rows"]
 
     @classmethod
-    def of(cls, model: Description, piece: Conditional, weighting: Array) -> "_Stepped":
-        x, z, log_weights, *places = piece.orbits
-        possible = piece.chances > 0
+    def of(
+        cls, steps: LongSteps, piece: Conditional, point: Point, features: EstimatingFunction
+    ) -> "_Stepped":
+        model, possible = steps.data.model, piece.chances > 0
+        orbits = steps.sweeps[piece.sweep].orbits(piece.orbits.rows, steps.level)
+        x, z, log_weights, *places = orbits
         members = NodeSum.over(model, Nodes(x, np.where(possible, log_weights, -np.inf)), z)
-        return cls(
-            members, np.tensordot(weighting, np.where(possible, piece.scores, 0), 1), *places
-        )
+        scores = np.zeros((model.parameters.size, *possible.shape))
+        scores[piece.entries] = np.where(possible, piece.scores, 0)
+        return cls(members, features.weighted(steps.chain(point).slopes(scores)), *places)
 
     def at(self, theta: Theta) -> RowValues:
         nodes = self.members
@@ -71,7 +75,7 @@ class EmpiricalLikelihood:
     def of(
         cls, problem: Problem, features: EstimatingFunction, point: Point
     ) -> "EmpiricalLikelihood":
-        (local, steps, weighting), weights = features, problem.table.weights[0]
+        local, steps, weights = features.local, features.steps, problem.table.weights[0]
         size = local.size if local else problem.model.parameters.free
         stored = jax.tree.leaves(local.rows.block(0)) if local else []
         numbers = len(weights) * sum(array.size / array.shape[-1] for array in stored)
@@ -84,8 +88,7 @@ class EmpiricalLikelihood:
             return jnp.concatenate(pieces, -1)[0, ..., : len(weights)]
 
         block = jax.tree.map(joined, *local.rows) if local else None
-        pieces = steps.at(point) if steps else ()
-        stepped = [_Stepped.of(problem.model, piece, weighting[0]) for piece in pieces]
+        stepped = [_Stepped.of(steps, p, point, features) for p in steps.at(point)] if steps else []
         which, distinct = (steps.data.which, len(steps.data.x)) if steps else (np.zeros(0, int), 0)
         plain = cls(problem.model, block, stepped, which, weights, np.eye(size), distinct)
         values = np.asarray(_values(plain, point.theta[0]))

@@ -10,7 +10,7 @@ from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.language.points import Point
 from steinppl.posterior.estimate import Estimate
-from steinppl.solve.covariance import godambe_information
+from steinppl.solve.covariance import godambe_information, rows_variance
 from steinppl.solve.linalg import apply, dot, inverse
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.priors import prior_penalty
@@ -33,7 +33,7 @@ def sandwich_estimate(
     instead. `assumes` is what the engine rests on besides a sandwich.
     """
     information, prior = (
-        godambe_information(hessian, terms, problem.table.team),
+        godambe_information(hessian, rows_variance(terms, problem.table.team)),
         prior_penalty(problem.model),
     )
     point, search = found.point, Search.of(found, start, information + prior(found.point).hessian)

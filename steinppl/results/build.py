@@ -66,7 +66,9 @@ def fit_values(
         centre, slopes = estimate.point
         if problem.structure.deterministics:
             centre, slopes = map(np.asarray, _report_with_slopes(problem.model, *estimate.point))
-        covariance = slopes @ np.asarray(estimate.covariance) @ slopes.mT
+        covariance = np.asarray(estimate.covariance)
+        if problem.structure.deterministics or not problem.model.parameters.unconstrained:
+            covariance = slopes @ covariance @ slopes.mT
     places = labels.entries[1]
     covariance = covariance[:, places[:, None], places]
     converged = estimate.samples is None or estimate.samples.converged

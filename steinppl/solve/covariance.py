@@ -1,13 +1,16 @@
 """The one covariance routine, for every estimate that solves Σ uᵢ(θ) = 0, or comes near to."""
 
+import functools
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from steinppl.arrays import ByRow, Matrices, Scalars, Vectors
 from steinppl.data.team import Team
-from steinppl.solve.linalg import apply, diagonal, inverse, whitener
+from steinppl.solve.linalg import apply, diagonal, outer, whitener
 
 _BELOW = 4.0
 """The squared standard errors by which the rows' variance must be below the model's, to count. One
@@ -26,30 +29,34 @@ class Expected(NamedTuple):
     rows: Scalars
 
 
-def godambe_information(
-    jacobian: Matrices,
-    terms: Iterable[tuple[Matrices, ByRow]],
-    team: Team,
-    expected: Expected | None = None,
-) -> Matrices:
+def godambe_information(jacobian: Matrices, variance: Matrices) -> Matrices:
     """Jᵀ V⁻¹ J, the inverse of the estimate's covariance.
 
-    `jacobian` is J, the derivative of Σ wᵢ uᵢ along a step, and V is `rows_variance`. With as many
-    equations as parameters this is the usual sandwich. For given features, uᵢ is ψᵢ / (1 + δᵀψᵢ),
-    so that V = −H_δδ and J = H_δθ, for the Hessian H of nℓ. That is the paper's Theorem 2, in
-    which H is that of ℓ and the covariance is divided by n.
+    `jacobian` is J, the derivative of Σ wᵢ uᵢ along a step, and V is that sum's `variance`. With as
+    many equations as parameters this is the usual sandwich. For given features, uᵢ is
+    ψᵢ / (1 + δᵀψᵢ), so that V = −H_δδ and J = H_δθ, for the Hessian H of nℓ. That is the paper's
+    Theorem 2, in which H is that of ℓ and the covariance is divided by n.
     """
-    variance = rows_variance(terms, team)
-    variance = variance if expected is None else moderate(variance, expected)
-    return jacobian.mT @ inverse(variance) @ jacobian
+    white = whitener(variance).mT @ jacobian
+    return white.mT @ white
 
 
-def rows_variance(terms: Iterable[tuple[Matrices, ByRow]], team: Team) -> Matrices:
+def rows_variance(
+    terms: Iterable[tuple[Matrices, ByRow]], team: Team, centred: bool = False
+) -> Matrices:
     """V = Σ wᵢ uᵢ uᵢᵀ, from blocks of the uᵢ (replicate × equation × row) with their weights.
 
-    V is the variance of the sum only if the rows are independent.
+    V is the variance of the sum only if the rows are independent. A prior moves the mean of the uᵢ
+    from zero, and they should then be `centred`.
     """
-    return team.sum(sum((u * weights[:, None]) @ u.mT for u, weights in terms))
+
+    def sums(u: Matrices, weights: ByRow) -> tuple[Matrices, Vectors, ByRow]:
+        root = u * np.sqrt(weights[:, None])
+        return root @ root.mT, apply(u, weights), weights.sum(1, keepdims=True)
+
+    add = functools.partial(jax.tree.map, np.add)
+    squares, total, count = team.sum(functools.reduce(add, itertools.starmap(sums, terms)))
+    return squares - outer(total, total / count) if centred else squares
 
 
 def compare(variance: Matrices, expected: Expected) -> tuple[Matrices, Vectors, Vectors]:
@@ -82,7 +89,7 @@ def _shrink(ratios: Vectors, noise: Vectors) -> Vectors:
     return 1 + (ratios - 1) * np.fmax(1 - (threshold / (ratios - 1) ** 2) ** 2, 0.0)
 
 
-def rows_noise(variance: Matrices, terms: Matrices, weights: ByRow, team: Team) -> Matrices:
+def rows_noise(variance: Matrices, terms: Iterable[tuple[Matrices, ByRow]], team: Team) -> Matrices:
     """`Expected.noise` from the rows themselves, where the model gives only the `variance`."""
-    lengths = (apply(inverse(variance)[:, None], terms.mT) * terms.mT).sum(-1)
-    return rows_variance([(terms, weights * lengths)], team)
+    root = whitener(variance).mT
+    return rows_variance(((u, weights * ((root @ u) ** 2).sum(1)) for u, weights in terms), team)

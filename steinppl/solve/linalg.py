@@ -6,7 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Counts, Flags, Matrices, Matrix, Scalars, Vector, VectorFlags, Vectors
+from steinppl.arrays import (
+    Counts,
+    Flags,
+    Indices,
+    Matrices,
+    Matrix,
+    Scalars,
+    Vector,
+    VectorFlags,
+    Vectors,
+)
 from steinppl.runtime import namespace
 
 Tree = TypeVar("Tree")
@@ -21,6 +31,8 @@ _INVOLVED = 1e-4
 """The least squared loading, on a null vector, at which an entry is said to take part in it."""
 _OVERFLOW = 1e100
 """Scaled entries are clipped here, so that an indefinite matrix cannot overflow when squared."""
+_SMALL = 64
+"""A triangular matrix up to this size is inverted as any other would be."""
 _EXTREME_DIRECTIONS = 4
 """The most directions with extreme draws. Each adds two points at which a check is repeated."""
 
@@ -41,13 +53,19 @@ def diagonal(matrix: Matrices) -> Vectors:
     return matrix.diagonal(0, -2, -1)
 
 
+def symmetric(matrix: Matrices) -> Matrices:
+    return (matrix + matrix.mT) / 2
+
+
 def mahalanobis(vector: Vectors, variance: Matrices) -> Scalars:
     """vᵀV⁻¹v, a vector's squared length in its own standard errors."""
-    return dot(vector, apply(inverse(variance), vector))
+    return dot(vector, solve(variance, vector))
 
 
 def choose(flags: Flags, new: Tree, old: Tree) -> Tree:
     """For each replicate, `new` where flagged and `old` elsewhere. Takes arrays or records."""
+    if isinstance(flags, np.ndarray) and flags.shape == (1,):  # Large matrices are not copied.
+        return new if flags[0] else old
     where = namespace(flags).where
     return jax.tree.map(lambda a, b: where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
 
@@ -64,13 +82,27 @@ def spectrum(matrix: Matrices) -> tuple[Vectors, Matrices]:
     return values, scale[..., None] * vectors
 
 
+def _invert_lower(lower: Matrices) -> Matrices:
+    """Overwrite a lower triangular matrix with its inverse, by halves.
+
+    NumPy's general inverse takes four times the work, and SciPy's has threads that fight NumPy's.
+    """
+    half = lower.shape[-1] // 2
+    if lower.shape[-1] <= _SMALL:
+        lower[...] = np.linalg.inv(lower)
+        return lower
+    first, last = _invert_lower(lower[..., :half, :half]), _invert_lower(lower[..., half:, half:])
+    lower[..., half:, :half] = -last @ (lower[..., half:, :half] @ first)
+    return lower
+
+
 def _inverse_factor(matrix: Matrices, margin: float) -> Matrices | None:
     """The inverse of the upper Cholesky factor, if every scaled eigenvalue is above `margin`."""
     try:
-        root = np.linalg.inv(np.linalg.cholesky(matrix)).mT
+        root = _invert_lower(np.linalg.cholesky(matrix)).mT
     except np.linalg.LinAlgError:
         return None
-    trace_of_inverse = (root**2 * diagonal(matrix)[..., None]).sum((1, 2))
+    trace_of_inverse = dot(np.einsum("...ij,...ij->...i", root, root), diagonal(matrix))
     return root if (trace_of_inverse * margin < 1).all() else None
 
 
@@ -94,6 +126,11 @@ def whitener(matrix: Matrices) -> Matrices:
     return root
 
 
+def restricted(root: Matrix, entries: Indices) -> Matrix:
+    """Some rows of a whitener, in the fewest columns that give vectors there the same lengths."""
+    return root[entries] if len(entries) >= root.shape[1] else np.linalg.qr(root[entries].T, "r").T
+
+
 def inverse(matrix: Matrices) -> Matrices:
     """A positive semidefinite pseudo-inverse. In compiled code, only a zero row may be singular."""
     if isinstance(matrix, jax.Array):
@@ -102,6 +139,14 @@ def inverse(matrix: Matrices) -> Matrices:
         )
     root = whitener(matrix)
     return root @ root.mT
+
+
+def solve(matrix: Matrices, vector: Vectors) -> Vectors:
+    """`inverse(matrix)` times a vector, without the cost of forming it."""
+    if isinstance(matrix, jax.Array):
+        return apply(inverse(matrix), vector)
+    root = whitener(matrix)
+    return apply(root, apply(root.mT, vector))
 
 
 def rank(matrix: Matrices) -> Counts:

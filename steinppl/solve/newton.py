@@ -8,6 +8,7 @@ import numpy as np
 from steinppl.arrays import Counts, Flags, VectorFlags, Vectors
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point, advance
+from steinppl.progress import tick
 from steinppl.solve.linalg import choose
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.search import Search
@@ -56,6 +57,7 @@ def minimise(
     for _ in range(stopping.limit):
         if not (moving := (status == Status.RUNNING) & wanted).any():
             break
+        tick()
         direction = search.direction(here, parameters.reach)
         step = np.where(moving[:, None], search.length[:, None] * direction.step, 0.0)
         moved = advance(parameters, point.theta, step)

@@ -25,6 +25,8 @@ class Quadratic(NamedTuple):
         return cls(value, gradient, hessian, hessian)
 
     def plus(self, other: "Quadratic") -> "Quadratic":
+        if not any(map(np.any, other)):  # As with no prior. A wide model's matrices are large.
+            return self
         return Quadratic(*map(np.add, self, other))
 
     @property

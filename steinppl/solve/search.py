@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steinppl.arrays import Flags, Matrices, Matrix, Scalars, VectorFlags, Vectors
-from steinppl.solve.linalg import apply, choose, dot, inverse, is_definite, mahalanobis, outer
+from steinppl.solve.linalg import apply, choose, dot, is_definite, mahalanobis, outer, solve
 from steinppl.solve.quadratic import Quadratic
 
 ROUNDING = 1e-7
@@ -38,7 +38,7 @@ class Search(NamedTuple):
 
     @classmethod
     def start(cls, here: Quadratic) -> "Search":
-        return cls(np.ones(len(here.value)), np.zeros_like(here.hessian))
+        return cls(np.ones(len(here.value)), np.zeros(here.hessian.shape))
 
     def direction(self, here: Quadratic, reach: Matrix) -> Direction:
         """Newton's step, damped after Coleman and Li in entries that would go beyond `reach`."""
@@ -46,7 +46,7 @@ class Search(NamedTuple):
         if self.correction.any():
             corrected = hessian + self.correction
             hessian = choose(is_definite(corrected), corrected, hessian)
-        step = -apply(inverse(hessian), here.gradient)
+        step = -solve(hessian, here.gradient)
         active = np.zeros(step.shape, bool)
         for _ in range(3):  # Damping one entry can push another over its bound.
             beyond = (step <= reach[0]) | (step >= reach[1])
@@ -54,9 +54,7 @@ class Search(NamedTuple):
                 break
             active |= beyond
             damping = np.where(active, np.abs(here.gradient), 0.0)
-            step = -apply(
-                inverse(hessian + damping[..., None] * np.eye(len(reach[0]))), here.gradient
-            )
+            step = -solve(hessian + damping[..., None] * np.eye(len(reach[0])), here.gradient)
         return Direction(step, -dot(here.gradient, step), active)
 
     def accepts(
@@ -85,4 +83,4 @@ class Search(NamedTuple):
             updated = correction + outer(missed, missed) / along[:, None, None]
             correction = choose(slow & (along**2 > _STABLE_UPDATE * sizes), updated, correction)
         length = np.where(accepted, np.minimum(_GROW * self.length, 1.0), self.length / _SHRINK)
-        return Search(length, np.where(accepted[:, None, None], correction, 0.0))
+        return Search(length, choose(accepted, correction, np.zeros(correction.shape)))

@@ -1,17 +1,11 @@
 """Starting values that the user need not give."""
 
-import functools
-
-import jax
 import numpy as np
-from jaxtyping import Float
 
-from steinppl.arrays import Array, Vectors
+from steinppl.arrays import Vectors
 from steinppl.data.placement import mean_and_sd
 from steinppl.data.problem import Problem
-from steinppl.language.parameters import Parameters
-from steinppl.language.points import Point, advance
-from steinppl.runtime import compiled
+from steinppl.language.points import Point, advance, from_free
 
 _CANDIDATES = 20
 """Starts to compare, or half as many with no scale to guess. Each costs a pass over the rows."""
@@ -31,14 +25,9 @@ _OTHER_NOISE = 1.5
 """The factor on that noise for other parameters, which gives a logit an sd of about one."""
 
 
-@functools.partial(compiled, static_argnums=0)
-def _from_free(parameters: Parameters, free: Vectors) -> Float[Array, "replicates parameters"]:
-    return jax.vmap(parameters.from_free)(free)
-
-
 def _start(problem: Problem, free: Vectors, given: bool = False) -> Point:
     parameters, init = problem.model.parameters, problem.traced.init
-    theta = free if parameters.unconstrained else np.asarray(_from_free(parameters, free))
+    theta = from_free(parameters, free)
     return advance(parameters, np.where(given & np.isfinite(init), init, theta))
 
 

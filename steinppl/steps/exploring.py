@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from steinppl.arrays import Matrices
 from steinppl.data.problem import Problem
-from steinppl.language.points import Point
+from steinppl.language.points import Chain, Point
 from steinppl.solve.linalg import diagonal, inverse, rank, spectrum
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Quadratic
@@ -211,15 +212,18 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
     rows = problem.table.team.sum(steps.data.weights[steps.rows].sum())
     information = steps.expand(one).hessian * problem.table.count[0] / rows
     other = _nearby(problem, one, information, np.random.default_rng(0))
-    size = one.tangent.shape[-1]
-    gram = np.zeros((1, 2 * size, 2 * size))
+    size, free = problem.model.parameters.size, problem.model.parameters.free
+    gram = np.zeros((2 * size, 2 * size))
     for first, second in zip(steps.at(one), steps.at(other), strict=True):
-        moved = np.where(first.chances > _LINEAR, second.scores, 0.0)
-        scores = np.concatenate([np.where(first.chances > _LINEAR, first.scores, 0.0), moved])
         chances = np.where(first.chances > _LINEAR, first.chances, 0.0)
+        scores = np.where(chances > 0, np.concatenate([first.scores, second.scores]), 0.0)
         scores -= (scores * chances).sum(-1, keepdims=True) / chances.sum(-1, keepdims=True)
-        gram += first._replace(scores=scores, chances=chances).information()
-    gram = steps.data.problem.table.team.sum(gram)
+        entries = np.r_[first.entries, size + second.entries]
+        both = first._replace(scores=scores, chances=chances, entries=entries)
+        gram[both.block] += both.information()
+    if not problem.model.parameters.unconstrained:
+        gram = Chain(linalg.block_diag(one.tangent[0], other.tangent[0])).square(gram)
+    gram, size = problem.table.team.sum(gram)[None], free
     shared, own = gram[:, size:, :size], diagonal(gram)[:, size:]
     explained = diagonal(shared @ inverse(gram[:, :size, :size]) @ shared.mT)
     return bool((own - explained < _LINEAR * own).all())

@@ -4,13 +4,15 @@ Its loss is bounded below and sees across the whole of the data, so a search fin
 almost anywhere. Coarse steps find the best optimum, and finer ones then make it precise.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from steinppl.arrays import Counts
+from steinppl.arrays import Counts, Matrices
 from steinppl.language.points import Point, advance
+from steinppl.progress import stage
 from steinppl.solve.linalg import apply, inverse, whitener
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
@@ -19,7 +21,7 @@ from steinppl.solve.stopping import Status, Stopping
 from steinppl.steps.exploring import Explored, explore
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
-from steinppl.steps.sweeps import Sweep
+from steinppl.steps.sweeps import Sweep, orbit_sizes
 
 _JOINT_DIMENSIONS = 5
 """The most continuous coordinates that one lattice of a few hundred points can fill."""
@@ -59,29 +61,41 @@ class LongFit:
     settled: bool
     """False if the estimate was still moving a long way when the steps were last placed."""
 
+    @property
+    def information(self) -> Matrices:
+        """The likelihood's own Hessian at the estimate."""
+        return self.steps.expand(self.minimum.point, damped=False).hessian
+
+
+def moves_whole_row(layout: Layout, rows: float) -> bool:
+    """Whether steps that move every coordinate at once are affordable, for so many `rows`."""
+    data = layout.data
+    integer = data.kinds == "integer"
+    size, finer = (
+        math.prod(orbit_sizes((~integer).sum(), data.values[integer], k)) for k in (1, 2)
+    )
+    shared = size == finer and not data.z.shape[1]
+    cheap = size * int(rows) <= _JOINT_MEMBERS or (shared and size <= _STATES)
+    return len(data.kinds) == 1 or ((~integer).sum() <= _JOINT_DIMENSIONS and cheap)
+
 
 def choose_sweeps(layout: Layout) -> list[Sweep]:
     """Steps that move the whole row at once if that is affordable, and else a line at a time."""
-    data = layout.data
-    _ = data.reach  # All processes must find this together, even one with no row to build on.
-    if (data.kinds != "integer").sum() <= _JOINT_DIMENSIONS:
-        (joint,) = layout.joint()
-        shared = joint.exhaustive(1) and not data.z.shape[1]
-        members = joint.size(1) * data.problem.table.count[0]
-        if (
-            len(data.kinds) == 1
-            or members <= _JOINT_MEMBERS
-            or (shared and joint.size(1) <= _STATES)
-        ):
-            return [joint]
-    return layout.each_coordinate() + layout.oblique()
+    problem = layout.data.problem
+    _ = layout.data.reach  # All processes must find this together, even one with no row to use.
+    if moves_whole_row(layout, problem.table.count[0]):
+        return layout.joint()
+    # An oblique step touches every parameter, and in a network would cost more than all the rest.
+    return layout.each_coordinate() + ([] if problem.is_network else layout.oblique())
 
 
 def fit_long_steps(
     layout: Layout, steps: LongSteps, thorough: bool = False, starts: Sequence[Point] = ()
 ) -> LongFit:
     """Explore, and then centre the steps on the fit and make them finer, until it stays put."""
+    stage("searching")
     explored = explore(layout, steps, thorough, list(starts))
+    stage("solving")
     found, move = climb(steps, explored.best.point, _CLOSELY), 0.0
     iterations = explored.best.iterations + found.iterations
     for count in range(_ROUNDS):

@@ -30,6 +30,13 @@ _ENUMERATED = 32
 """An integer with no more values than this has all of them in every orbit."""
 
 
+def orbit_sizes(smooth: int, values: Vector, level: int) -> list[int]:
+    """The members of a lattice in `smooth` dimensions, then the cells of integers with `values`."""
+    single = int(_FEWEST * 2**level)
+    lattice = (1, single, int(_FEWEST_JOINT * 4**level))[min(smooth, 2)]
+    return [lattice, *(int(v) if v <= max(single, _ENUMERATED) else single for v in values)]
+
+
 def distinct_rows(values: Matrix) -> tuple[Indices, Indices]:
     """The first of each set of equal rows, and the set that each row is in."""
     if not values.shape[1]:
@@ -72,6 +79,16 @@ class DistinctRows:
     def kinds(self) -> np.ndarray:
         """Whether each free coordinate is a "line", an "angle" or an "integer"."""
         return np.array(self.model.space(self.z[:1]).axes)
+
+    @functools.cached_property
+    def coordinates(self) -> Indices:
+        """The observed coordinate that each free one moves, or the first if it moves several."""
+        return np.concatenate(
+            [
+                part.start + np.arange(len(support.axes)) * (not support.vector)
+                for support, part in self.model.space(self.z[:1])
+            ]
+        )
 
     @functools.cached_property
     def limits(self) -> tuple[Matrix, Matrix]:
@@ -133,6 +150,16 @@ class Sweep:
     valleys: tuple[lattices.Valleys, ...]
 
     @functools.cached_property
+    def moved(self) -> Indices:
+        """The observed coordinates that change. The first stands for a whole simplex or sphere."""
+        return np.unique(self.data.coordinates[self.directions.any(0)])
+
+    @property
+    def touched(self) -> int:
+        """How many entries of θ have a score along this sweep."""
+        return len(self.data.problem.sparsity.entries(self.moved))
+
+    @functools.cached_property
     def smooth(self) -> Indices:
         """The continuous directions, which share one lattice."""
         return np.flatnonzero(self.data.kinds[self.axes] != "integer")
@@ -143,10 +170,7 @@ class Sweep:
         return np.flatnonzero(self.data.kinds[self.axes] == "integer")
 
     def sizes(self, level: int) -> list[int]:
-        """The members of the lattice, and then the cells of each integer direction."""
-        single, values = int(_FEWEST * 2**level), self.data.values[self.axes[self.integer]]
-        lattice = (1, single, int(_FEWEST_JOINT * 4**level))[min(len(self.smooth), 2)]
-        return [lattice, *(int(v) if v <= max(single, _ENUMERATED) else single for v in values)]
+        return orbit_sizes(len(self.smooth), self.data.values[self.axes[self.integer]], level)
 
     def size(self, level: int) -> int:
         return math.prod(self.sizes(level))

@@ -1,0 +1,142 @@
+"""The model's distribution over some orbits, at given parameters."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.data.blocks import Rows
+from steinppl.data.evaluate import log_kernels
+from steinppl.data.sparsity import Slopes
+from steinppl.steps.lattices import Members
+from steinppl.steps.sweeps import Orbits, Sweep
+
+NEGLIGIBLE = 1e-12
+"""A probability at which a member's derivatives may overflow without harm."""
+_FAINT, _ENORMOUS = 1e-7, 1e3
+"""An expected count just above the searches' tolerance, and a multiple of the rows' slopes."""
+
+
+class Conditional(NamedTuple):
+    """The chance and the score of each member."""
+
+    sweep: int
+    orbits: Orbits
+    weights: Vector
+    """The weight of each of their rows."""
+    chances: Members
+    entries: Indices
+    """The entries of θ that this sweep touches. In all others the score is zero."""
+    scores: Float[np.ndarray, "entries orbits members"]
+    """∇θ log p̄ on the parameters' own scale, less its mean over the orbit."""
+    losses: Vector
+    """Minus the log of each row's own chance."""
+
+    @property
+    def block(self) -> tuple[Indices, Indices]:
+        """Where the `entries` lie in a matrix over all of θ."""
+        return self.entries[:, None], self.entries
+
+    @property
+    def own_scores(self) -> Float[np.ndarray, "entries rows"]:
+        return self.scores[:, self.orbits.orbit, self.orbits.member]
+
+    @property
+    def expected(self) -> Members:
+        """How many rows the model expects at each member."""
+        return self.chances * np.bincount(self.orbits.orbit, self.weights)[:, None]
+
+    def information(self, factor: Members | float = 1.0) -> Matrix:
+        """The sum over rows of the score's variance, with each member's part times `factor`."""
+        root = self.scores * np.sqrt(self.expected * factor)
+        root = root.reshape(len(root), self.chances.size)
+        return root @ root.T
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some rows' orbits along one sweep, in a form in which the model can be read on them."""
+
+    index: int
+    sweep: Sweep
+    orbits: Orbits
+    source: Rows | Slopes
+    """The members in blocks for a kernel, or else log p̄ at θ = 0 and its constant slopes."""
+
+    @classmethod
+    def of(cls, index: int, sweep: Sweep, rows: Indices, level: int) -> "Piece":
+        orbits = sweep.orbits(rows, level)
+        return cls(index, sweep, orbits, sweep.data.problem.sparsity.rows(orbits.x, orbits.z))
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it holds."""
+        (*_, coordinates), covariates = self.orbits.x.shape, self.orbits.z.shape[1]
+        each = 2 * (coordinates + covariates)
+        each = len(self.source.entries) if isinstance(self.source, Slopes) else each
+        return self.orbits.log_weights.size * (each + 4)
+
+    def tabulated(self) -> "Piece":
+        """For an exponential family log p̄ is linear in θ, so the model need be read only once."""
+        model = self.sweep.data.model
+        if not model.structure.exponential:
+            return self
+        values, entries, slopes = self._slopes(np.zeros(model.parameters.size))
+        if not np.isfinite(slopes.sum()):
+            slopes = np.where(np.isfinite(values), slopes, 0.0)
+            if not np.isfinite(slopes).all():  # A NaN slope would pass for a density of zero.
+                return self
+        orbits = self.orbits._replace(x=self.orbits.x[..., :0].copy())
+        return replace(self, orbits=orbits, source=Slopes(values, entries, slopes))
+
+    def _slopes(self, theta: Vector) -> Slopes:
+        if isinstance(self.source, Slopes):
+            values, entries, slopes = self.source
+            return Slopes(values + np.tensordot(theta[entries], slopes, 1), entries, slopes)
+        sparsity, (x, z, *_) = self.sweep.data.problem.sparsity, self.orbits
+        return sparsity.slopes(theta, x, z, self.sweep.moved, self.source)
+
+    def losses(self, theta: Vector) -> Vector:
+        """Minus the log of each row's own chance."""
+        if isinstance(self.source, Slopes):
+            return _normalise(self.orbits, self._slopes(theta).values)[1]
+        values = self.source.collect(log_kernels, self.sweep.data.model, theta[None])
+        return _normalise(self.orbits, values.reshape(self.orbits.log_weights.shape))[1]
+
+    def at(self, theta: Vector) -> Conditional:
+        (values, entries, slopes), orbits = self._slopes(theta), self.orbits
+        (chances, losses), weights = (
+            _normalise(orbits, values),
+            self.sweep.data.weights[orbits.rows],
+        )
+        if not (isinstance(self.source, Slopes) or np.isfinite(slopes.sum())):
+            slopes = np.where(np.isfinite(slopes) | (chances > NEGLIGIBLE), slopes, 0.0)
+        _ignore_freaks(orbits, weights, chances, slopes)
+        scores = slopes - np.einsum("pok,ok->po", slopes, chances)[..., None]
+        losses = np.where(weights, losses, 0.0)
+        return Conditional(self.index, orbits, weights, chances, entries, scores, losses)
+
+
+def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector]:
+    """Each member's chance, and each row's loss. Where the density is not finite, there is none."""
+    log_mass = np.where(np.isfinite(values), values + orbits.log_weights, -np.inf)
+    log_mass -= log_mass.max(1, keepdims=True)
+    mass = np.exp(log_mass)
+    total, own = mass.sum(1), log_mass[orbits.orbit, orbits.member]
+    return mass / total[:, None], np.log(total)[orbits.orbit] - own
+
+
+def _ignore_freaks(orbits: Orbits, weights: Vector, chances: Members, slopes: np.ndarray) -> None:
+    """Set to zero the chances of members that are all but impossible, and have enormous slopes.
+
+    Far in a tail, one such member can hold nearly all of the information. Newton's steps would
+    shrink to nothing, and pass for convergence.
+    """
+    faint = np.nonzero(
+        (chances > 0) & (chances < _FAINT / np.bincount(orbits.orbit, weights)[:, None])
+    )
+    if faint[0].size:
+        usual = np.abs(slopes[:, orbits.orbit, orbits.member]).max(1, keepdims=True)
+        chances[faint] *= (np.abs(slopes[:, faint[0], faint[1]]) <= _ENORMOUS * usual).all(0)

@@ -1,0 +1,124 @@
+"""The variance V of the long steps' features, from the rows and from the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from steinppl.arrays import Matrices, Matrix, Vector
+from steinppl.language.points import Point
+from steinppl.runtime import TINY
+from steinppl.solve.covariance import Expected, moderate, rows_variance
+from steinppl.solve.linalg import diagonal, restricted, whitener
+from steinppl.solve.priors import prior_penalty
+from steinppl.steps.conditional import NEGLIGIBLE, Conditional
+from steinppl.steps.likelihood import LongSteps
+
+_MOST_LEVERAGE = 0.75
+"""A row's squared term is divided by one less its leverage (HC2), up to this leverage.
+Beyond it the term is mostly noise, which would be multiplied more than fourfold."""
+
+
+class Variance(NamedTuple):
+    terms: Matrix
+    """The features at each distinct row."""
+    variance: Matrices
+    noise: Matrices
+    """The sampling variance of the rows' own V, as in `Expected`."""
+
+
+def _whitened(piece: Conditional, root: Matrix) -> np.ndarray:
+    """The scores in units where the information is one. Their squared lengths are leverages."""
+    own = restricted(root, piece.entries).T
+    return np.tensordot(own, np.where(piece.chances > NEGLIGIBLE, piece.scores, 0.0), 1)
+
+
+def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices:
+    if steps.data.problem.structure.outputs.priors:  # A prior moves their mean from zero.
+        terms = terms - steps.data.mean(terms.T)[:, None]
+    rows = [(terms[None], (steps.data.weights * factors)[None])]
+    return rows_variance(rows, steps.data.problem.table.team)
+
+
+def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Variance:
+    """The features are a score, so V is the `information`, unless the rows show otherwise.
+
+    A row's leverage is its share of the information, in the direction of its own score.
+    """
+    table, chain = steps.data.problem.table, steps.chain(point)
+    root = chain.change(whitener(information)[0])
+    noise, terms = np.zeros((len(root), len(root))), np.zeros((len(root), len(steps.data.x)))
+    leverage = np.full(len(steps.data.x), 1 / table.count[0])
+    for piece in steps.at(point):
+        white, (*_, rows, orbit, member) = _whitened(piece, root), piece.orbits
+        noise[piece.block] += piece.information((white**2).sum(0))
+        terms[piece.entries[:, None], rows] = -piece.own_scores
+        if steps.data.z.shape[1]:
+            own = white[:, orbit, member]
+            along = np.einsum("prk,pr->rk", white[:, orbit], own) ** 2
+            leverage[rows] = (along * piece.chances[orbit]).sum(1) / ((own**2).sum(0) + TINY)
+    terms, noise = chain.slopes(terms), table.team.sum(chain.square(noise))[None]
+    seen = _rows_variance(steps, terms, 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
+    return Variance(terms, moderate(seen, Expected(information, noise, table.count)), noise)
+
+
+def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> Variance:
+    """Sweeps overlap, and only the rows show by how much. So V is the rows' own, with a supplement.
+
+        V = Σ (1 − h²) ψψᵀ  +  Σ over sweeps of r E[h u uᵀ]
+
+    Here u is one sweep's score, h = min(uᵀH⁻¹u, 1) is its leverage for the `slope` H, and r is how
+    many sweeps see the same parameters. Where h is small, the second term puts back what fitting
+    took out of the first. For a rare event h is one, and the model's rates replace the rows'. So V
+    never collapses, even with more parameters than rows.
+    """
+    table, chain = steps.data.problem.table, steps.chain(point)
+    root = whitener(slope)
+    floor, root = _prior_share(steps, point, root), chain.change(root[0])
+    terms, leverage = np.zeros((len(root), len(steps.data.x))), np.zeros(len(steps.data.x))
+    seen, supplements = np.zeros((len(steps.sweeps), len(root))), []
+    for piece in steps.at(point):
+        *_, rows, orbit, member = piece.orbits
+        share = np.minimum((_whitened(piece, root) ** 2).sum(0), 1.0)
+        leverage[rows] = np.maximum(leverage[rows], share[orbit, member])
+        terms[piece.entries[:, None], rows] -= piece.own_scores
+        seen[piece.sweep, piece.entries] += np.einsum(
+            "pok,pok,ok->p", piece.scores, piece.scores, piece.expected
+        )
+        added = piece.information(share + floor * (1 - share))
+        supplements.append((piece.sweep, piece.entries, added))
+    del root  # For a wide model, each of these matrices is a good part of the memory.
+    noise, terms = chain.square(_overlaid(steps, seen, supplements))[None], chain.slopes(terms)
+    variance = _rows_variance(steps, terms, (1 - floor) * (1 - leverage**2))
+    noise = table.team.sum(noise)
+    return Variance(terms, variance + noise, noise)
+
+
+def _prior_share(steps: LongSteps, point: Point, root: Matrices) -> float:
+    """The share of V that the model gives in any case, if there is a prior.
+
+    A prior is weighed against V⁻¹, which the rows overstate by a share of about p/n. That matters
+    in proportion to the prior's part in the precision.
+    """
+    strength = np.abs(diagonal(prior_penalty(steps.data.model)(point).hessian))
+    strength = strength * np.einsum("rij,rij->ri", root, root)
+    return min(float((strength / (1 + strength)).sum() / steps.data.problem.table.count[0]), 1.0)
+
+
+def _overlaid(
+    steps: LongSteps, seen: Matrix, supplements: list[tuple[int, np.ndarray, Matrix]]
+) -> Matrix:
+    """Add up the sweeps' supplements, each times the number of sweeps that see its parameters.
+
+    `seen` is each sweep's information on each parameter. One factor serves a whole sweep, since a
+    factor for each parameter would depend on how they are written.
+    """
+    sizes, team = np.zeros_like(seen), steps.data.problem.table.team
+    for sweep, entries, added in supplements:
+        sizes[sweep, entries] += np.diag(added)
+    seen, sizes = team.sum((seen, sizes))
+    repeats = np.fmax(seen.sum(0) / seen.max(0), 1.0)
+    sizes = sizes / (seen.sum(0) + TINY)
+    overlap, total = np.fmax(sizes @ repeats / sizes.sum(1), 1.0), np.zeros((len(repeats),) * 2)
+    for sweep, entries, added in supplements:
+        total[entries[:, None], entries] += overlap[sweep] * added
+    return total
