@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -118,6 +118,8 @@ class Candidate:
     """Whether the estimate depends on how its long steps are spaced."""
     rugged: bool = False
     """Whether the search met so many optima that it has probably missed some."""
+    finite: bool = False
+    """Whether the search has itself proved that no parameter runs to infinity."""
 
     @property
     def model(self) -> Description:
@@ -165,11 +167,8 @@ class Candidate:
             return jax.tree.map(lambda array: array[np.asarray(replicates)], tree)
 
         suspects = [suspect._replace(state=cut(suspect.state)) for suspect in self.suspects]
-        problem, rest = (
-            self.problem.take(replicates),
-            (cut(self.strain), self.rejected, self.coarse, self.rugged),
-        )
-        return Candidate(problem, cut(self.point), self.assumes, cut(self.search), suspects, *rest)
+        own = {name: cut(getattr(self, name)) for name in ("point", "search", "strain")}
+        return replace(self, problem=self.problem.take(replicates), suspects=suspects, **own)
 
 
 Findings = Iterable[tuple[int | np.integer, Exception]]

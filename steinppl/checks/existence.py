@@ -48,7 +48,7 @@ class Recession(NamedTuple):
 def may_run_away(candidate: Candidate) -> bool:
     """Inside a continuous support it takes constant data, on which no search converges."""
     boundary = candidate.structure.discrete.any() or candidate.problem.table.touches_boundary
-    return bool(boundary) or candidate.failed or candidate.search is None
+    return (bool(boundary) and not candidate.finite) or candidate.failed or candidate.search is None
 
 
 @each_replicate

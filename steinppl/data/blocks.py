@@ -102,7 +102,8 @@ class Rows:
     def of(cls, table: Table, width: int, one_size: bool = False) -> "Rows":
         """Cut up a table for kernels that hold about `width` numbers for each row."""
         replicates, length = table.weights.shape
-        size = block_size(_LARGEST // 2 if one_size and replicates == 1 else length, width)
+        usual = _LARGEST // 2 if width <= _NARROW else _SMALLEST
+        size = block_size(usual if one_size and replicates == 1 else length, width)
         size = min(size, length) if replicates > 1 else size
         size += -size % max(len(table.team.devices), 1)
 

@@ -53,11 +53,17 @@ def _some_slopes(
 ) -> tuple[RowValues, RowValues, RowValues]:
     """log p̄, its slope along `others`, and some entries of its gradient."""
     theta, entries, others = own
-    value, along = over_rows(
-        lambda x, z: jax.jvp(lambda at: model.log_kernel(at, x, z), (theta,), (others,)),
-        block.x,
-        block.z,
-    )
+
+    def slope(direction: Values) -> tuple[RowValues, RowValues]:
+        return jax.jvp(
+            lambda at: over_rows(functools.partial(model.log_kernel, at), block.x, block.z),
+            (theta,),
+            (direction,),
+        )
+
+    value, along = slope(others)
+    if model.structure.factorises:  # Going backwards would repeat that work for every row.
+        return value, along, jax.vmap(slope)(jax.nn.one_hot(entries, len(theta)))[1]
     # The compiler computes only the entries that are kept.
     gradient = over_rows(lambda x, z: jax.grad(model.log_kernel)(theta, x, z), block.x, block.z)
     return value, along, gradient[entries]
@@ -70,7 +76,7 @@ def differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def separate_parts(space: Space) -> list[slice]:
     """The least sets of coordinates that can move alone: each one, or a whole simplex or sphere."""
-    parts = []
+    parts: list[slice] = []
     for support, part in space:
         each = [slice(k, k + 1) for k in range(part.start, part.stop)]
         parts += [part] if support.vector else each
@@ -164,7 +170,8 @@ class Sparsity:
                 trials[..., part] = values[picks].reshape(_TRIALS, 1, -1)
                 trials[:, k, part] = values[other].reshape(_TRIALS, -1)
             gradients = self._gradients(theta, trials, z[random.integers(len(z), size=_TRIALS)])
-            seen, before = differ(gradients, gradients[..., :1]).any(1), self.touched.sum()
+            seen = np.asarray(differ(gradients, gradients[..., :1]).any(1))
+            before = self.touched.sum()
             for k, part in enumerate(parts, 1):
                 self.touched[part] |= seen[:, k]
             if self.touched.sum() == before:

@@ -73,15 +73,21 @@ def find_root(problem: Problem, thorough: bool = False, level: int = 0) -> Root:
             return root
     # Score matching starts an exponential family in closed form, but takes a second to compile. So
     # it is used at once only for a wide row, or where natural parameters of zero make the density
-    # flat and far from proper. Otherwise it is what a second, thorough attempt has left to try.
+    # flat and far from proper. Otherwise it is what a second, thorough attempt has left to try,
+    # as it is for a network, whose every parameter it would treat in every move.
     flat = "real" in structure.parameters.kinds and not structure.periodic
     matched = structure.convex and not structure.discrete.all()
-    starts = [pilot.start] if matched and (flat or wide or thorough) else []
+    starts = (
+        [pilot.start]
+        if matched and (thorough or ((flat or wide) and not problem.is_network))
+        else []
+    )
     long = fit_long_steps(layout, LongSteps(choose_sweeps(layout), level), thorough, starts)
     stage("standard errors")
     root = (_from_whole_orbits if long.steps.complete else _from_lines)(layout, long)
     conclusive = long.explored.conclusive and (bool(starts) or not matched)
-    return replace(root, settled=long.settled, rugged=long.explored.rugged, conclusive=conclusive)
+    root = replace(root, settled=long.settled, rugged=long.explored.rugged)
+    return replace(root, conclusive=conclusive, finite=long.finite)
 
 
 def _neighbours_suffice(pilot: Pilot, layout: Layout) -> bool:

@@ -57,7 +57,11 @@ def solve(problem: Problem, features: Features) -> Fit:
     """The estimator. Nothing is checked yet: `solve_checked` does that."""
     selection = Selection.of(features, problem)
     needed = 1 if problem.structure.outputs.priors else problem.model.parameters.free
-    require_rows(problem, needed, "parameters")
+    if selection.automatic and problem.is_network:  # Each node is a regression on the others.
+        nodes = problem.table.x.shape[2]
+        require_rows(problem, -(-needed // nodes), "parameters for each variable")
+    else:
+        require_rows(problem, needed, "parameters")
     if selection.automatic:
         return _with_default_features(problem)
     return _with_given(selection)
@@ -111,6 +115,7 @@ def _with_default_features(problem: Problem, thorough: bool = False, level: int 
         rejected=bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE),
         coarse=not root.settled,
         rugged=root.rugged,
+        finite=root.finite,
     )
     curvature = None if root.empirical else jacobian
     iterations = root.minimum.iterations

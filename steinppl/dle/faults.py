@@ -8,12 +8,12 @@ import numpy as np
 
 from steinppl.arrays import Matrix
 from steinppl.data.problem import Problem
+from steinppl.steps.ranks import DEGREES
 
 _ROWS_PER_TEST, _MOST_TESTS = 5, 600
 """The fewest rows for each feature at which the χ² law is a fair guide, and the most features."""
 _INTERACTING = 8
 """The most covariates whose products are tried."""
-DEGREES = 4
 _CENTRE, _SPREAD, _SKEWNESS, _TAILS = range(DEGREES)
 
 
@@ -35,7 +35,8 @@ def named_features(problem: Problem) -> dict[str, tuple[Part, ...]]:
 def _candidates(problem: Problem) -> Iterator[tuple]:
     """Each feature's name and parts, the most telling first."""
     structure, space = problem.structure, problem.model.space(problem.table.z[0, :1])
-    names, two_valued, coordinates = [], [], []
+    names, two_valued = [], []
+    coordinates: list[int] = []
     for variable, (support, part) in zip(structure.observed, space, strict=True):
         own = [f"{variable.name} (axis {k})" for k in range(len(support.axes))]
         names += own if support.vector else problem.labels.observed[part]

@@ -9,20 +9,19 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
 
 from steinppl.arrays import Indices, Matrix
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
-from steinppl.dle.faults import DEGREES, Part
+from steinppl.dle.faults import Part
 from steinppl.dle.ratio import Ratio, ratio_along
 from steinppl.dle.root import Root
 from steinppl.language.points import Point
 from steinppl.solve.linalg import symmetric, whitener
 from steinppl.steps.conditional import Conditional
-from steinppl.steps.lattices import Members
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
+from steinppl.steps.ranks import DEGREES, ranks
 
 _NEW = 0.02
 """The least share of its variance that a combination must keep, once the estimate has taken its
@@ -62,20 +61,6 @@ def _columns(layout: Layout, steps: LongSteps) -> Matrix:
     return standard / np.sqrt(4 + standard**2)
 
 
-def _polynomials(chances: Members, angle: bool) -> Float[np.ndarray, "degrees orbits members"]:
-    """Polynomials of the mid-rank, each with mean zero in its orbit.
-
-    An angle's rank starts from a point that the data chose. Its polynomials are trigonometric,
-    since their span is the same from any start.
-    """
-    rank = 2 * np.cumsum(chances, 1) - chances - 1
-    values = np.moveaxis(np.polynomial.legendre.legvander(rank, DEGREES)[..., 1:], -1, 0)
-    if angle:
-        turn = np.pi * rank
-        values = np.array([np.sin(turn), -np.cos(turn), -np.sin(2 * turn), np.cos(2 * turn)])
-    return values - (values * chances).sum(-1, keepdims=True)
-
-
 class _Features:
     """The named features at the rows, and what the model says of them within each orbit."""
 
@@ -111,12 +96,8 @@ class _Features:
         return np.array(list(own), int), factors
 
     def _add(self, piece: Conditional, slopes: Matrix, within: Matrix) -> None:
-        *_, rows, orbit, member = piece.orbits
-        values = _polynomials(piece.chances, self.data.kinds[piece.sweep] == "angle")
-        self.ranks[piece.sweep][:, rows] = values[:, orbit, member]
-        weighted = (values * piece.chances).swapaxes(0, 1)
-        with_scores = (weighted @ piece.scores.transpose(1, 2, 0))[orbit]
-        with_each_other = (weighted @ values.transpose(1, 2, 0))[orbit]
+        rows, angle = piece.orbits.rows, self.data.kinds[piece.sweep] == "angle"
+        self.ranks[piece.sweep][:, rows], with_scores, with_each_other = ranks(piece, angle)
         own = [self._factors(piece.sweep, degree, rows) for degree in range(DEGREES)]
         for d, (index, factors) in enumerate(own):
             slopes[index[:, None], piece.entries] -= (factors * piece.weights) @ with_scores[:, d]

@@ -80,6 +80,7 @@ class Root:
     """Whether that objective is the paper's nℓ."""
     settled: bool = True
     rugged: bool = False
+    finite: bool = False
     conclusive: bool = True
     """Whether there can be no better optimum, or none that a longer search would find."""
 

@@ -23,6 +23,7 @@ _SELECTORS = {
     "dynamic_update_slice": slice(2, None),
     "scatter": slice(1, 2),
     "scatter-add": slice(1, 2),
+    "triangular_solve": slice(0, 1),
 }
 # Smooth wherever they are finite. A primitive that is not listed here may have a kink or a jump.
 _SMOOTH = {
@@ -32,20 +33,28 @@ _SMOOTH = {
     *("mul", "dot_general", "conv_general_dilated", "integer_pow", "square", "iota", "scan"),
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "lgamma", "digamma", "polygamma"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asinh", "atanh", "erf", "erfc", "erf_inv"),
-    *("reduce_prod", "cumprod", "cumlogsumexp", "reduce_window_sum", "triangular_solve"),
+    *("reduce_prod", "cumprod", "cumlogsumexp", "reduce_window_sum"),
     *("and", "or", "not", "reduce_and", "reduce_or"),
 }
 # These single out isolated values, so they can make a point mass, but no kink or jump between.
 _EQUALITIES = {"eq", "ne", "is_finite"}
 LOOK_UPS = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "cond"}
-_CURVED = 2
-"""The degree given to all that is not constant (0) or affine (1)."""
+_CURVED = 3
+"""The degree given to all that is not constant (0), affine (1) or quadratic (2)."""
 
 
 def is_affine(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
     """Whether every output is provably affine in `variables`. False means only "not proved"."""
-    chosen = set(variables)
-    return max(_degrees(jaxpr, [int(var in chosen) for var in jaxpr.invars]), default=0) < _CURVED
+    return _highest_degree(jaxpr, set(variables)) <= 1
+
+
+def is_quadratic(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
+    """The same for a polynomial of the second degree at most."""
+    return _highest_degree(jaxpr, set(variables)) <= 2
+
+
+def _highest_degree(jaxpr: core.Jaxpr, chosen: set[core.Var]) -> int:
+    return max(_degrees(jaxpr, [int(var in chosen) for var in jaxpr.invars]), default=0)
 
 
 def _degrees(jaxpr: core.Jaxpr, inputs: Sequence[int]) -> list[int]:
@@ -70,8 +79,11 @@ def _degree(eqn: core.JaxprEqn, given: list[int]) -> int:
         return 0
     if name in ("mul", "dot_general"):
         return min(sum(given), _CURVED)
-    if name == "integer_pow" and eqn.params["y"] in (0, 1):
-        return given[0] * eqn.params["y"]
+    if name == "integer_pow" and eqn.params["y"] >= 0:
+        return min(given[0] * eqn.params["y"], _CURVED)
+    power = eqn.invars[-1]
+    if name == "square" or (name == "pow" and isinstance(power, core.Literal) and power.val == 2):
+        return min(2 * given[0], _CURVED)
     linear = (
         name in _LINEAR
         or (name in _SELECTORS and not any(given[_SELECTORS[name]]))

@@ -23,7 +23,14 @@ from steinppl.arrays import (
     Theta,
 )
 from steinppl.language import graph as graphs
-from steinppl.language.analysis import compares, is_affine, looks_up, may_be_rough
+from steinppl.language.analysis import (
+    compares,
+    is_affine,
+    is_quadratic,
+    looks_up,
+    may_be_rough,
+    primitives,
+)
 from steinppl.language.graph import Graph, array_type
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.runtime import compiled
@@ -183,6 +190,17 @@ class Structure:
         ]
         jaxpr = jax.make_jaxpr(slope)(*shapes).jaxpr
         return is_affine(jaxpr, jaxpr.invars[len(constants) : first])
+
+    @functools.cached_property
+    def quadratic(self) -> Mask:
+        """The coordinates in which the log density is proved to be a parabola or a line."""
+        flags = [is_quadratic(self.kernel, [var]) for var in self.inputs[2]]
+        return np.repeat(flags, [v.size for v in self.observed])
+
+    @functools.cached_property
+    def factorises(self) -> bool:
+        """Whether the density factorises a matrix, as NumPyro's multivariate normal does."""
+        return bool(primitives(self.kernel) & {"cholesky", "lu", "eigh", "svd", "qr"})
 
     @property
     def convex(self) -> bool:

@@ -131,14 +131,17 @@ class Parameter:
             return self.shift(value, step)
         return value + jax.jvp(lambda s: self.shift(value, s), (0 * step,), (step,))[1]
 
-    def advance(self, value: Value, step: Step) -> Value:
-        """An optimiser's step: straight, which is exact for a linear model, if that is allowed."""
+    def advance(self, value: Value, step: Step, wanted: bool = True) -> Value:
+        """An optimiser's step: straight, which is exact for a linear model, if that is allowed.
+
+        If a straight step is not `wanted`, this is `shift`.
+        """
         straight = self.straight(value, step)
         if self.kind in ("real", "angle", "direction", "curved"):
             return straight
-        allowed = jnp.isfinite(self._to_free(straight)).all()
+        allowed = wanted & jnp.isfinite(self._to_free(straight)).all()
         allowed &= jnp.all(self.constraint(straight.reshape(self.shape)))
-        reach = _LONGEST_SHIFT if self.kind in _REACH else np.inf
+        reach = jnp.where(wanted & (self.kind in _REACH), _LONGEST_SHIFT, np.inf)
         return jnp.where(allowed, straight, self.shift(value, jnp.clip(step, -reach, reach)))
 
     def cover(self, value: Value, step: Step) -> tuple[Value, Scalar | float]:
@@ -228,10 +231,10 @@ class Parameters:
     def split(self, theta: Float[Same, "*batch parameters"]) -> list[Float[Same, "*batch _"]]:
         return _split(theta, [member.size for member in self.members])
 
-    def _each(self, method: str, theta: Theta, step: Step) -> list[Any]:
+    def _each(self, method: str, theta: Theta, step: Step, *options: bool) -> list[Any]:
         steps = _split(step, [member.free for member in self.members])
         pieces = zip(self.members, self.split(theta), steps, strict=True)
-        return [getattr(member, method)(value, piece) for member, value, piece in pieces]
+        return [getattr(member, method)(value, piece, *options) for member, value, piece in pieces]
 
     def from_free(self, free: Step) -> Theta:
         pieces = _split(free, [member.free for member in self.members])
@@ -243,8 +246,8 @@ class Parameters:
     def straight(self, theta: Theta, step: Step) -> Theta:
         return _join(self._each("straight", theta, step))
 
-    def advance(self, theta: Theta, step: Step) -> Theta:
-        return _join(self._each("advance", theta, step))
+    def advance(self, theta: Theta, step: Step, wanted: bool = True) -> Theta:
+        return _join(self._each("advance", theta, step, wanted))
 
     def cover(self, theta: Theta, step: Step) -> tuple[Theta, Scalar | float]:
         values, volumes = zip(*self._each("cover", theta, step), strict=True)

@@ -28,17 +28,16 @@ class Point(NamedTuple):
 
 
 @functools.partial(compiled, static_argnums=0)
-def _advance(parameters: Parameters, theta: Vectors, step: Vectors) -> tuple[jax.Array, jax.Array]:
+def _move(
+    parameters: Parameters, theta: Vectors, step: Vectors, straight: bool
+) -> tuple[jax.Array, jax.Array]:
+    """One program makes both kinds of step, since compiling takes longer than all the calls."""
+
     def one(theta: Theta, step: Step) -> tuple[jax.Array, jax.Array]:
-        moved = jnp.where(step.any(), parameters.advance(theta, step), theta)
+        moved = jnp.where(step.any(), parameters.advance(theta, step, straight), theta)
         return moved, jax.jacfwd(parameters.shift, 1)(moved, 0 * step)
 
     return jax.vmap(one)(theta, step)
-
-
-@functools.partial(compiled, static_argnums=0)
-def _shift(parameters: Parameters, theta: Vectors, step: Vectors) -> Array:
-    return jax.vmap(parameters.shift)(theta, step)
 
 
 @functools.partial(compiled, static_argnums=0)
@@ -53,20 +52,19 @@ def from_free(parameters: Parameters, free: Vectors) -> Vectors:
 
 def shift(parameters: Parameters, theta: Vectors, step: Vectors) -> Point:
     """The point that a step of any size leads to, on the unconstrained scale."""
-    moved = (
-        theta + step if parameters.unconstrained else np.asarray(_shift(parameters, theta, step))
-    )
-    return advance(parameters, moved)
+    return advance(parameters, theta, step, straight=False)
 
 
-def advance(parameters: Parameters, theta: Vectors, step: Vectors | None = None) -> Point:
+def advance(
+    parameters: Parameters, theta: Vectors, step: Vectors | None = None, straight: bool = True
+) -> Point:
     """The point that a step leads to. With no step, the point at `theta`."""
     step = np.zeros((len(theta), parameters.free)) if step is None else step
     if parameters.unconstrained:
         if (identity := _identities.get(parameters.free)) is None:
             identity = _identities[parameters.free] = np.eye(parameters.free)
         return Point(theta + step, np.broadcast_to(identity, (len(theta), *identity.shape)))
-    return Point(*map(np.asarray, _advance(parameters, theta, step)))
+    return Point(*map(np.asarray, _move(parameters, theta, step, straight)))
 
 
 def nudged(parameters: Parameters, theta: Vectors) -> Point:

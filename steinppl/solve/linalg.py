@@ -5,6 +5,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import lapack
 
 from steinppl.arrays import (
     Counts,
@@ -33,6 +34,8 @@ _OVERFLOW = 1e100
 """Scaled entries are clipped here, so that an indefinite matrix cannot overflow when squared."""
 _SMALL = 64
 """A triangular matrix up to this size is inverted as any other would be."""
+_LARGE = 1000
+"""A system with more unknowns than this takes most of a fit's time."""
 _EXTREME_DIRECTIONS = 4
 """The most directions with extreme draws. Each adds two points at which a check is repeated."""
 
@@ -128,7 +131,9 @@ def whitener(matrix: Matrices) -> Matrices:
 
 def restricted(root: Matrix, entries: Indices) -> Matrix:
     """Some rows of a whitener, in the fewest columns that give vectors there the same lengths."""
-    return root[entries] if len(entries) >= root.shape[1] else np.linalg.qr(root[entries].T, "r").T
+    if len(entries) >= root.shape[1]:
+        return root[entries]
+    return np.transpose(np.linalg.qr(root[entries].T, "r"))
 
 
 def inverse(matrix: Matrices) -> Matrices:
@@ -145,8 +150,25 @@ def solve(matrix: Matrices, vector: Vectors) -> Vectors:
     """`inverse(matrix)` times a vector, without the cost of forming it."""
     if isinstance(matrix, jax.Array):
         return apply(inverse(matrix), vector)
+    if (
+        len(matrix) == 1
+        and vector.shape[-1] > _LARGE
+        and (found := _solve_large(matrix[0], vector[0])) is not None
+    ):
+        return found[None]
     root = whitener(matrix)
     return apply(root, apply(root.mT, vector))
+
+
+def _solve_large(matrix: Matrix, vector: Vector) -> Vector | None:
+    """By substitution, which is a third of the work, if LAPACK finds the matrix well conditioned."""
+    scale = np.diag(matrix) ** -0.5
+    upper, failed = lapack.dpotrf(
+        (matrix * scale * scale[:, None]).T, overwrite_a=True, clean=False
+    )
+    if failed or not lapack.dpocon(upper, 1.0)[0] > _CHOLESKY_SAFE:
+        return None
+    return scale * lapack.dpotrs(upper, scale * vector)[0]
 
 
 def rank(matrix: Matrices) -> Counts:

@@ -15,6 +15,7 @@ from steinppl.steps.sweeps import Orbits, Sweep
 
 NEGLIGIBLE = 1e-12
 """A probability at which a member's derivatives may overflow without harm."""
+_FEW_MEMBERS = 8
 _FAINT, _ENORMOUS = 1e-7, 1e3
 """An expected count just above the searches' tolerance, and a multiple of the rows' slopes."""
 
@@ -33,6 +34,11 @@ class Conditional(NamedTuple):
     """∇θ log p̄ on the parameters' own scale, less its mean over the orbit."""
     losses: Vector
     """Minus the log of each row's own chance."""
+    residuals: Vector | None = None
+    """Along a Gaussian sweep, each row's distance from its mean in standard deviations."""
+
+    lattice: bool = True
+    """Whether the members are an orbit, and not points of quadrature."""
 
     @property
     def block(self) -> tuple[Indices, Indices]:
@@ -51,6 +57,7 @@ class Conditional(NamedTuple):
     def information(self, factor: Members | float = 1.0) -> Matrix:
         """The sum over rows of the score's variance, with each member's part times `factor`."""
         root = self.scores * np.sqrt(self.expected * factor)
+        root = root.mT if root.mT.flags.c_contiguous else root
         root = root.reshape(len(root), self.chances.size)
         return root @ root.T
 
@@ -88,35 +95,42 @@ class Piece:
             slopes = np.where(np.isfinite(values), slopes, 0.0)
             if not np.isfinite(slopes).all():  # A NaN slope would pass for a density of zero.
                 return self
-        orbits = self.orbits._replace(x=self.orbits.x[..., :0].copy())
+        values, slopes, log_weights = map(_laid_out, (values, slopes, self.orbits.log_weights))
+        orbits = self.orbits._replace(x=self.orbits.x[..., :0].copy(), log_weights=log_weights)
         return replace(self, orbits=orbits, source=Slopes(values, entries, slopes))
 
     def _slopes(self, theta: Vector) -> Slopes:
         if isinstance(self.source, Slopes):
             values, entries, slopes = self.source
-            return Slopes(values + np.tensordot(theta[entries], slopes, 1), entries, slopes)
+            return Slopes(values + np.einsum("p,pok->ok", theta[entries], slopes), entries, slopes)
         sparsity, (x, z, *_) = self.sweep.data.problem.sparsity, self.orbits
         return sparsity.slopes(theta, x, z, self.sweep.moved, self.source)
 
     def losses(self, theta: Vector) -> Vector:
         """Minus the log of each row's own chance."""
         if isinstance(self.source, Slopes):
-            return _normalise(self.orbits, self._slopes(theta).values)[1]
+            return self._losses(self._slopes(theta).values)
         values = self.source.collect(log_kernels, self.sweep.data.model, theta[None])
-        return _normalise(self.orbits, values.reshape(self.orbits.log_weights.shape))[1]
+        return self._losses(values.reshape(self.orbits.log_weights.shape))
+
+    def _losses(self, values: Members) -> Vector:
+        return _normalise(self.orbits, values)[1]
 
     def at(self, theta: Vector) -> Conditional:
         (values, entries, slopes), orbits = self._slopes(theta), self.orbits
-        (chances, losses), weights = (
-            _normalise(orbits, values),
-            self.sweep.data.weights[orbits.rows],
-        )
+        chances, losses = _normalise(orbits, values)
+        weights = self.sweep.data.weights[orbits.rows]
         if not (isinstance(self.source, Slopes) or np.isfinite(slopes.sum())):
             slopes = np.where(np.isfinite(slopes) | (chances > NEGLIGIBLE), slopes, 0.0)
         _ignore_freaks(orbits, weights, chances, slopes)
         scores = slopes - np.einsum("pok,ok->po", slopes, chances)[..., None]
         losses = np.where(weights, losses, 0.0)
         return Conditional(self.index, orbits, weights, chances, entries, scores, losses)
+
+
+def _laid_out(array: np.ndarray) -> np.ndarray:
+    """The same values. NumPy is slow along a short axis, so a few members go outermost in memory."""
+    return np.ascontiguousarray(array.mT).mT if array.shape[-1] <= _FEW_MEMBERS else array
 
 
 def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector]:

@@ -15,7 +15,7 @@ from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.starts import MANY_PARAMETERS, default_start
 from steinppl.solve.stopping import Stopping
-from steinppl.steps.guesses import best_of_menu, hop, menu
+from steinppl.steps.guesses import best_of_menu, hop, located, menu
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 
@@ -68,13 +68,17 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     """
     problem, parameters = layout.data.problem, layout.data.model.parameters
     every, few = steps, _sampled(steps, _GUESSED, _FEWEST_ROWS)
-    steps = _sampled(steps, _EXPLORED, _ROWS_PER_PARAMETER * parameters.free)
+    # Each node of a network is a small regression, so a few rows will do where they are costly.
+    costly = problem.is_network and (steps.gaussian or not steps.exhaustive)
+    width = max(sweep.touched for sweep in steps.sweeps) if costly else parameters.free
+    steps = _sampled(steps, _EXPLORED, _ROWS_PER_PARAMETER * width)
     origin, random = default_start(problem), np.random.default_rng(0)
     chosen = [_from_init(layout, few, random)] if np.isfinite(problem.traced.init).any() else []
     given = chosen + given
     searches = [_search(steps, start) for start in given]
     if not (problem.structure.convex and any(found.converged[0] for found in searches)):
-        searches.append(_search(steps, origin))
+        curved = problem.is_network and not problem.structure.convex
+        searches.append(_search(steps, located(layout, origin, few.loss) if curved else origin))
     best = _best(searches)
 
     def unique() -> bool:
@@ -154,7 +158,9 @@ def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:
     used, size = np.flatnonzero(steps.data.weights), sum(sweep.size(0) for sweep in steps.sweeps)
     count = len(used) if steps.shared else min(max(members // size, least), len(used))
     some = used[np.arange(count) * len(used) // max(count, 1)]
-    return steps if len(some) == len(steps.rows) else LongSteps(steps.sweeps, steps.level, some)
+    matching = steps.data.problem.is_network and any(sweep.smooth.size for sweep in steps.sweeps)
+    same = len(some) == len(steps.rows) and steps.exploring == matching
+    return steps if same else LongSteps(steps.sweeps, steps.level, some, exploring=matching)
 
 
 def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:

@@ -6,7 +6,7 @@ almost anywhere. Coarse steps find the best optimum, and finer ones then make it
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 from steinppl.solve.search import ROUNDING
 from steinppl.solve.stopping import Status, Stopping
 from steinppl.steps.exploring import Explored, explore
+from steinppl.steps.gaussian import with_gaussians
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
 from steinppl.steps.sweeps import Sweep, orbit_sizes
@@ -29,15 +30,19 @@ _JOINT_MEMBERS, _STATES = 2**21, 2**16
 """The most members of all rows' joint orbits, and of one orbit that all the rows share."""
 _MOST_MEMBERS, _FINEST = 2**23, 2**12
 """Steps get no finer once there are so many members in all, or in one orbit."""
+_MOST_IN_NETWORK = 2**20
+"""The same for a network, where each member has dozens of slopes."""
 _CHEAP, _STRICT = 2**17, 0.5
 """If the next level has no more members than this, it takes a tenth of a second. A lattice in
 several dimensions then gets only this leeway."""
+_SMALL_CHANGE = 0.1
+"""A change in log odds that is far short of the one that a separated member has at every step."""
 _VALLEY = 0.05
 """The least rise in the loss, one standard error from a minimum. A parabola rises by a half."""
 _STEPS, _SHORTEST = 80, 1e-10
 """The trials, and the share of a Newton step, at which the search for the estimate gives up."""
 _CLOSELY, _EXACTLY = 1e-8, 1e-14
-"""The tolerances for placing the next steps, and for the estimate."""
+"""The tolerances, per parameter for placing the next steps, and in all for the estimate."""
 _ROUNDS = 10
 """The most times that the steps are placed anew. Twice is usual."""
 _COUNTED_ROWS = 1000
@@ -66,6 +71,24 @@ class LongFit:
         """The likelihood's own Hessian at the estimate."""
         return self.steps.expand(self.minimum.point, damped=False).hessian
 
+    @property
+    def finite(self) -> bool:
+        """Whether the fit proves that no parameter runs to infinity, as `checks.existence` would.
+
+        Newton's next step changes the log odds of a member by at most λ/√c, where λ is the step's
+        length in standard errors and c is the member's expected count. If all those changes are
+        small, they give positive weights under which the contrasts sum to zero.
+        """
+        problem, found = self.steps.data.problem, self.minimum
+        if problem.structure.outputs.priors or not (
+            problem.structure.discrete.all() and found.converged[0]
+        ):
+            return False
+        counts = (piece.expected for piece in self.steps.at(found.point))
+        least = min(each.min(where=each > 0, initial=np.inf) for each in counts)
+        least = problem.table.team.gather(np.array(least)).min()
+        return bool(max(found.quadratic.distance[0], ROUNDING) < _SMALL_CHANGE**2 * least)
+
 
 def moves_whole_row(layout: Layout, rows: float) -> bool:
     """Whether steps that move every coordinate at once are affordable, for so many `rows`."""
@@ -85,8 +108,9 @@ def choose_sweeps(layout: Layout) -> list[Sweep]:
     _ = layout.data.reach  # All processes must find this together, even one with no row to use.
     if moves_whole_row(layout, problem.table.count[0]):
         return layout.joint()
-    # An oblique step touches every parameter, and in a network would cost more than all the rest.
-    return layout.each_coordinate() + ([] if problem.is_network else layout.oblique())
+    if problem.is_network:  # An oblique step touches every parameter, and would cost the most.
+        return with_gaussians(layout.each_coordinate())
+    return layout.each_coordinate() + layout.oblique()
 
 
 def fit_long_steps(
@@ -96,12 +120,18 @@ def fit_long_steps(
     stage("searching")
     explored = explore(layout, steps, thorough, list(starts))
     stage("solving")
-    found, move = climb(steps, explored.best.point, _CLOSELY), 0.0
+    closely = _CLOSELY * layout.data.model.parameters.free
+    found, move = climb(steps, explored.best.point, closely), 0.0
+    if steps.gaussian and found.status[0] == Status.UNDEFINED:  # A variance is negative.
+        lattices = LongSteps(
+            [replace(sweep, gaussian=False) for sweep in steps.sweeps], steps.level
+        )
+        return fit_long_steps(layout, lattices, thorough, starts)
     iterations = explored.best.iterations + found.iterations
     for count in range(_ROUNDS):
         # After a long move the steps were in the wrong place, and need not be any finer.
         finer = not count or move < _FAR_MOVED
-        needed = not count or _cells_bias(steps)
+        needed = not (count or layout.data.problem.is_network) or _cells_bias(steps)
         if steps.exhaustive or found.status[0] == Status.UNDEFINED:
             break
         if finer and not (needed or _affordable(steps)):
@@ -109,7 +139,7 @@ def fit_long_steps(
         sweeps = [focus(sweep, found.point.theta[0], 1) for sweep in steps.sweeps]
         steps, before = LongSteps(sweeps, steps.level + finer), found.quadratic
         here = steps.penalised(found.point)
-        found, move = climb(steps, found.point, _CLOSELY), here.distance[0] / here.gradient.size
+        found, move = climb(steps, found.point, closely), here.distance[0] / here.gradient.size
         iterations = iterations + found.iterations
         if finer and _gained_little(steps, before, here) and not _cells_bias(steps):
             break
@@ -148,7 +178,8 @@ def _affordable(steps: LongSteps) -> bool:
     """Whether the next level is."""
     data, size = steps.data, sum(sweep.size(steps.level + 1) for sweep in steps.sweeps)
     rows = data.problem.table.team.sum(np.array(np.count_nonzero(data.weights)))
-    return size <= _FINEST and size * rows <= _MOST_MEMBERS
+    most = _MOST_IN_NETWORK if data.problem.is_network else _MOST_MEMBERS
+    return size <= _FINEST and size * rows <= most
 
 
 def climb(

@@ -105,6 +105,18 @@ def best_of_menu(
     return shift(parameters, origin.theta, step[None])
 
 
+def located(layout: Layout, origin: Point, loss: Callable[[Vector], float]) -> Point:
+    """Try each real parameter as the data's location. That is all of the menu for a network."""
+    parameters, best = layout.data.model.parameters, origin
+    centres = menu(layout, np.random.default_rng(0))[0] * (parameters.kinds == "real")
+    for group in _entries(parameters)[:_SINGLY]:
+        step = np.where(np.isin(np.arange(parameters.free), group), centres, 0.0)
+        if step.any():
+            trial = shift(parameters, best.theta, step[None])
+            best = min(best, trial, key=lambda point: loss(point.theta[0]))
+    return best
+
+
 def hop(parameters: Parameters, point: Point, units: Vectors, random: np.random.Generator) -> Point:
     """A random move, by the `units` over which each parameter changes one row's distribution.
 

@@ -10,25 +10,37 @@ from steinppl.language.points import Chain, Point
 from steinppl.solve.priors import prior_penalty
 from steinppl.solve.quadratic import Quadratic
 from steinppl.steps.conditional import Conditional, Piece
+from steinppl.steps.gaussian import GaussianPiece, MatchedPiece
 from steinppl.steps.sweeps import Sweep
 
 _PIECE = 2**21
 """The most numbers in the largest array of one piece of the rows."""
 _KEPT, _MATRICES = 2**25, 5
-"""The most numbers that are kept between passes, or for a wide model so many of its Hessians'
-worth, since its fit holds more than that anyway. Any more orbits are made again each time."""
-_REMEMBERED = 2**23
+"""The most numbers that are kept between passes, and twice that for a network, or so many of its
+Hessians' worth, since its fit holds more than that anyway. Any more orbits are made again each time."""
+_REMEMBERED = 2**25
 """The most scores that are kept from the last pass, for another at the same parameters."""
 _SURPRISING = 12.0
 """A row's loss, above which it is far in a tail, where its loss is a line and not a parabola."""
 
 
 class LongSteps:
-    """Some sweeps at one `level` of fineness, for some or all of their `rows`."""
+    """Some sweeps at one `level` of fineness, for some or all of their `rows`.
 
-    def __init__(self, sweeps: Sequence[Sweep], level: int, rows: Indices | None = None) -> None:
+    Steps for `exploring` a network use score matching along its continuous coordinates.
+    """
+
+    def __init__(
+        self,
+        sweeps: Sequence[Sweep],
+        level: int,
+        rows: Indices | None = None,
+        exploring: bool = False,
+    ) -> None:
         self.sweeps, self.level, self.data = sweeps, level, sweeps[0].data
+        self.exploring = exploring
         self.rows = np.arange(len(self.data.x)) if rows is None else rows
+        self._undamped: tuple[Vector, Quadratic] | None = None
         self._last: tuple[Vector, list[Conditional]] | None = None
 
     @property
@@ -40,6 +52,10 @@ class LongSteps:
     def exhaustive(self) -> bool:
         """Whether the orbits hold every value along their sweeps, and so can be no finer."""
         return all(sweep.exhaustive(self.level) for sweep in self.sweeps)
+
+    @property
+    def gaussian(self) -> bool:
+        return any(sweep.gaussian for sweep in self.sweeps)
 
     @property
     def shared(self) -> bool:
@@ -60,18 +76,24 @@ class LongSteps:
             plan += [(index, sweep, self.rows[k : k + length]) for k in starts]
         return plan
 
+    def _piece(self, index: int, sweep: Sweep, rows: Indices) -> Piece:
+        matched = self.exploring and sweep.smooth.size
+        kind = MatchedPiece if matched else GaussianPiece if sweep.gaussian else Piece
+        return kind.of(index, sweep, rows, self.level)
+
     @functools.cached_property
     def _kept(self) -> list[Piece]:
-        kept, room = [], max(_KEPT, _MATRICES * self.data.model.parameters.free**2)
+        problem, kept = self.data.problem, []
+        room = max(_KEPT * (1 + problem.is_network), _MATRICES * problem.model.parameters.free**2)
         for part in self._plan:
-            kept.append(Piece.of(*part, self.level).tabulated())
+            kept.append(self._piece(*part).tabulated())
             if (room := room - kept[-1].size) < 0:
                 break
         return kept
 
     def _pieces(self) -> Iterator[Piece]:
         yield from self._kept
-        yield from (Piece.of(*part, self.level) for part in self._plan[len(self._kept) :])
+        yield from (self._piece(*part) for part in self._plan[len(self._kept) :])
 
     def at(self, point: Point) -> Iterator[Conditional]:
         """Each piece's distribution over its orbits."""
@@ -79,7 +101,8 @@ class LongSteps:
         if last is not None and np.array_equal(last[0], theta):
             yield from last[1]
             return
-        self._last, found, room = None, [], _REMEMBERED
+        found: list[Conditional] = []
+        self._last, room = None, _REMEMBERED
         for piece in self._pieces():
             conditional = piece.at(theta)
             room -= conditional.scores.size
@@ -100,18 +123,26 @@ class LongSteps:
         Far from the answer one member takes all of the mass, and the information vanishes. If
         `damped`, each such row adds the curvature that would bring its loss to zero in one step.
         """
+        if self._undamped and np.array_equal(self._undamped[0], point.theta[0]):
+            return self._undamped[1]
         size, chain = self.data.model.parameters.size, self.chain(point)
         value, gradient, hessian = np.zeros(1), np.zeros(size), np.zeros((size, size))
+        self._undamped, surprises = None, np.zeros(())
         for piece in self.at(point):
             own, losses = piece.own_scores, piece.losses
             value += piece.weights @ losses
             gradient[piece.entries] -= own @ piece.weights
             hessian[piece.block] += piece.information()
-            if damped and (far := losses > _SURPRISING).any():
+            if damped and piece.lattice and (far := losses > _SURPRISING).any():
+                surprises += far.sum()
                 curvature = piece.weights[far] * (1 - _SURPRISING / losses[far]) / losses[far]
                 hessian[piece.block] += (own[:, far] * curvature) @ own[:, far].T
-        sums = value, chain.slopes(gradient)[None], chain.square(hessian)[None]
-        return Quadratic.of_likelihood(*self.data.problem.table.team.sum(sums))
+        sums = [value, chain.slopes(gradient)[None], chain.square(hessian)[None]]
+        *sums, surprises = self.data.problem.table.team.sum((*sums, surprises))
+        found = Quadratic.of_likelihood(*sums)
+        if damped and not surprises:  # It then serves for either kind.
+            self._undamped = point.theta[0], found
+        return found
 
     def penalised(self, point: Point) -> Quadratic:
         """`expand`, less the log prior."""

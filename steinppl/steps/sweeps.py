@@ -26,6 +26,8 @@ _BEYOND = 30.0
 mass left there has shown it, and further out the model's numbers overflow."""
 _AT_ONCE = 2**20
 """How many cells are held in memory together."""
+_GAUSSIAN_MEMBERS = 4
+"""The row, and three points of quadrature."""
 _ENUMERATED = 32
 """An integer with no more values than this has all of them in every orbit."""
 
@@ -148,6 +150,8 @@ class Sweep:
     centre: Float[np.ndarray, "contexts directions"]
     scale: Float[np.ndarray, "contexts directions"]
     valleys: tuple[lattices.Valleys, ...]
+    gaussian: bool = False
+    """Whether the distribution along it is known in closed form, and needs no lattice."""
 
     @functools.cached_property
     def moved(self) -> Indices:
@@ -173,7 +177,7 @@ class Sweep:
         return orbit_sizes(len(self.smooth), self.data.values[self.axes[self.integer]], level)
 
     def size(self, level: int) -> int:
-        return math.prod(self.sizes(level))
+        return _GAUSSIAN_MEMBERS if self.gaussian else math.prod(self.sizes(level))
 
     def exhaustive(self, level: int) -> bool:
         """Whether an orbit has every value along these directions."""

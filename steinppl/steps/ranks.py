@@ -1,0 +1,56 @@
+"""Polynomials of each row's rank in its orbit. Under the model that rank is uniform."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from steinppl.arrays import Matrix, Vector
+from steinppl.steps.conditional import Conditional
+from steinppl.steps.gaussian import expectation_weights
+
+DEGREES = 4
+"""They measure the centre, the spread, the skewness and the tails."""
+
+
+class Ranks(NamedTuple):
+    """The polynomials, each with mean zero, and their covariances within each row's orbit."""
+
+    values: Float[np.ndarray, "degrees rows"]
+    with_scores: Float[np.ndarray, "rows degrees entries"]
+    with_each_other: Float[np.ndarray, "#rows degrees degrees"]
+
+
+def ranks(piece: Conditional, angle: bool) -> Ranks:
+    """An angle's rank starts from a point that the data chose. Its polynomials are trigonometric,
+    since their span is the same from any start."""
+    if piece.residuals is not None:
+        variances = np.diag(1 / (2 * np.arange(1, DEGREES + 1) + 1))
+        with_scores = (_gaussian_weights() @ piece.scores.mT).T
+        return Ranks(_of_gaussian(piece.residuals), with_scores, variances[None])
+    chances, (*_, orbit, member) = piece.chances, piece.orbits
+    middle = 2 * np.cumsum(chances, 1) - chances - 1
+    values = _waves(np.pi * middle) if angle else _legendre(middle)
+    values = values - (values * chances).sum(-1, keepdims=True)
+    weighted = (values * chances).swapaxes(0, 1)
+    products = (weighted @ other.transpose(1, 2, 0) for other in (piece.scores, values))
+    return Ranks(values[:, orbit, member], *(product[orbit] for product in products))
+
+
+def _legendre(rank: np.ndarray) -> np.ndarray:
+    return np.moveaxis(np.polynomial.legendre.legvander(rank, DEGREES)[..., 1:], -1, 0)
+
+
+def _waves(turn: np.ndarray) -> np.ndarray:
+    return np.array([np.sin(turn), -np.cos(turn), -np.sin(2 * turn), np.cos(2 * turn)])
+
+
+def _of_gaussian(residuals: Vector) -> Matrix:
+    return _legendre(2 * special.ndtr(residuals) - 1)
+
+
+@functools.cache
+def _gaussian_weights() -> Matrix:
+    return expectation_weights(_of_gaussian)
