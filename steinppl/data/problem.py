@@ -64,6 +64,15 @@ class Problem:
             return False
         return not self.table.team.sum(np.array(not self.sparsity.sparse))
 
+    @property
+    def parameters_per_node(self) -> int:
+        """How many parameters each value helps to fit, which is what the rows must outnumber.
+
+        In a network each node is a regression on the others, and a parameter is in two of them.
+        """
+        free = self.model.parameters.free
+        return -(-2 * free // self.table.x.shape[2]) if self.is_network else free
+
     def without_rows(self) -> "Problem":
         return dataclasses.replace(self, per_row=False)
 

@@ -56,12 +56,12 @@ class Fit:
 def solve(problem: Problem, features: Features) -> Fit:
     """The estimator. Nothing is checked yet: `solve_checked` does that."""
     selection = Selection.of(features, problem)
-    needed = 1 if problem.structure.outputs.priors else problem.model.parameters.free
-    if selection.automatic and problem.is_network:  # Each node is a regression on the others.
-        nodes = problem.table.x.shape[2]
-        require_rows(problem, -(-needed // nodes), "parameters for each variable")
+    if problem.structure.outputs.priors:
+        require_rows(problem, 1, "parameters")
+    elif selection.automatic and problem.is_network:
+        require_rows(problem, problem.parameters_per_node, "parameters for each variable")
     else:
-        require_rows(problem, needed, "parameters")
+        require_rows(problem, problem.model.parameters.free, "parameters")
     if selection.automatic:
         return _with_default_features(problem)
     return _with_given(selection)

@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 def named_features(problem: Problem) -> dict[str, tuple[Part, ...]]:
     """As many of the features as the rows can support, by name."""
-    spare = max(int(problem.table.count[0]) - problem.model.parameters.free, 0)
+    spare = max(int(problem.table.count[0]) - problem.parameters_per_node, 0)
     most = min(spare // _ROWS_PER_TEST, _MOST_TESTS)
     return {name: tuple(parts) for name, *parts in itertools.islice(_candidates(problem), most)}
 

@@ -149,7 +149,7 @@ def test_of_fit(problem: Problem, root: Root, named: list[tuple[Part, ...]]) -> 
     steps, count = _lines(layout, root.features.steps, point), table.count[0]
     features = _Features(layout, steps, point, named)
     correction = _over(features.slopes * (problem.table.count[0] / count), root.jacobian[0])
-    size, expected = len(correction), np.diag(features.within)
+    size, expected, fitted = len(correction), np.diag(features.within), problem.parameters_per_node
     total, variance, seen = np.zeros(size), np.zeros((size, size)), np.zeros(size)
     for rows, values in features.chunks():
         corrected, weights = values - correction @ terms[:, rows], data.weights[rows]
@@ -161,12 +161,12 @@ def test_of_fit(problem: Problem, root: Root, named: list[tuple[Part, ...]]) -> 
     variance = features.within - correction @ features.slopes.T if single else variance
     scale = np.where(expected > _ROUNDING * count, expected, np.inf) ** -0.5
     shares, vectors = np.linalg.eigh(np.nan_to_num(variance * np.outer(scale, scale)))
-    kept = scale[:, None] * vectors[:, shares > np.clip(_CURVED * len(terms) / count, _NEW, _NAMED)]
+    kept = scale[:, None] * vectors[:, shares > np.clip(_CURVED * fitted / count, _NEW, _NAMED)]
     variance = variance + np.diag(np.maximum(_COLLAPSED * expected - seen, 0)) * (not single)
     direction = kept @ np.linalg.solve(kept.T @ variance @ kept, kept.T @ total)
     statistic, df = direction @ total, kept.shape[1]
     if not single:  # It is then n R², and Bartlett's form of Wilks's Λ is much nearer to χ².
-        spare = count - 1 - (df + len(terms)) / 2
+        spare = count - 1 - (df + fitted) / 2
         statistic = -spare * np.log1p(-min(statistic / count, 1 - _ROUNDING))
     scores = total / np.sqrt(
         np.where(np.diag(variance) * scale**2 > _NAMED, np.diag(variance), np.nan)

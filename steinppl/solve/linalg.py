@@ -161,7 +161,7 @@ def solve(matrix: Matrices, vector: Vectors) -> Vectors:
 
 
 def _solve_large(matrix: Matrix, vector: Vector) -> Vector | None:
-    """By substitution, which is a third of the work, if LAPACK finds the matrix well conditioned."""
+    """By substitution, a third of the work, if LAPACK finds the matrix well conditioned."""
     scale = np.diag(matrix) ** -0.5
     upper, failed = lapack.dpotrf(
         (matrix * scale * scale[:, None]).T, overwrite_a=True, clean=False

@@ -129,7 +129,7 @@ class Piece:
 
 
 def _laid_out(array: np.ndarray) -> np.ndarray:
-    """The same values. NumPy is slow along a short axis, so a few members go outermost in memory."""
+    """The same values. NumPy is slow along a short axis, so few members go outermost."""
     return np.ascontiguousarray(array.mT).mT if array.shape[-1] <= _FEW_MEMBERS else array
 
 

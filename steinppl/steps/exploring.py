@@ -169,6 +169,8 @@ def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
 
     def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
         here, size = steps.penalised(point), np.abs(point.theta[:, None] @ point.tangent)[:, 0]
+        if steps.exploring and "integer" not in steps.data.kinds:
+            return here, here.hessian  # Score matching never loses its information.
         stride = _STRIDE * np.where(np.isin(parameters.kinds, ["real", "ordered"]), 1 + size, 1)
         damped = here.hessian + np.diag(np.abs(here.gradient / stride)[0])
         return here._replace(hessian=damped), here.hessian

@@ -17,7 +17,7 @@ _PIECE = 2**21
 """The most numbers in the largest array of one piece of the rows."""
 _KEPT, _MATRICES = 2**25, 5
 """The most numbers that are kept between passes, and twice that for a network, or so many of its
-Hessians' worth, since its fit holds more than that anyway. Any more orbits are made again each time."""
+Hessians' worth, since its fit holds more than that anyway. Other orbits are made again."""
 _REMEMBERED = 2**25
 """The most scores that are kept from the last pass, for another at the same parameters."""
 _SURPRISING = 12.0
