@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import steinppl as sp
-from gallery.benchmarks import families
+from gallery.benchmarks import families, workloads
 from gallery.paper import models
 from steinppl.data import blocks
 from tests.helpers import density, identity, mean, regression, regression_data
@@ -96,27 +96,90 @@ for model, data, message in [
 np.save(f"{path}.{rank}.npy", [[*f["estimate"].values, *f["std_error"].values] for f in fits])
 """
 
+WIDE_WORKER = """
+import sys
+import jax, numpy as np
+import steinppl as sp
+from tests.test_scale import large_fits
 
-def test_two_unequal_processes_give_the_one_process_answer(rng, tmp_path):
-    x, path = models.draw_tanh(rng, 1001), tmp_path / "x.npy"
-    np.save(path, x)
+address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+np.save(f"{path}.{rank}.npy", large_fits(lambda x: sp.sharded(np.split(x, [len(x) // 3])[rank])))
+"""
+
+
+def large_fits(share):
+    """Estimates in standard errors, the logs of those, and the p-values of some large fits."""
+    rng = np.random.default_rng(0)
+    cases = [
+        (models.tanh, models.draw_tanh(rng, 30_000)),
+        (families.ising, (rng.random((900, 17)) < 0.35).cumsum(1) % 2),
+        (workloads.graphical_model, rng.normal(size=(900, 13))),
+    ]
+    fits = [sp.fit(model, share(x))["fit"] for model, x in cases]
+    parts = [
+        (f["estimate"] / f["std_error"], np.log(f["std_error"]), f["gof_pvalue"]) for f in fits
+    ]
+    return np.concatenate([np.ravel(part) for own in parts for part in own])
+
+
+def beside_two_processes(script, path, alone):
+    """What `alone` returns, and what each of two processes saved."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     workers = [
         subprocess.Popen(
-            [sys.executable, "-c", WORKER, address, rank, path],
+            [sys.executable, "-c", script, address, rank, path],
             env=environment | {"JAX_NUM_CPU_DEVICES": devices},
         )
         for rank, devices in (("0", "1"), ("1", "3"))
     ]
     try:
-        fits = [sp.fit(models.tanh, x, e)["fit"] for e in (sp.DLE(jnp.tanh), sp.DLE())]
+        expected = alone()
         assert [worker.wait(240) for worker in workers] == [0, 0]
     finally:
         for worker in workers:
             worker.kill()
-    expected = [[*fit["estimate"].values, *fit["std_error"].values] for fit in fits]
-    for rank in "01":
-        assert_allclose(np.load(f"{path}.{rank}.npy"), expected, atol=1e-9, rtol=0)
+    return expected, [np.load(f"{path}.{rank}.npy") for rank in "01"]
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_one_on_networks_and_on_many_rows(tmp_path):
+    expected, found = beside_two_processes(
+        WIDE_WORKER, tmp_path / "x", lambda: large_fits(np.array)
+    )
+    assert_allclose(found, [expected] * 2, atol=2e-3, rtol=0)  # The search stops within 1e-3 s.e.
+
+
+def test_two_unequal_processes_give_the_one_process_answer(rng, tmp_path):
+    x, path = models.draw_tanh(rng, 1001), tmp_path / "x.npy"
+    np.save(path, x)
+
+    def alone():
+        fits = [sp.fit(models.tanh, x, e)["fit"] for e in (sp.DLE(jnp.tanh), sp.DLE())]
+        return [[*fit["estimate"].values, *fit["std_error"].values] for fit in fits]
+
+    expected, found = beside_two_processes(WORKER, path, alone)
+    assert_allclose(found, [expected] * 2, atol=1e-9, rtol=0)
+
+
+def test_features_learnt_from_a_sample_are_used_on_every_row(rng):
+    x = rng.normal(size=(40_000, 3)) * [1, 2, 3] + [1, 0, -1]
+    model = density(lambda x, theta: theta[:3] @ x - theta[3:] @ x**2 / 2, shape=6)
+    result = sp.fit(model, x)
+    fit, mle = result["fit"], np.r_[x.mean(0), np.ones(3)] / np.tile(x.var(0), 2)
+    assert_allclose((fit["estimate"] - mle) / fit["std_error"], 0, atol=0.1)
+    assert_allclose(fit["std_error"][3:], mle[3:] * np.sqrt(2 / len(x)), rtol=0.02)
+    assert 7000 < fit["gof_rows"] < 9500 and "read a sample of" in str(sp.summary(result))
+    shuffled = sp.fit(model, rng.permutation(x))["fit"]
+    assert_allclose(shuffled["gof_statistic"], fit["gof_statistic"], rtol=1e-6)
+
+
+def test_the_progress_bar_names_the_stages_and_is_silent_unless_watched(rng, capsys):
+    sp.fit(mean, rng.normal(size=50), progress=True)
+    shown = capsys.readouterr().err
+    assert shown.index("searching") < shown.index("testing the fit") < shown.index("Fitted: 100%")
+    sp.fit(mean, rng.normal(size=50))
+    assert not capsys.readouterr().err

@@ -147,9 +147,11 @@ def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> 
     if "ratio" not in fit or fit["ratio"].isnull().all():
         raise DataError("The result holds no estimated ratio. Give a fit by sp.DLE() that has one.")
     columns = {k: v for k, v in _columns(result, variables).items() if v is not None}
-    axes = panels(len(columns))
+    axes, ratio = panels(len(columns)), fit["ratio"].values
+    if "gof_rows" in fit and fit["gof_rows"] < fit["n_obs"]:  # The rows outside its sample have 1.
+        ratio = np.where(ratio == 1, np.nan, ratio)
     for ax, (label, values) in zip(axes, columns.items(), strict=True):
-        ax.plot(values, fit["ratio"].values, ".", alpha=0.5, label="rows")
+        ax.plot(values, ratio, ".", alpha=0.5, label="rows")
         ax.axhline(1, color="0.4", linestyle=":", label="model is right")
         ax.set(xlabel=text(label), ylabel="data density / model density")
     legend(axes)

@@ -187,4 +187,5 @@ def test_of_fit(problem: Problem, root: Root, named: list[tuple[Part, ...]]) -> 
         statistic=np.array([statistic]),
         df=np.array([df]),
         misfit=np.r_[unused * np.nan, scores][None],
+        rows=table.count,
     )

@@ -33,6 +33,8 @@ class Ratio(NamedTuple):
     """r at each row, if that is wanted."""
     misfit: Vectors | None = None
     """Each feature's mean, in its standard errors, where the features have names that say more."""
+    rows: Scalars | None = None
+    """How many rows the test read, under the default features."""
 
     @property
     def pvalue(self) -> Scalars:
@@ -44,7 +46,7 @@ class Ratio(NamedTuple):
         """For one fit that has no test."""
         nothing, each = np.full(1, np.nan), np.full((1, features), np.nan)
         ratio = np.full_like(problem.table.weights, np.nan) if problem.per_row else None
-        return cls(each, nothing, nothing, np.zeros(1, int), nothing, ratio, each)
+        return cls(each, nothing, nothing, np.zeros(1, int), nothing, ratio, each, np.zeros(1))
 
 
 def ratio_at_saddle(

@@ -27,6 +27,11 @@ Feature: TypeAlias = Callable[..., object] | _Choice
 Features: TypeAlias = "Feature | Sequence[Features] | None"
 """A `features` argument: a JAX function of one row, a ready-made choice, or a list of these."""
 
+_MATRICES, _ROWS = 24.0, 4.0
+"""The most square matrices, and rows of derivatives, that a fit holds at once."""
+_NETWORK_MATRICES, _NETWORK_TERMS = 14.0, 3.0
+"""The same for a network under the default features, with the copies of every row's features."""
+
 
 def flatten(features: Features) -> tuple[Feature, ...]:
     """A `features` argument as a tuple of functions and ready-made choices."""
@@ -67,13 +72,27 @@ class Selection:
             for index, label in enumerate(group):
                 seen[label] += 1
                 group[index] = label if seen[label] == 1 else f"{label} #{seen[label]}"
-        chosen, free = moments.Features(problem.model, fields), problem.model.parameters.free
+        selection = cls(problem, moments.Features(problem.model, fields), groups)
+        selection._require_memory()
+        return selection
+
+    def _require_memory(self) -> None:
+        """Refuse at once a fit that is too wide. The multiples are from measured peaks."""
+        problem, size = self.problem, self.features.size
+        parameters, remedy = problem.model.parameters, "Use a model with fewer parameters"
+        what = f"A fit with {parameters.free:,} parameters"
+        if self.automatic:  # It takes work to find that a model is a network, which needs least.
+            least = _NETWORK_MATRICES * parameters.size**2
+            require_memory(least, what, f"{remedy}.")
+            if problem.is_network:
+                rows = problem.table.x.shape[1]
+                needed = least + _NETWORK_TERMS * rows * parameters.size
+                return require_memory(needed, f"{what} and {rows:,} rows", f"{remedy}.")
         require_memory(
-            24.0 * (chosen.size + free) ** 2 + 4.0 * chosen.width,
-            f"A fit with {free:,} parameters and {chosen.size:,} features",
-            "Use a model with fewer parameters, or fewer features.",
+            _MATRICES * (size + parameters.free) ** 2 + _ROWS * self.features.width,
+            f"{what} and {size:,} features",
+            f"{remedy}, or fewer features.",
         )
-        return cls(problem, chosen, groups)
 
     @property
     def flat_labels(self) -> list[str]:

@@ -75,8 +75,10 @@ def _degrees(jaxpr: core.Jaxpr, inputs: Sequence[int]) -> list[int]:
 
 def _degree(eqn: core.JaxprEqn, given: list[int]) -> int:
     name = eqn.primitive.name
-    if not any(given):
+    if not any(given) or (max(given) < _CURVED and _tests_finiteness(eqn)):
         return 0
+    if name == "custom_linear_solve" and not any(given[:-1]):
+        return given[-1]
     if name in ("mul", "dot_general"):
         return min(sum(given), _CURVED)
     if name == "integer_pow" and eqn.params["y"] >= 0:
@@ -90,6 +92,14 @@ def _degree(eqn: core.JaxprEqn, given: list[int]) -> int:
         or (name == "convert_element_type" and eqn.params["new_dtype"] == np.float64)
     )
     return max(given) if linear else _CURVED
+
+
+def _tests_finiteness(eqn: core.JaxprEqn) -> bool:
+    """As NumPyro does, by x == x and x != ∞. A polynomial always gives the same answer."""
+    if eqn.primitive.name not in ("eq", "ne"):
+        return False
+    left, right = eqn.invars
+    return left is right or (isinstance(right, core.Literal) and bool(np.isinf(right.val).all()))
 
 
 def primitives(jaxpr: core.Jaxpr) -> set[str]:

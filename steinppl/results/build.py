@@ -97,6 +97,7 @@ def ratio_values(test: Ratio) -> dict[str, np.ndarray]:
         "delta": test.delta,
     }
     values |= {} if test.misfit is None else {"misfit": test.misfit}
+    values |= {} if test.rows is None else {"gof_rows": whole_if_possible(test.rows)}
     return values if test.ratio is None else values | {"ratio": test.ratio, "mu": -1 / test.ratio}
 
 
