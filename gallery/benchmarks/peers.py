@@ -1,4 +1,4 @@
-"""Other ways to get the estimate: R's gmm::gel, the paper's method, and plain NumPyro."""
+"""Other ways to an estimate: R's gmm::gel, the paper's method, NumPyro, scikit-learn."""
 
 import shutil
 import subprocess
@@ -92,9 +92,34 @@ def numpyro_gamma(x):
             "x", dist.Gamma(*(numpyro.sample(n, flat) for n in ("shape", "rate"))), obs=x
         )
 
+    draws = _nuts(model)
+    return np.array([draws[name].mean() for name in ("shape", "rate")])
+
+
+def numpyro_poisson(y, z):
+    """The posterior mean of a Poisson regression's coefficients, likewise."""
+
+    def model():
+        flat = dist.ImproperUniform(dist.constraints.real, (), z.shape[1:])
+        numpyro.sample("y", dist.Poisson(jax.numpy.exp(z @ numpyro.sample("beta", flat))), obs=y)
+
+    return np.asarray(_nuts(model)["beta"].mean(0))
+
+
+def _nuts(model):
     settings = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
     mcmc = numpyro.infer.MCMC(
         numpyro.infer.NUTS(model), num_warmup=1000, num_samples=1000, **settings
     )
     mcmc.run(jax.random.PRNGKey(0))
-    return np.array([mcmc.get_samples()[name].mean() for name in ("shape", "rate")])
+    return mcmc.get_samples()
+
+
+def nodewise_logistic(x):
+    """An Ising model's couplings of spins ±1, from each item's regression on the rest."""
+    from sklearn.linear_model import LogisticRegression
+
+    spins, slopes = 2.0 * x - 1, np.zeros((x.shape[1],) * 2)
+    for item, others in enumerate(~np.eye(len(slopes), dtype=bool)):
+        slopes[item, others] = LogisticRegression(C=np.inf).fit(spins[:, others], x[:, item]).coef_
+    return (slopes + slopes.T)[np.triu_indices(len(slopes), 1)] / 4
