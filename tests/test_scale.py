@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import steinppl as sp
@@ -183,3 +184,14 @@ def test_the_progress_bar_names_the_stages_and_is_silent_unless_watched(rng, cap
     assert shown.index("searching") < shown.index("testing the fit") < shown.index("Fitted: 100%")
     sp.fit(mean, rng.normal(size=50))
     assert not capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dispersion", [1, 3])
+def test_a_regression_on_very_many_rows_is_the_mle_even_if_the_model_is_wrong(dispersion, rng):
+    z = np.c_[np.ones(70_000), rng.normal(size=70_000)]
+    y = dispersion * rng.poisson(np.exp(z @ [1, 0.3]) / dispersion)
+    fit = sp.fit(workloads.poisson_regression, {"y": y, "z": z})["fit"]
+    reference = sm.Poisson(y, z).fit(disp=False, cov_type="HC0")
+    assert_allclose((fit["estimate"] - reference.params) / reference.bse, 0, atol=0.3)
+    assert_allclose(fit["std_error"], reference.bse, rtol=0.03)

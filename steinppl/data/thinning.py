@@ -30,7 +30,7 @@ def thinned(problem: Problem) -> Thinned:
     """
     table = problem.table
     share = max(_ROWS, _ROWS_PER_PARAMETER * problem.model.parameters.free) / table.count[0]
-    if share > 0.5 or table.x.shape[2] == 1:
+    if share > 0.5:
         return Thinned(problem)
     frame = pd.DataFrame(np.c_[table.exact[0], table.z[0]], copy=False)
     keys = pd.util.hash_array(pd.util.hash_pandas_object(frame, index=False).to_numpy())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steinppl.arrays import Indices, Matrices, Matrix
-from steinppl.checks.candidate import Assumes
+from steinppl.checks.candidate import ASSUMES, Assumes
 from steinppl.data.problem import Problem
 from steinppl.language.points import Point
 from steinppl.solve.conditions import Conditions
@@ -20,6 +20,8 @@ from steinppl.solve.stopping import Stopping
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 
+BY_LONG_STEPS = ASSUMES & ~(Assumes.NEIGHBOURS | Assumes.SANDWICH)
+"""What a fit rests on if it compares rows with values far from them."""
 _NEARLY = 0.01
 """A squared distance per parameter that is accepted where the search can get no nearer."""
 _STOPPING = Stopping(tolerance=1e-12, limit=40, shortest=1e-3)
