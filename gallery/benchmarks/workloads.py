@@ -1,9 +1,11 @@
 """The jobs of the speed benchmark. Each gives a function that runs it and returns estimates."""
 
+import re
 import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -131,8 +133,9 @@ def profile(workload, arguments, repeats):
 
 def peak():
     """The most memory that this process has held, in GB."""
-    unit = 1e9 if sys.platform == "darwin" else 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    if sys.platform == "linux":  # There `getrusage` starts from the peak of the parent process.
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def edits(count):
