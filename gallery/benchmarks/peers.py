@@ -115,11 +115,18 @@ def _nuts(model):
     return mcmc.get_samples()
 
 
-def nodewise_logistic(x):
-    """An Ising model's couplings of spins ±1, from each item's regression on the rest."""
+def logistic_regression(penalty, **settings):
+    """scikit-learn's, whose penalty is `alpha` from version 1.10, and 1 / `C` before that."""
     from sklearn.linear_model import LogisticRegression
 
+    if "alpha" in LogisticRegression().get_params():
+        return LogisticRegression(alpha=penalty, **settings)
+    return LogisticRegression(C=1 / penalty if penalty else np.inf, **settings)
+
+
+def nodewise_logistic(x):
+    """An Ising model's couplings of spins ±1, from each item's regression on the rest."""
     spins, slopes = 2.0 * x - 1, np.zeros((x.shape[1],) * 2)
     for item, others in enumerate(~np.eye(len(slopes), dtype=bool)):
-        slopes[item, others] = LogisticRegression(C=np.inf).fit(spins[:, others], x[:, item]).coef_
+        slopes[item, others] = logistic_regression(0.0).fit(spins[:, others], x[:, item]).coef_
     return (slopes + slopes.T)[np.triu_indices(len(slopes), 1)] / 4
