@@ -33,3 +33,16 @@ def beside_nuts(model, data, output, name, small, parameters=None, **options):
     print(comparison.sel(fit="DLE", drop=True)[["mean_shift", "sd_ratio"]].to_dataframe().round(2))
     save(sp.plot_comparison(comparison, parameters=parameters)[0].figure, output, name)
     return dle, comparison.sel(fit="DLE")
+
+
+def save_network(fit, parameter, output, name):
+    """Print a sparse fit's strongest links and its summary's notes, and draw all the links."""
+    summary = sp.summary(fit)
+    table, lines = summary.to_dataframe(), str(summary).splitlines()
+    links = table[table.index.str.startswith(f"{parameter}[") & (table["estimate"] != 0)]
+    links.index = links.index.str.removeprefix(f"{parameter}[").str[:-1].rename(None)
+    strongest = links.sort_values("estimate", key=abs, ascending=False).head(8)
+    print(lines[0], f"The strongest of {len(links)} links:", strongest.round(3), sep="\n")
+    print(*lines[2 + int(fit["fit"]["selected"].sum()) :], sep="\n")
+    save(sp.plot_network(fit, parameter)[0].figure, output, name)
+    return links

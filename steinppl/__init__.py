@@ -7,6 +7,7 @@ from numpyro.distributions import constraints
 
 from steinppl import features
 from steinppl.api.fitting import fit
+from steinppl.api.network import plot_network
 from steinppl.api.plots import plot_density, plot_ratio
 from steinppl.api.predictive import log_likelihood, posterior_predictive
 from steinppl.api.profile import profile_intervals
@@ -22,6 +23,7 @@ from steinppl.engines.mle import MLE
 from steinppl.engines.nce import NCE
 from steinppl.engines.nuts import NUTS
 from steinppl.engines.score_matching import ScoreMatching
+from steinppl.engines.sparse import SparseDLE
 from steinppl.errors import DataError, FitError, FitWarning, ModelError
 from steinppl.language.model import model
 from steinppl.language.statements import (
@@ -34,6 +36,7 @@ from steinppl.language.statements import (
 )
 from steinppl.results.plots import plot_comparison, plot_profile
 from steinppl.results.tables import compare_fits, summary
+from steinppl.supports.categories import categorical
 
 __version__ = "0.1.0"
 
@@ -49,6 +52,8 @@ __all__ = [
     "FitWarning",
     "ModelError",
     "ScoreMatching",
+    "SparseDLE",
+    "categorical",
     "compare_fits",
     "constraints",
     "covariate",
@@ -66,6 +71,7 @@ __all__ = [
     "param",
     "plot_comparison",
     "plot_density",
+    "plot_network",
     "plot_profile",
     "plot_ratio",
     "posterior_predictive",

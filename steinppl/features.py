@@ -61,7 +61,7 @@ def sufficient() -> _Choice:
 def polynomial(degree: int) -> _Choice:
     """Use every product of up to `degree` observed values.
 
-    An angle enters as its cosine and its sine.
+    An angle enters as its cosine and its sine, and a category as the indicators of its levels.
 
     Parameters
     ----------

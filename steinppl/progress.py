@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 Stage = Literal[
     "reading the model",
     "searching",
+    "selecting",
+    "filling gaps",
     "learning features",
     "solving",
     "standard errors",

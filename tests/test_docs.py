@@ -31,8 +31,10 @@ LAYERS = [
     *(
         "stein",
         "steps",
+        "imputation",
         "checks",
         "dle",
+        "sparse",
         "simulation",
         "normalizers",
         "posterior",

@@ -2,6 +2,7 @@
 
 from steinppl.api.arguments import Coords, Weights
 from steinppl.api.inputs import check_engine, load, whole_number
+from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
@@ -21,6 +22,7 @@ def fit(
     engine: Engine = DEFAULT_ENGINE,
     *,
     weights: Weights | None = None,
+    missing: Missing = "raise",
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
@@ -41,6 +43,10 @@ def fit(
         The estimator, such as `sp.NUTS()`. The default is `sp.DLE()`.
     weights
         How often each row occurred: an array of shape (rows,), or the name of a column.
+    missing
+        What to do about NaN, None, nulls and masked values. "raise" refuses them, and "drop" leaves
+        out the rows that have any. "impute" keeps rows whose observed variables have gaps, and
+        assumes that these are missing at random.
     draws
         The number of posterior draws in each chain.
     chains
@@ -88,7 +94,15 @@ def fit(
     draws = whole_number("draws", draws, 4 if engine._mcmc else 1)
     with showing_stages(False if engine._mcmc else progress):  # A sampler has a bar of its own.
         problem, source = load(
-            model, data, weights, coords, seed=seed, draws=draws, chains=chains, progress=progress
+            model,
+            data,
+            weights,
+            coords,
+            missing,
+            seed=seed,
+            draws=draws,
+            chains=chains,
+            progress=progress,
         )
         estimate = check_engine(engine, problem)._estimate(problem)
         stage("drawing the posterior")

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from steinppl.api.inputs import parameter_values, reopen
+from steinppl.api.inputs import reopen
+from steinppl.api.parameters import parameter_values
 from steinppl.arrays import Vector
 from steinppl.data.labels import entry_labels
 from steinppl.data.problem import Problem
+from steinppl.data.sources import LEVELS
 from steinppl.errors import DataError
 from steinppl.language.model import Model
 from steinppl.results.container import AnyResult, group
@@ -31,12 +33,16 @@ _FEWEST_BINS, _MOST_BINS = 8, 50
 """Fewer bars than the first hide the data's shape, and more than the second are too thin."""
 _CURVE_BINS = 60
 """The pieces of the fitted curve: enough to look smooth, with over 1,000 draws to a piece."""
+_LETTERS = 28
+"""Labels of levels with more letters than this in all would overlap, and so are slanted."""
 
 
 def _columns(result: AnyResult, variables: Sequence[str] | None) -> dict[str, Vector | None]:
     """The observed values by label, with None for those that are not to be plotted."""
     columns: dict[str, Vector] = {}
-    for name, array in group(result, "observed_data").data_vars.items():
+    data = group(result, "observed_data")
+    copies = [f"{name}_code" for name, array in data.items() if LEVELS in array.attrs]
+    for name, array in data.drop_vars(copies, errors="ignore").items():
         labels = entry_labels(str(name), [array[dim].values for dim in array.dims[1:]])
         columns |= dict(zip(labels, array.values.reshape(len(array), -1).T, strict=True))
     wanted = [variables] if isinstance(variables, str) else variables
@@ -88,7 +94,7 @@ def plot_density(
     chances = table.weights[0] / table.count[0]
     chosen = generator.choice(len(chances), _COVARIATE_ROWS, p=chances)
     z = np.tile(table.z[0, chosen], (_DRAWS // _COVARIATE_ROWS, 1))
-    theta = parameter_values(problem.traced, result, source)
+    theta = parameter_values(problem.traced, result, source, problem.labels)
     drawn = draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
     shown = [(index, label) for index, label in enumerate(columns) if columns[label] is not None]
     axes = panels(len(shown))
@@ -101,10 +107,15 @@ def plot_density(
 
 def _histograms(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None:
     x, weights = problem.table.exact[0, :, index], problem.table.weights[0]
+    if problem.gaps:
+        x, weights = (array[~problem.gaps.cells[0, :, index]] for array in (x, weights))
     low, high = np.quantile(drawn, [_TAIL, 1 - _TAIL], method="nearest")
     low, high = min(low, x.min()), max(high, x.max())
     discrete = problem.structure.discrete[index]
-    if discrete:
+    if levels := problem.structure.levels[index]:
+        coarse = fine = np.arange(levels + 1) - 0.5
+        _name_levels(ax, [problem.labels.level(index, code) for code in range(levels)])
+    elif discrete:
         step = np.ceil((high - low + 1) / _MOST_BINS)
         coarse = fine = np.arange(low - 0.5, high + step, step)
         ax.locator_params(axis="x", integer=True)
@@ -117,6 +128,12 @@ def _histograms(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None
     height = np.histogram(drawn, fine)[0] / len(drawn) / np.diff(fine)
     ax.plot((fine[1:] + fine[:-1]) / 2, height, "o" if discrete else "-", markersize=4, label="fit")
     ax.set_ylabel("probability" if discrete else "density")
+
+
+def _name_levels(ax: "Axes", levels: Sequence[object]) -> None:
+    ax.set_xticks(range(len(levels)), map(text, levels))
+    if sum(len(str(level)) for level in levels) > _LETTERS:
+        ax.set_xticklabels(map(text, levels), rotation=30, ha="right", rotation_mode="anchor")
 
 
 def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> Panels:
@@ -148,9 +165,14 @@ def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> 
         raise DataError("The result holds no estimated ratio. Give a fit by sp.DLE() that has one.")
     columns = {k: v for k, v in _columns(result, variables).items() if v is not None}
     axes, ratio = panels(len(columns)), fit["ratio"].values
+    data = group(result, "observed_data")
     if "gof_rows" in fit and fit["gof_rows"] < fit["n_obs"]:  # The rows outside its sample have 1.
         ratio = np.where(ratio == 1, np.nan, ratio)
     for ax, (label, values) in zip(axes, columns.items(), strict=True):
+        if levels := data[label.split("[")[0] if label not in data else label].attrs.get(LEVELS):
+            _name_levels(ax, data[levels].values.tolist())
+            ax.set_xlim(-0.5, data.sizes[levels] - 0.5)
+            values = data.indexes[levels].get_indexer(values)
         ax.plot(values, ratio, ".", alpha=0.5, label="rows")
         ax.axhline(1, color="0.4", linestyle=":", label="model is right")
         ax.set(xlabel=text(label), ylabel="data density / model density")

@@ -10,14 +10,16 @@ from steinppl.api.inputs import Settings, reopen, whole_number
 from steinppl.api.simulation import name_draws
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
+from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.model import Model
+from steinppl.language.statements import stored_name
 from steinppl.normalizers.base import Inaccurate
 from steinppl.normalizers.declared import Declared
 from steinppl.normalizers.importance import Importance
 from steinppl.normalizers.likelihood import pointwise
 from steinppl.normalizers.methods import methods
-from steinppl.results.build import WEIGHTS
+from steinppl.results.build import WEIGHTS, whole_if_possible
 from steinppl.results.container import AnyResult, Result, bundle, group, groups
 from steinppl.runtime import in_float64, progress_bar, require_memory
 from steinppl.simulation.drawing import draw_rows
@@ -57,7 +59,8 @@ def posterior_predictive(
     -------
     arviz.InferenceData or xarray.DataTree
         A copy of `idata` with a `posterior_predictive` group, which has each observed variable by
-        `chain`, `draw`, `obs` and its own dimensions.
+        `chain`, `draw`, `obs` and its own dimensions. ArviZ plots only numbers, so a variable whose
+        labels are text also has its codes there and in `observed_data`, under "<name>_code".
 
     Examples
     --------
@@ -65,8 +68,8 @@ def posterior_predictive(
     >>> checked["posterior_predictive"]["x"].dims
     ('chain', 'draw', 'obs')
     """
-    problem, labels, thetas, found = _unweighted(model, idata)
-    table, flat = problem.table, thetas.reshape(-1, thetas.shape[-1])
+    problem, source, thetas, found = _unweighted(model, idata)
+    labels, table, flat = problem.labels, problem.table, thetas.reshape(-1, thetas.shape[-1])
     require_memory(
         _COPIES * len(flat) * table.x.size, "The predictive draws", "Fit with fewer `draws`."
     )
@@ -82,6 +85,11 @@ def posterior_predictive(
         )
     values = name_draws(problem.structure, x.reshape(*thetas.shape[:2], *x.shape[1:]))
     found["posterior_predictive"] = labels.dataset(values, _leading(found, labels))
+    for name, dim in labels.levels.items():
+        if name in values and labels.coords[dim].dtype.kind not in "iuf":
+            seen, stored = whole_if_possible(source.arrays[name][0]), stored_name(name)
+            for key, codes in ("posterior_predictive", values[name]), ("observed_data", seen):
+                found[key][f"{stored}_code"] = found[key][stored].dims, codes
     return bundle(found)
 
 
@@ -114,8 +122,13 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
     ('chain', 'draw', 'obs')
     >>> loo = az.loo(scored)
     """
-    problem, labels, thetas, found = _unweighted(model, idata, seed=whole_number("seed", seed, 0))
-    flat = thetas.reshape(-1, thetas.shape[-1])
+    problem, _, thetas, found = _unweighted(model, idata, seed=whole_number("seed", seed, 0))
+    if problem.imputes:
+        raise DataError(
+            "The fit has rows with gaps, whose likelihood needs an integral over those gaps. To "
+            'compare models by their likelihoods, fit them with missing="drop".'
+        )
+    labels, flat = problem.labels, thetas.reshape(-1, thetas.shape[-1])
     numbers = _COPIES * len(flat) * problem.table.x.shape[1]
     require_memory(numbers, "The log likelihood of each row", "Fit with fewer `draws`.")
     far, choices, fault = extremes(thetas), methods(problem, "auto", _ACCURACY), None
@@ -151,8 +164,8 @@ def _leading(found: dict[str, xr.Dataset], labels: Labels) -> dict[str, object]:
 
 def _unweighted(
     model: Model, result: AnyResult, **settings: Unpack[Settings]
-) -> tuple[Problem, Labels, Float[np.ndarray, "chains draws parameters"], dict[str, xr.Dataset]]:
-    """A result's problem and labels, its draws (chain × draw × entry), and a copy of its groups."""
+) -> tuple[Problem, Source, Float[np.ndarray, "chains draws parameters"], dict[str, xr.Dataset]]:
+    """A result's problem and data, its draws (chain × draw × entry), and a copy of its groups."""
     posterior = group(result, "posterior")
     found = {name: dataset.copy(deep=True) for name, dataset in groups(result).items()}
     if WEIGHTS in found.get("constant_data", ()):
@@ -166,7 +179,7 @@ def _unweighted(
                 found[name] = dataset.isel(obs=rows).assign_coords(obs=np.arange(len(rows)))
         if not found["constant_data"]:
             del found["constant_data"]
-    problem = reopen(model, bundle(found), **settings)[0]
+    problem, source = reopen(model, bundle(found), **settings)
     pieces = []
     for member in problem.model.parameters.members:
         draws = posterior.get(member.name)
@@ -176,4 +189,4 @@ def _unweighted(
                 "model that it was fitted with."
             )
         pieces.append(draws.values.reshape(*draws.shape[:2], -1))
-    return problem, problem.labels, np.concatenate(pieces, -1), found
+    return problem, source, np.concatenate(pieces, -1), found

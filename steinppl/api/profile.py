@@ -7,9 +7,10 @@ from scipy import special
 from steinppl.api.arguments import Coords, Weights
 from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, load
+from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
 from steinppl.engines.base import Engine
-from steinppl.errors import warn
+from steinppl.errors import DataError, warn
 from steinppl.language.model import Model
 from steinppl.results.build import fit_attrs, fit_values
 from steinppl.results.tables import check_prob
@@ -28,6 +29,7 @@ def profile_intervals(
     *,
     prob: float = 0.95,
     weights: Weights | None = None,
+    missing: Missing = "raise",
     coords: Coords | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -49,6 +51,8 @@ def profile_intervals(
         The confidence level.
     weights
         How often each row occurred: an array of shape (rows,), or the name of a column.
+    missing
+        "raise" refuses gaps in the data, and "drop" leaves out the rows that have any.
     coords
         Labels for named dimensions, as a dict of lists.
     progress
@@ -70,7 +74,9 @@ def profile_intervals(
     True
     """
     limit = special.chdtri(1, 1 - check_prob(prob))
-    problem = load(model, data, weights, coords, per_row=False)[0]
+    problem = load(model, data, weights, coords, missing, per_row=False)[0]
+    if problem.imputes:
+        raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')
     labels = problem.labels
     profile = check_engine(engine, problem)._profiler(problem)
     fitted, (names, places) = fit_values(problem, profile.estimate), labels.entries

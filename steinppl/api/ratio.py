@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import Params, Weights
-from steinppl.api.inputs import load, parameter_values
+from steinppl.api.arguments import Coords, Params, Weights
+from steinppl.api.inputs import load
+from steinppl.api.parameters import parameter_values
 from steinppl.arrays import Vector
 from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.density import undefined_factor
@@ -30,7 +31,9 @@ from steinppl.stein.fields import Combination
 
 
 @in_float64
-def log_density(model: Model, data: Data | Sharded, params: Params) -> xr.DataArray:
+def log_density(
+    model: Model, data: Data | Sharded, params: Params, *, coords: Coords | None = None
+) -> xr.DataArray:
     """Compute the unnormalised log density of each row, to rank inliers and outliers.
 
     Rows with different covariates have different normalisers, so their values do not compare.
@@ -43,6 +46,8 @@ def log_density(model: Model, data: Data | Sharded, params: Params) -> xr.DataAr
         The rows, in any form that `fit` accepts.
     params
         A dict with a value for every parameter, or a fit, whose estimate is used.
+    coords
+        Labels for named dimensions, as a dict of lists.
 
     Returns
     -------
@@ -55,14 +60,11 @@ def log_density(model: Model, data: Data | Sharded, params: Params) -> xr.DataAr
     array([-0.5, -2. ])
     >>> outliers = sp.log_density(model, data, fit).argsort()[:5]
     """
-    problem, source = load(model, data)
-    theta, x, z = (
-        parameter_values(problem.traced, params, source),
-        problem.table.exact[0],
-        problem.table.z[0],
-    )
+    problem, source = load(model, data, coords=coords, params=params)
+    theta = parameter_values(problem.traced, params, source, problem.labels)
+    x, z = problem.table.exact[0], problem.table.z[0]
     values = evaluate(problem.model, theta, x, z, factors).sum(0)
-    if np.isnan(values).any() and (error := undefined_factor(problem.model, theta, x, z, False)):
+    if np.isnan(values).any() and (error := undefined_factor(problem, theta, x, z, False)):
         raise error
     return _by_row("log_density", values, problem.labels)
 
@@ -80,6 +82,7 @@ def density_ratio(
     features: Features = None,
     weights: Weights | None = None,
     at: Data | None = None,
+    coords: Coords | None = None,
 ) -> xr.Dataset:
     """Estimate the data's density over the model's, at fixed parameters.
 
@@ -101,6 +104,8 @@ def density_ratio(
         How often each row occurred: an array of shape (rows,), or the name of a column.
     at
         More rows, in any form of data, at which to evaluate the ratio.
+    coords
+        Labels for named dimensions, as a dict of lists.
 
     Returns
     -------
@@ -124,11 +129,10 @@ def density_ratio(
     >>> bool(found["gof_pvalue"] < 0.01)  # The data have mu = 1.
     True
     """
-    problem, source = load(model, data, weights)
+    problem, source = load(model, data, weights, coords, params=params)
     selection, table = Selection.of(features, problem), problem.table
-    point = advance(
-        problem.model.parameters, parameter_values(problem.traced, params, source)[None]
-    )
+    theta = parameter_values(problem.traced, params, source, problem.labels)
+    point = advance(problem.model.parameters, theta[None])
     rows, learnt = selection.rows, None
     if selection.uses(Combination):
         pilot = Pilot.standardised(problem, rows)
@@ -156,7 +160,9 @@ def density_ratio(
     values["n_obs"] = whole_if_possible(table.count)
     result = labelled(values, problem.labels, selection.flat_labels)
     if at is not None:
-        other = load(model, at)[0]
+        own = {dim: v for dim, v in source.coords.items() if dim != "obs"}
+        own |= {dim: problem.labels.coords[dim] for dim in problem.labels.levels.values()}
+        other = load(model, at, coords=own, params=params)[0]
         _check_alike(problem, other)
         blocks = fixed(Rows.of(other.table, selection.features.width))
         conditions = Conditions(blocks, None, selection.features.size, affine=True)

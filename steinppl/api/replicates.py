@@ -11,9 +11,10 @@ from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, read, whole_number
 from steinppl.arrays import Indices
 from steinppl.checks.review import Verdict
+from steinppl.data.gaps import Missing
 from steinppl.data.problem import Problem
+from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
-from steinppl.data.table import Screen
 from steinppl.data.team import Data, Sharded, Team
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, FitError, ModelError, collecting_doubts, warn
@@ -33,6 +34,7 @@ def fit_many(
     data: Data,
     engine: Engine = DEFAULT_ENGINE,
     *,
+    missing: Missing = "raise",
     seed: int = 0,
     coords: Coords | None = None,
     progress: bool | None = None,
@@ -48,6 +50,8 @@ def fit_many(
         array will do for a model with one variable.
     engine
         Any engine that is not MCMC. The default is `sp.DLE()`.
+    missing
+        "raise", "drop" or "impute", as for `fit`. With the last two, replicates are not batched.
     seed
         The seed, for an engine that draws random numbers. Each replicate adds its position to it.
     coords
@@ -74,8 +78,9 @@ def fit_many(
         raise ModelError(f"sp.fit_many does not run MCMC. Call sp.fit with {engine!r} in a loop.")
     if isinstance(data, Sharded):
         raise DataError("sp.fit_many does not split rows. Give each process its own replicates.")
-    screen, seed = Screen(Source(data, replicated=True)), whole_number("seed", seed, 0)
-    problem = read(model, screen, Team(), None, coords, seed=seed, progress=False, per_row=False)
+    screen, seed = Screen(Source(data, True, coords), missing), whole_number("seed", seed, 0)
+    problem = read(model, screen, Team(), None, seed=seed, progress=False, per_row=False)
+    check_engine(engine, problem)
     total, size = len(problem.table.count), len(problem.labels.entries[1])
     require_memory(total * size**2, f"Holding {total:,} covariances", "Fit fewer at a time.")
     verdicts = {index: Verdict(DataError(fault)) for index, fault in screen.faults.items()}
@@ -96,7 +101,7 @@ def fit_many(
             bar.update(len(found))
     ordered = [verdicts[index] for index in range(total)]
     _announce(ordered)
-    values["converged"] = values["converged"] == 1
+    values |= {name: values[name] == 1 for name in ("converged", "selected") if name in values}
     values["n_obs"] = whole_if_possible(problem.table.count)
     result = labelled(
         values, problem.labels, last.dual.labels if last and last.dual else None, many=True
@@ -121,7 +126,8 @@ def _outcomes(
 
     A replicate that a batch does not settle is fitted alone, exactly as `fit` would fit it.
     """
-    size = -(-len(valid) // -(-len(valid) // engine._batch_size(problem)))
+    most = 1 if problem.gaps else engine._batch_size(problem)
+    size = -(-len(valid) // -(-len(valid) // most))
     for start in range(0, len(valid), size):
         own, settled = valid[start : start + size], {}
         if size > 1:
@@ -132,7 +138,7 @@ def _outcomes(
             yield batch, own, estimate, settled
         for replicate in np.delete(own, list(settled)):
             alone = dataclasses.replace(
-                problem.take([replicate]), seed=problem.seed + int(replicate)
+                problem.take([replicate]).without_dropped(), seed=problem.seed + int(replicate)
             )
             with collecting_doubts() as doubts:
                 try:

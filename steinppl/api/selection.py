@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import Weights
+from steinppl.api.arguments import Coords, Weights
 from steinppl.api.inputs import load
 from steinppl.checks.search import Infeasible
 from steinppl.data.team import Data, Sharded
@@ -28,6 +28,7 @@ def select_model(
     features: Mapping[str, Features],
     *,
     weights: Weights | None = None,
+    coords: Coords | None = None,
 ) -> xr.Dataset:
     """Pick the model that does best against its most searching features.
 
@@ -46,6 +47,8 @@ def select_model(
         from `sp.features`, or a list of these.
     weights
         How often each row occurred: an array of shape (rows,), or the name of a column.
+    coords
+        Labels for named dimensions, as a dict of lists.
 
     Returns
     -------
@@ -74,7 +77,7 @@ def select_model(
             raise ModelError(f"`{what}` is {given!r}. Give a dict of them by name.")
     table = {name: np.full((len(models), len(features)), np.nan) for name in _KEPT}
     for row, (name, model) in enumerate(models.items()):
-        problem = load(model, data, weights, per_row=False)[0]
+        problem = load(model, data, weights, coords, per_row=False)[0]
         for column, (label, chosen) in enumerate(features.items()):
             try:
                 with collecting_doubts() as doubts:

@@ -1,14 +1,17 @@
 """Draw data from a model."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import Params
-from steinppl.api.inputs import parameter_values, whole_number
+from steinppl.api.arguments import Coords, Params
+from steinppl.api.inputs import whole_number
+from steinppl.api.parameters import inform, parameter_values
 from steinppl.checks.indices import check_indices
 from steinppl.data.labels import Labels
+from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
-from steinppl.data.table import Screen
 from steinppl.data.team import Data
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import trace
@@ -20,14 +23,48 @@ from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
 from steinppl.runtime import in_float64, require_memory
 from steinppl.simulation.drawing import draw_rows
+from steinppl.supports.categories import Categorical
 
 _COPIES = 12.0
 """About how many arrays of the output's size are held at once while drawing."""
 
 
+class _Covariates(Source):
+    """Reads the covariates. Observed variables take their shapes and labels from any `examples`."""
+
+    def __init__(self, data: Data, coords: Coords | None, examples: list[Source]) -> None:
+        super().__init__(data, coords=coords)
+        self.examples = examples
+        self.scalars: list[str] = []
+        """The observed variables that are taken to be scalars, for want of any shape."""
+
+    def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
+        if role == "covariate":
+            return super().shape_of(role, name, declaration)
+        example = next((each for each in self.examples if each.holds(name)), None)
+        if example and (declaration.shape is None or isinstance(declaration.support, Categorical)):
+            shape = example.shape_of(role, name, replace(declaration, shape=None))
+            self.categorical |= example.categorical
+            if declaration.shape is None:
+                self.dims |= {k: v for k, v in example.dims.items() if k == name}
+                self.labels |= example.labels
+                return shape
+        if declaration.shape is not None:
+            return declaration.shape
+        lengths = self.lengths(name, declaration.dims or ())
+        self.scalars += [name] * (not lengths or None in lengths)
+        return tuple(filter(None, lengths))
+
+
 @in_float64
 def simulate(
-    model: Model, params: Params, n: int | None = None, *, data: Data | None = None, seed: int = 0
+    model: Model,
+    params: Params,
+    n: int | None = None,
+    *,
+    data: Data | None = None,
+    seed: int = 0,
+    coords: Coords | None = None,
 ) -> xr.Dataset:
     """Draw independent rows from an unnormalised model.
 
@@ -48,11 +85,14 @@ def simulate(
         The covariates, in any form that `fit` accepts. Those of a fit are used if none are given.
     seed
         The seed of the random numbers. The same seed gives the same rows.
+    coords
+        Labels for named dimensions, as a dict of lists.
 
     Returns
     -------
     xarray.Dataset
         Each observed variable and covariate by `obs` and its own dimensions, ready for `fit`.
+        A categorical one holds its labels.
 
     Examples
     --------
@@ -60,35 +100,21 @@ def simulate(
     >>> rows["x"].shape
     (1000,)
     """
-    fitted = Source(group(params, "observed_data")) if is_result(params) else None
+    fitted = group(params, "observed_data") if is_result(params) else {}
     if data is None and is_result(params):
         data = group(params, "constant_data", optional=True)
-    source = Source({} if data is None else data)
-    known = Source({} if data is None else data)
-
-    def shape_of(role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
-        if role == "covariate":
-            return source.shape_of(role, name, declaration)
-        if declaration.shape is not None:
-            return declaration.shape
-        for holder in (known, fitted):
-            if holder is not None and holder.holds(name):
-                shape = holder.shape_of(role, name, declaration)
-                source.dims |= {k: v for k, v in holder.dims.items() if k == name}
-                source.labels |= holder.labels
-                return shape
-        scalars.append(name)
-        return ()
-
-    scalars: list[str] = []
+    data = {} if data is None else data
+    source = _Covariates(data, coords, [Source(data), Source(fitted)])
+    inform(source, params)
     try:
-        traced = trace(model, shape_of, source.whole)
+        traced = trace(model, source)
     except ModelError as error:
-        if not scalars:
+        if not source.scalars:
             raise
-        hint = f"With no data, {scalars[0]!r} is taken to be a scalar: declare any other `shape`."
-        raise ModelError(f"{error} {hint}") from error
-    structure, theta = traced.structure, parameter_values(traced, params, source)
+        hint = f"With no data, {source.scalars[0]!r} is taken to be a scalar"
+        raise ModelError(f"{error} {hint}: declare any other `shape`.") from error
+    labels = Labels(traced, source)
+    structure, theta = traced.structure, parameter_values(traced, params, source, labels)
     screen = Screen(source)
     if structure.covariates:
         shape = source.leading_shape()
@@ -96,7 +122,7 @@ def simulate(
             raise DataError(f"`n` is {n}, but the covariates have {shape[1]} rows. Leave `n` out.")
         z = screen.stack(structure.covariates, shape)[0]
     else:
-        rows = [a.shape[1] for holder in (known, fitted) if holder for a in holder.arrays.values()]
+        rows = [a.shape[1] for holder in source.examples for a in holder.arrays.values()]
         z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))
     check_indices(traced.description, screen, None, z[None] if z.size else z[None, :1])
     for doubt in screen.doubts[0]:
@@ -109,7 +135,6 @@ def simulate(
     values = name_draws(structure, x) | {
         v.name: source.arrays[v.name][0] for v in structure.covariates
     }
-    labels = Labels(traced, source)
     return labels.dataset(values, labels.row_coords(len(z)))
 
 

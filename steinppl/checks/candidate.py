@@ -18,6 +18,7 @@ from steinppl.arrays import (
     Indices,
     Matrices,
     Scalars,
+    Vector,
     VectorFlags,
     Vectors,
 )
@@ -91,6 +92,15 @@ class Search:
         return (self.status == Status.CONVERGED) & ~null_entries(self.precision).any(1)
 
 
+class Imputed(NamedTuple):
+    unseen: Vector
+    """For each entry of a step, the share of its precision that the gaps take away."""
+    settled: bool
+    """Whether the rounds of imputing and fitting came to rest."""
+    mixed: bool
+    """Whether the chains that drew the gaps did."""
+
+
 class Sample(NamedTuple):
     """Rows from across the data, by replicate, and their positions in it."""
 
@@ -120,6 +130,7 @@ class Candidate:
     """Whether the search met so many optima that it has probably missed some."""
     finite: bool = False
     """Whether the search has itself proved that no parameter runs to infinity."""
+    imputed: Imputed | None = None
 
     @property
     def model(self) -> Description:

@@ -26,8 +26,8 @@ _SHORT = 1e-3
 """A continuous move, in standard deviations. Data that vary by less than this count as constant."""
 _FAR_MOVES = 8
 """How many other rows' values each row is also compared with, for a likelihood."""
-_MATRICES = 3
-"""A wide model keeps this many Hessians' worth of contrasts between passes, and others a block."""
+_KEPT, _MATRICES = 2**25, 3
+"""A network keeps so many contrasts between passes, or so many Hessians' worth. Others a block."""
 
 
 class Chunk(NamedTuple):
@@ -92,13 +92,18 @@ class Contrasts:
             parts = separate_parts(candidate.model.space(problem.table.z[0, :1]))
         for part in parts:
             width = max(len(problem.sparsity.entries(range(size)[part])), size)
-            length = max(BLOCK_NUMBERS // (width * (2 * len(range(size)[part]) + _FAR_MOVES)), 1)
+            moves = np.maximum(candidate.structure.levels[part], 2).sum() + _FAR_MOVES
+            length = max(BLOCK_NUMBERS // (width * int(moves)), 1)
             plan += [(part, slice(k, k + length)) for k in range(0, len(self._distinct[0]), length)]
         return plan
 
     @functools.cached_property
     def _kept(self) -> list[Chunk]:
-        kept, room = [], max(BLOCK_NUMBERS, _MATRICES * self.candidate.model.parameters.free**2)
+        problem, kept = self.candidate.problem, []
+        room = max(
+            _KEPT if problem.is_network else BLOCK_NUMBERS,
+            _MATRICES * problem.model.parameters.free**2,
+        )
         for chunk in itertools.starmap(self._chunk, self._plan):
             kept.append(chunk)
             if (room := room - chunk.contrasts.size) < 0:
@@ -131,23 +136,24 @@ class Contrasts:
         """Each row followed by its moves in the `moving` coordinates, as `Chunk.coordinates`."""
         table, structure = self.candidate.problem.table, self.candidate.structure
         x, space = table.exact[0, rows, None], self.candidate.model.space(table.z[0, rows, None])
-        size = np.where(structure.discrete, 1.0, _SHORT * self.candidate.problem.step_size[0])
-        # A two-valued coordinate needs only one move.
-        up, down = np.flatnonzero(moving), np.flatnonzero(moving & ~structure.binary)
-        steps = np.r_[np.diag(size)[up], -np.diag(size)[down]]
-        at_top = structure.binary & (x == space.limits(1))
-        moves = [x, space.move(x, np.where(at_top, -steps, steps))]
+        size = _SHORT * self.candidate.problem.step_size[0]
+        smooth, (index, offset) = np.flatnonzero(~structure.discrete), structure.neighbours
+        index, offset = np.r_[smooth, smooth, index], np.r_[size[smooth], -size[smooth], offset]
+        index, offset = index[moving[index]], offset[moving[index]]
+        steps, (low, high) = offset[:, None] * np.eye(len(size))[index], map(space.limits, (0, 1))
+        around = (structure.binary | structure.unordered) & (x + steps > high)
+        moves = [x, space.move(x, np.where(around, steps - (high - low + 1), steps))]
         # A move in the log or the logit never leaves the boundary.
         if table.touches_boundary and (clearance := space.clearance(x)) is not None:
             margin = _SHORT * (clearance[clearance < np.inf].max() or 1.0)
             moves.append(space.inside(x, np.full(len(size), margin)))
-        if self.far and len(up) + len(down) > 1:
+        if self.far and len(index) > 1:
             everyone = self._distinct[0]
             offsets = 1 + np.arange(_FAR_MOVES) * len(everyone) // _FAR_MOVES
             others = everyone[(np.arange(len(rows))[:, None] + offsets) % len(everyone)]
             moves.append(np.clip(table.exact[0, others], space.limits(0), space.limits(1)))
         joined = np.where(moving, np.concatenate(moves, 1), x)
-        return joined, np.r_[up, down, np.full(joined.shape[1] - 1 - len(steps), -1)]
+        return joined, np.r_[index, np.full(joined.shape[1] - 1 - len(steps), -1)]
 
     def _chunk(self, part: slice, piece: slice) -> Chunk:
         (rows, counts), problem = (each[piece] for each in self._distinct), self.candidate.problem

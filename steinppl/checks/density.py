@@ -15,7 +15,7 @@ from steinppl.arrays import (
 from steinppl.checks.candidate import Assumes, Candidate, Findings, each_replicate
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.evaluate import density_and_slopes, evaluate, factors, gradient_rows, rows_at
-from steinppl.data.numbers import describe_rows
+from steinppl.data.problem import Problem
 from steinppl.errors import DataError, FitWarning, ModelError
 from steinppl.language.description import Description
 
@@ -39,7 +39,7 @@ def not_finite(candidate: Candidate) -> Findings:
         theta, x, z = candidate.trusted[index], table.exact[index], table.z[index]
         if Assumes.STEIN_IDENTITY in candidate.assumes:  # It reads the rows from just inside.
             x = np.where(_finite_limit(candidate.take([int(index)]))[:, None], table.x[index], x)
-        if error := undefined_factor(candidate.model, theta, x, z):
+        if error := undefined_factor(candidate.problem, theta, x, z):
             yield index, error
 
 
@@ -59,13 +59,13 @@ def _finite_limit(candidate: Candidate) -> Mask:
 
 
 def undefined_factor(
-    model: Description, theta: HostTheta, x: HostObserved, z: HostCovariates, infinite: bool = True
+    problem: Problem, theta: HostTheta, x: HostObserved, z: HostCovariates, infinite: bool = True
 ) -> Exception | None:
     """An error that names the first factor that is not finite at the rows `x`.
 
     A fit needs only the kernel, all finite. Unless `infinite`, every factor is checked, for NaN.
     """
-    structure = model.structure
+    model, structure = problem.model, problem.structure
     values = evaluate(model, theta, x, z, factors)
     clearance = model.space(z).clearance(x)
     boundary = np.zeros(len(x), bool) if clearance is None else (clearance == 0).any(-1)
@@ -75,7 +75,7 @@ def undefined_factor(
         if (infinite and output not in structure.outputs.kernel) or not bad.any():
             continue
         kind = "NaN" if np.isnan(value).any() else "infinite"
-        found = f"The factor {name!r} is {kind} in {describe_rows(bad)}"
+        found = f"The factor {name!r} is {kind} in {problem.describe_rows(bad)}"
         if boundary[bad].all():
             return DataError(
                 f"{found}, on the boundary of the support. The model gives such rows no finite "
@@ -121,8 +121,9 @@ def point_masses(candidate: Candidate) -> Findings:
             index,
             ModelError(
                 "The log density has a point mass at the value of "
-                f"{describe_rows(isolated[index])}, which a continuous support cannot hold. Drop "
-                "those rows and fit the rest, or declare an integer support for counts."
+                f"{candidate.problem.describe_rows(isolated[index])}, which a continuous support "
+                "cannot hold. Drop those rows and fit the rest, or declare an integer support for "
+                "counts."
             ),
         )
 
@@ -147,9 +148,9 @@ def flat_rows(candidate: Candidate) -> Exception | None:
     first = flat.any(0).argmax()
     return DataError(
         f"The density does not depend on {candidate.problem.labels.observed[chosen[first]]!r} in "
-        f"{describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask or a factor of zero does "
-        "not leave a value out, since every row is normalised. Drop those rows, or give them a "
-        "weight of zero with `weights=`."
+        f"{candidate.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask or a "
+        "factor of zero does not leave a value out, since every row is normalised. Drop those "
+        'rows, or make such values NaN and give sp.fit missing="impute".'
     )
 
 
@@ -163,8 +164,9 @@ def undefined_slopes(candidate: Candidate) -> Exception | None:
     if bad.any():
         return DataError(
             f"The log density has no finite derivative in {names.of_step(bad.any(1))} in "
-            f"{describe_rows(bad.any(0))}. Look there for 0 × log 0, as with no exposure, or for a "
-            "NaN in the unused branch of a jnp.where. Drop rows that can have only one outcome."
+            f"{candidate.problem.describe_rows(bad.any(0))}. Look there for 0 × log 0, as with no "
+            "exposure, or for a NaN in the unused branch of a jnp.where. Drop rows that can have "
+            "only one outcome."
         )
     space, (_, (x,), (z,), _) = model.space(candidate.sample.z[0]), candidate.sample
     for index in np.flatnonzero(space.linear_coordinates)[:_MOST_COORDINATES]:
@@ -196,7 +198,7 @@ def invalid_arguments(candidate: Candidate) -> Findings:
             index,
             FitWarning(
                 f"The argument {arguments[first][1]} is not valid at these parameters, in "
-                f"{describe_rows(invalid[index, first])}. Declare the support of each parameter in "
-                "it, or use a link function."
+                f"{candidate.problem.describe_rows(invalid[index, first])}. Declare the support of "
+                "each parameter in it, or use a link function."
             ),
         )

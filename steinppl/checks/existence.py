@@ -9,17 +9,16 @@ other.
 
 import dataclasses
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 from scipy import special
 
-from steinppl.arrays import Mask, Matrix, Vector
+from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.checks.candidate import SAMPLE_ROWS, USE_DEFAULT, Assumes, Candidate, each_replicate
 from steinppl.checks.contrasts import Chunk, Contrasts
-from steinppl.data.numbers import describe_rows
+from steinppl.data.problem import Problem
 from steinppl.errors import FitError, FitWarning
 from steinppl.language.points import advance
 from steinppl.solve.linalg import null_entries, null_projection, solve
@@ -193,7 +192,7 @@ def _refusal(contrasts: Contrasts, found: Recession) -> FitError:
         ruled_out = _ruled_out(chunk, found.direction)
         rows[chunk.rows] |= ruled_out.any(1)
         moved[chunk.coordinates[ruled_out.any(0) & (chunk.coordinates >= 0)]] = True
-    cause = _cause(list(itertools.compress(labels.observed, moved)), table.exact[0][:, moved], rows)
+    cause = _cause(candidate.problem, np.flatnonzero(moved), rows)
     far = dataclasses.replace(contrasts, far=True)
     if not (contrasts.far or _recession(far, moving)):
         return FitError(
@@ -209,20 +208,25 @@ def _refusal(contrasts: Contrasts, found: Recession) -> FitError:
     )
 
 
-def _cause(names: list[str], values: Matrix, rows: Mask) -> str:
+def _cause(problem: Problem, moved: Indices, rows: Mask) -> str:
     """What the data show of the observed coordinates whose other values are ruled out."""
-    if not (names and rows.any()):
+    if not (moved.size and rows.any()):
         return "the outcomes are separated"
+    names, values = [problem.labels.observed[k] for k in moved], problem.table.exact[0][:, moved]
     shown = " and ".join(map(repr, names[:3])) + " and others" * (len(names) > 3)
-    if len(names) == 1 and not np.ptp(values):
-        return f"{shown} is constant, at {values.flat[0]:g}"
-    where = f"rows like row {rows.argmax()}" if rows.sum() > 1 else describe_rows(rows)
-    if len(names) == 1 and not np.ptp(values[rows]):
-        value = values[rows].flat[0]
-        return f"the outcomes are separated, with {shown} always {value:g} in {where}"
-    if len(names) == 1:
-        return f"the outcomes are separated, so that {shown} is predicted exactly in {where}"
-    return f"a combination of {shown} never occurs, and that empty cell separates the outcomes"
+    if len(names) > 1:
+        return f"a combination of {shown} never occurs, and that empty cell separates the outcomes"
+    written = functools.partial(problem.labels.level, moved[0])
+    if not np.ptp(values):
+        return f"{shown} is constant, at {written(values.flat[0])}"
+    first = rows.argmax() if problem.positions is None else problem.positions[rows.argmax()]
+    where = f"rows like row {first}" if rows.sum() > 1 else problem.describe_rows(rows)
+    if not np.ptp(values[rows]):
+        value = written(values[rows].flat[0])
+        return f"the outcomes are separated, with {shown} always {value} in {where}"
+    if (absent := np.setdiff1d(range(problem.structure.levels[moved[0]]), values[rows])).size:
+        return f"{shown} is never {' or '.join(map(written, absent[:3]))} in {where}"
+    return f"the outcomes are separated, so that {shown} is predicted exactly in {where}"
 
 
 @each_replicate

@@ -18,7 +18,7 @@ from jaxtyping import Bool
 from steinppl.arrays import Columns, CovariateColumns, Covariates, Observed, RowFlags
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.evaluate import rows_at
-from steinppl.data.table import Screen
+from steinppl.data.screen import Screen
 from steinppl.language.analysis import CALLS, LOOK_UPS, primitives
 from steinppl.language.description import Description, unpack
 from steinppl.language.graph import Atom, array_type, nested

@@ -5,7 +5,6 @@ import numpy as np
 from steinppl.arrays import Mask, Matrix, Vector, VectorFlags
 from steinppl.checks.candidate import USE_DEFAULT, Candidate, each_replicate
 from steinppl.checks.contrasts import Contrasts
-from steinppl.data.numbers import describe_rows
 from steinppl.errors import FitError, FitWarning
 from steinppl.solve.linalg import null_entries, restricted, whitener
 from steinppl.solve.priors import without_prior
@@ -39,6 +38,7 @@ def _constant(candidate: Candidate) -> VectorFlags:
 def no_spread(candidate: Candidate) -> Exception | None:
     """Refuse a parameter that rests on one row, or on equal ones. Doubt one that rests on a few."""
     table, labels = candidate.problem.table, candidate.problem.labels
+    describe_rows = candidate.problem.describe_rows
     point = candidate.generic if candidate.failed else candidate.point
     contrasts = Contrasts(candidate, point, sampled=True)
     gram, leverage, share = _leverage(contrasts)
@@ -99,7 +99,7 @@ def lone_row(candidate: Candidate) -> Exception | None:
     entries = null_entries(rest[None])[0] & ~null_entries(gram[None])[0]
     if not (entries.any() and free[entries].all()):
         return None
-    rows = describe_rows(alone) if alone.any() else "a row of another process"
+    rows = candidate.problem.describe_rows(alone) if alone.any() else "a row of another process"
     return FitWarning(
         f"The estimate of {candidate.problem.labels.of_step(entries)} rests on {rows}, as for a "
         "level with a single row. No other row can show whether its standard error is right. "
@@ -127,7 +127,8 @@ def unusual_covariates(candidate: Candidate) -> Exception | None:
     """Doubt a fit with a few rows far from the rest, by the usual leverage of a regression."""
     table = candidate.problem.table
     weights, count = table.weights[0], table.count[0]
-    z = table.z[0] - table.team.sum(weights @ table.z[0]) / count
+    z = table.z[0] * (candidate.structure.covariate_levels <= 2)  # `no_spread` finds rare levels.
+    z = z - table.team.sum(weights @ z) / count
     root = whitener(table.team.sum((z.T * weights) @ z)[None])[0]
     leverage = ((z @ root) ** 2).sum(1) * (weights > 0)
     # With many covariates for the rows, every leverage is high, so it must stand out as well.
@@ -135,7 +136,7 @@ def unusual_covariates(candidate: Candidate) -> Exception | None:
     if not few.any():
         return None
     return FitWarning(
-        f"The covariates are unlike any others in {describe_rows(few)}, as for a rare level. "
-        f"{_REMEDY}, so a parameter that rests on these few may get far too small a one. "
-        f"{USE_DEFAULT}"
+        f"The covariates are unlike any others in {candidate.problem.describe_rows(few)}, as for "
+        f"a rare level. {_REMEDY}, so a parameter that rests on these few may get far too small a "
+        f"one. {USE_DEFAULT}"
     )

@@ -20,9 +20,8 @@ _ERRORS, _SAMPLED = 4, 0.1
 
 def one_ordered_coordinate(candidate: Candidate) -> bool:
     space = candidate.model.space(candidate.problem.table.z[0, :1])
-    return space.axes in (("line",), ("integer",)) and candidate.structure.binary.tolist() == [
-        False
-    ]
+    ordered = ~(candidate.structure.binary | candidate.structure.unordered)
+    return space.axes in (("line",), ("integer",)) and ordered.tolist() == [True]
 
 
 @each_replicate

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from steinppl.checks import (
     density,
     existence,
+    gaps,
     leverage,
     modes,
     posterior,
@@ -25,12 +26,16 @@ REFUSALS = (
     Check(density.flat_rows, when=lambda c: c.structure.covariates or c.structure.outputs.masked),
     Check(density.undefined_slopes, when=lambda c: c.failed),
     Check(smoothness.jumps_and_kinks, when=smoothness.may_be_rough),
+    Check(gaps.undetermined, when=lambda c: c.imputed),
     Check(existence.runaway, Assumes.IDENTIFIED, when=existence.may_run_away),
     Check(existence.inert, Assumes.IDENTIFIED, when=lambda c: c.failed or c.search is None),
     Check(leverage.no_spread, _SANDWICH, when=leverage.may_lack_spread),
     Check(search.failure, when=lambda c: c.failed),
+    Check(gaps.unsettled, when=lambda c: c.imputed and not c.imputed.settled),
 )
 DOUBTS = (
+    Check(gaps.mostly_missing, when=lambda c: c.imputed),
+    Check(gaps.unmixed, when=lambda c: c.imputed and not c.imputed.mixed),
     Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
     Check(tails.wrong_support, _STEIN),
     Check(modes.wrong_weights, Assumes.NEIGHBOURS, when=modes.one_ordered_coordinate),

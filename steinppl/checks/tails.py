@@ -91,7 +91,7 @@ def _axes(structure: Structure) -> _Axes:
     space = Space(tuple(v.kind(v.shape, mark(v.lower), mark(v.upper)) for v in observed if v.kind))
     kinds = np.array(space.axes)
     whole, followed = kinds == "integer", kinds != "angle"
-    followed[whole] = ~structure.binary[structure.discrete]
+    followed[whole] = ~(structure.binary | structure.unordered)[structure.discrete]
     pairs = zip(structure.observed, space.supports, strict=True)
     some = (np.flatnonzero(flags) for flags in (followed, kinds == "angle"))
     lines, angles = (axes[:: max(-(-len(axes) // _MOST_AXES), 1)] for axes in some)

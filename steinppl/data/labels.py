@@ -1,5 +1,6 @@
 """The names of dimensions, and the labels along them."""
 
+import copy
 import functools
 import itertools
 import re
@@ -10,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from steinppl.arrays import Indices, Mask, Names, Operand
-from steinppl.data.sources import Source, check_order, plain_labels
+from steinppl.data.categories import as_labels
+from steinppl.data.sources import LEVELS, Source, check_order
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
-from steinppl.language.description import Variable
+from steinppl.language.description import Structure, Variable
 from steinppl.language.statements import stored_name
 
 _RESERVED = ("chain", "draw", "obs")
@@ -25,15 +27,10 @@ _MOST_NAMED = 6
 class Labels:
     """Labels come from `coords`, else from the data, else they count from zero."""
 
-    def __init__(
-        self, traced: Traced, source: Source, coords: Mapping[str, Any] | None = None
-    ) -> None:
+    def __init__(self, traced: Traced, source: Source) -> None:
         structure = self._structure = traced.structure
         given = dict(source.labels)
-        if not isinstance(coords, Mapping | None):
-            raise DataError(f"`coords` is {coords!r}. Give a dict of labels, by dimension.")
-        for dim, named_labels in (coords or {}).items():
-            chosen = plain_labels(named_labels)
+        for dim, chosen in source.coords.items():
             check_order(f"{dim!r} in the data and in `coords`", given.get(dim), chosen)
             given[dim] = chosen
         named = {**source.dims, **traced.dims}
@@ -48,7 +45,12 @@ class Labels:
         self.coords: dict[str, Names] = {}
         self.named: set[str] = set()
         """The dimensions whose labels were given, and do not just count from zero."""
+        self.levels = {name: stored_name(dim) for name, dim in traced.levels.items()}
+        """For each categorical variable, the dimension of its levels."""
         variables = [*structure.observed, *structure.covariates, *self.reported]
+        for variable in (v for v in variables if v.levels):
+            dim = traced.levels[variable.name]
+            given[dim] = self.coords[stored_name(dim)] = source.levels(dim, variable.levels)
         for variable in variables:
             dims = named.get(variable.name) or self._default_dims(variable)
             unique = [
@@ -103,13 +105,37 @@ class Labels:
             label for variable in self._structure.covariates for label in self._of(variable.name)
         ]
 
+    def level(self, column: int, code: float) -> str:
+        """How a value of an observed coordinate, or of a covariate after those, is written."""
+        variables = (*self._structure.observed, *self._structure.covariates)
+        name = [v.name for v in variables for _ in range(v.size)][column]
+        return (
+            str(self.coords[self.levels[name]][int(code)]) if name in self.levels else f"{code:g}"
+        )
+
     def of_step(self, entries: Mask) -> str:
         """The parameters that some entries of a step belong to, for a message."""
         members = self._structure.parameters.members
         labels = [self._of(m.name) if m.free == m.size else [m.name] * m.free for m in members]
+        labels = [
+            [own[place] for place in m.pattern.places] if m.pattern else own
+            for m, own in zip(members, labels, strict=True)
+        ]
         chosen = list(dict.fromkeys(itertools.compress(itertools.chain(*labels), entries)))
         more = f" and {len(chosen) - _MOST_NAMED} more" if len(chosen) > _MOST_NAMED else ""
         return ", ".join(map(repr, chosen[:_MOST_NAMED])) + more
+
+    def of_structure(self, structure: Structure) -> "Labels":
+        """The labels of the same model with some entries held at zero."""
+        restricted = copy.copy(self)
+        restricted._structure = structure
+        return restricted
+
+    def of_rows(self, rows: Indices, count: int) -> "Labels":
+        """The labels when only some of `count` rows are kept. Each keeps its label or number."""
+        kept, every = copy.copy(self), self.rows | {"obs": self.row_coords(count)["obs"]}
+        kept.rows = {name: labels[rows] for name, labels in every.items()}
+        return kept
 
     def row_coords(self, count: int, avoid: Iterable[Hashable] = ()) -> dict[str, Any]:
         if any(labels.shape != (count,) for labels in self.rows.values()):
@@ -119,10 +145,18 @@ class Labels:
         return extra | {"obs": self.rows.get("obs", np.arange(count))}
 
     def dataset(self, values: Mapping[str, Operand], leading: Mapping[str, object]) -> xr.Dataset:
-        """Named arrays, whose first dimensions are the indexed ones among `leading`."""
-        first = tuple(dim for dim in _RESERVED if dim in leading)
-        variables = {stored_name(k): (first + self.dims.get(k, ()), v) for k, v in values.items()}
-        own = {dim: self.coords[dim] for name in values for dim in self.dims.get(name, ())}
+        """Named arrays, whose first dimensions are the indexed ones among `leading`.
+
+        Codes become labels, and their levels are kept as a coordinate.
+        """
+        first, variables = tuple(dim for dim in _RESERVED if dim in leading), {}
+        own: dict[str, Names] = {}
+        for name, array in values.items():
+            dims, attrs = self.dims.get(name, ()), {}
+            if levels := self.levels.get(name):
+                array, attrs = as_labels(np.asarray(array), self.coords[levels]), {LEVELS: levels}
+            variables[stored_name(name)] = first + dims, array, attrs
+            own |= {dim: self.coords[dim] for dim in (*dims, *attrs.values())}
         return xr.Dataset(variables, {**leading, **own})
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
-from steinppl.arrays import Mask
+from steinppl.arrays import Indices, Mask
 from steinppl.errors import DataError
 from steinppl.runtime import require_memory
 
 _NOT_NUMBERS = {
-    "text": ("UST", (str, bytes), "Convert it to numbers, or code categories as 0/1 columns."),
+    "text": ("UST", (str, bytes), "Convert it to numbers, or declare it sp.categorical."),
     "dates or times": (
         "Mm",
         (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64),
@@ -26,8 +26,8 @@ _MOST_LISTED = 5
 """The most rows that a message lists: enough to show a pattern, and short to read."""
 
 
-def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
-    """A float64 copy of `values`, with NaN for anything that is missing or masked."""
+def as_array(name: str, values: Any) -> Shaped[np.ndarray, "..."]:
+    """`values` as one array of any type, if there is room for it."""
     try:
         array = np.asarray(values)
         if array.dtype == object and array.ndim == 1 and array.size and np.ndim(array[0]):
@@ -41,6 +41,12 @@ def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
         f"Holding {name!r}, of shape {array.shape},",
         "Fit a sample of the rows, give repeated rows as weights, or split them with sp.sharded.",
     )
+    return array
+
+
+def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
+    """A float64 copy of `values`, with NaN for anything that is missing or masked."""
+    array = as_array(name, values)
     if array.dtype.kind not in "biuf":
         array = _from_objects(name, array)
     numbers = np.array(array, float)
@@ -64,9 +70,10 @@ def _from_objects(name: str, array: Shaped[np.ndarray, "*shape"]) -> Float[np.nd
         ) from None
 
 
-def describe_rows(flags: Mask) -> str:
-    """How many rows are flagged, and the first of them."""
+def describe_rows(flags: Mask, positions: Indices | None = None) -> str:
+    """How many rows are flagged, and the first of them, by their `positions` in the user's data."""
     rows = np.flatnonzero(flags)
+    rows = rows if positions is None else np.unique(positions[rows])
     first = ", ".join(map(str, rows[:_MOST_LISTED])) + (", …" if len(rows) > _MOST_LISTED else "")
     if len(rows) == 1:
         return f"1 row (row {first}, counting from 0)"

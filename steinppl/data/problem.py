@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steinppl.arrays import Indices, Vectors
+from steinppl.arrays import Indices, Mask, Vectors
+from steinppl.data.gaps import COUNTS, Gaps
 from steinppl.data.labels import Labels
+from steinppl.data.numbers import describe_rows
 from steinppl.data.placement import place_observed
 from steinppl.data.sparsity import Sparsity
 from steinppl.data.table import Table
@@ -19,6 +21,8 @@ _DRAWS, _CHAINS = 1000, 4
 """The defaults of Stan and PyMC: enough for R-hat, and for the ends of an interval."""
 _MANY_PARAMETERS = 100
 """With more than this, work that treats every parameter in every move takes several seconds."""
+_MOST_LEVELS, _RARE_LEVEL = 32, 5
+"""The most indicators of one variable, which bounds their memory, and too few rows for one."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,16 @@ class Problem:
     traced: Traced
     table: Table
     labels: Labels
+    gaps: Gaps | None = None
+    """Where values are missing, if any may be. The table has mere placeholders there."""
     seed: int = 0
     draws: int = _DRAWS
     chains: int = _CHAINS
     progress: bool | None = None
     per_row: bool = True
     """Whether results for each row are wanted."""
+    positions: Indices | None = None
+    """Where each row of the table is in the user's data, if they are not the same rows."""
 
     @property
     def model(self) -> Description:
@@ -53,6 +61,22 @@ class Problem:
         return self.model.space(self.table.z[:, 0]).step_size(self.placement)
 
     @functools.cached_property
+    def common_levels(self) -> dict[int, list[int]]:
+        """For each column of x and then z with over two levels, those that can serve as indicators.
+
+        Which they are does not depend on the order of the levels.
+        """
+        table, structure, found = self.table, self.structure, {}
+        for column, levels in enumerate(np.r_[structure.levels, structure.covariate_levels]):
+            if levels > 2:
+                covariate = column - table.x.shape[2]
+                codes = table.x[0, :, column] if covariate < 0 else table.z[0, :, covariate]
+                counts = table.team.sum(np.bincount(codes.astype(int), table.weights[0], levels))
+                least = max(np.sort(counts)[:-_MOST_LEVELS].max(initial=0), _RARE_LEVEL)
+                found[column] = np.flatnonzero(counts > least).tolist()
+        return found
+
+    @functools.cached_property
     def sparsity(self) -> Sparsity:
         """Which parameters each move touches, for one data set."""
         return Sparsity.of(self.model, self.table)
@@ -60,7 +84,7 @@ class Problem:
     @functools.cached_property
     def is_network(self) -> bool:
         """Whether there are many parameters, of which a move touches few, in every process."""
-        if self.model.parameters.free <= _MANY_PARAMETERS:
+        if self.model.parameters.free + self.model.parameters.held <= _MANY_PARAMETERS:
             return False
         return not self.table.team.sum(np.array(not self.sparsity.sparse))
 
@@ -73,12 +97,34 @@ class Problem:
         free = self.model.parameters.free
         return -(-2 * free // self.table.x.shape[2]) if self.is_network else free
 
+    @property
+    def imputes(self) -> bool:
+        """Whether any row, in any process, is kept with a gap."""
+        return bool(self.gaps and self.gaps.counts[:, COUNTS.index("n_imputed")].any())
+
+    def describe_rows(self, flags: Mask) -> str:
+        return describe_rows(flags, self.positions)
+
+    def without_dropped(self) -> "Problem":
+        """One data set, less the rows that are dropped for their gaps."""
+        if self.gaps is None or self.gaps.kept.all():
+            return self
+        rows, (cells, kept, counts) = np.flatnonzero(self.gaps.kept[0]), self.gaps
+        return dataclasses.replace(
+            self,
+            table=self.table.rows(rows),
+            labels=self.labels.of_rows(rows, kept.size),
+            gaps=Gaps(cells[:, rows], kept[:, rows], counts),
+            positions=rows,
+        )
+
     def without_rows(self) -> "Problem":
         return dataclasses.replace(self, per_row=False)
 
     def take(self, replicates: Indices | list[int]) -> "Problem":
         """Some of the replicates."""
-        return dataclasses.replace(self, table=self.table.take(replicates))
+        gaps = self.gaps and Gaps(*(array[replicates] for array in self.gaps))
+        return dataclasses.replace(self, table=self.table.take(replicates), gaps=gaps)
 
     def subset(self, rows: Indices) -> "Problem":
         """Some rows of one data set, each counted once."""

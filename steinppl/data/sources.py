@@ -1,6 +1,6 @@
 """Find a model's variables, and their labels, in whatever holds the user's data."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,15 @@ import xarray as xr
 from jaxtyping import Float, Shaped
 
 from steinppl.arrays import Names
+from steinppl.data.categories import Column, find_levels, listed
 from steinppl.data.numbers import as_numbers
 from steinppl.errors import DataError
-from steinppl.language.recorder import Role
+from steinppl.language.recorder import Lengths, Role
 from steinppl.language.statements import Declaration, stored_name
+from steinppl.supports.categories import Categorical
 
+LEVELS = "levels"
+"""The attribute of a stored categorical variable that names the coordinate with its levels."""
 _MOST_LISTED = 30
 """The most names that a message lists: all those of most tables, but not a screenful."""
 _MAJORITY = 2
@@ -26,7 +30,7 @@ class Source:
     Unless `replicated`, the data have no replicate axis, and one of length 1 is added.
     """
 
-    def __init__(self, data: Any, replicated: bool = False) -> None:
+    def __init__(self, data: Any, replicated: bool = False, coords: object = None) -> None:
         if isinstance(data, xr.DataTree):
             data = data.to_dataset()
         self.data, self.replicated, self.names = data, replicated, _names(data)
@@ -36,6 +40,16 @@ class Source:
         self.labels: dict[str, Names] = {}
         """The labels along those dimensions."""
         self.row_labels: dict[str, Names] = {}
+        if not isinstance(coords, Mapping | None):
+            raise DataError(f"`coords` is {coords!r}. Give a dict of labels, by dimension.")
+        self.coords = {dim: plain_labels(labels) for dim, labels in (coords or {}).items()}
+        """The labels that the user gave."""
+        self.categorical: dict[str, Column] = {}
+        """Their entries in `arrays` are not codes until every variable has been read."""
+        self.parameter_axes: Mapping[str, Sequence[pd.Index]] = {}
+        """The labels along each axis of the parameters' values, where those are given."""
+        self._implied: dict[str, pd.Index] = {}
+        """What those, or numbers of levels, say of dimensions. A range gives only a length."""
         self._row_dim: Hashable | None = None
         self._first_index: tuple[str, pd.Index] | None = None
 
@@ -52,6 +66,44 @@ class Source:
                 f"data has shape {shape}. Put the rows first, or change the declaration."
             )
         return shape
+
+    def lengths(self, name: str, dims: tuple[str, ...]) -> Lengths:
+        """The lengths of some dimensions that a statement names, as far as they are known yet."""
+        if len(axes := self.parameter_axes.get(stored_name(name), ())) >= len(dims):
+            self._implied = dict(zip(dims, axes, strict=False)) | self._implied
+        return tuple(self._count(dim) or len(self._levels(dim)) or None for dim in dims)
+
+    def _given(self, dim: str) -> Names | None:
+        return self.coords.get(dim, self.coords.get(stored_name(dim), self.labels.get(dim)))
+
+    def _count(self, dim: str) -> int | None:
+        """A dimension's length, if anything but the values of categorical variables gives it."""
+        if (given := self._given(dim)) is not None:
+            return given.size
+        for name, array in self.arrays.items():
+            if dim in (dims := self.dims.get(name, ())[: array.ndim - 2]):
+                return array.shape[2 + dims.index(dim)]
+        return len(self._implied[dim]) if dim in self._implied else None
+
+    def _levels(self, dim: str) -> Names:
+        if (given := self._given(dim)) is not None:
+            return given
+        columns = [column for column in self.categorical.values() if column.dim == dim]
+        implied = () if isinstance(own := self._implied.get(dim, ()), pd.RangeIndex) else own
+        return plain_labels(find_levels(columns, self._count(dim), implied))
+
+    def levels(self, dim: str, count: int) -> Names:
+        """The labels of a dimension of `count` levels, once every variable has been read."""
+        levels = self._levels(dim)
+        levels = levels if levels.size else np.arange(count)
+        if levels.shape != (count,):
+            raise DataError(
+                f"The dimension {dim!r} has {count} levels, but {levels.size} labels: "
+                f"{listed(levels.flat)}. Correct the data, or give all the labels in `coords`."
+            )
+        if not pd.Index(levels).is_unique:
+            raise DataError(f"The levels of {dim!r} repeat: {listed(levels)}. Give each once.")
+        return levels
 
     def leading_shape(self) -> tuple[int, ...]:
         """The numbers of replicates and rows, which all variables must share."""
@@ -105,6 +157,7 @@ class Source:
         self, name: str, declaration: Declaration
     ) -> Float[np.ndarray, "replicates rows ..."]:
         values, dims = self.column(name), declaration.dims
+        given = values
         if isinstance(values, xr.DataArray) and values.ndim > self.replicated:
             values, dims = self._arrange(name, values, dims)
         elif isinstance(values, pd.Series | pd.DataFrame) and not self.replicated:
@@ -115,13 +168,30 @@ class Source:
                 self._label(dims[0], values.columns)
         if dims:
             self.dims[name] = dims
-        array = as_numbers(name, values)
+        if isinstance(declaration.support, Categorical):
+            array = self._categorical(name, declaration.support, values, given)
+        else:
+            array = as_numbers(name, values)
         if array.ndim <= self.replicated:
             wanted = "replicate × row" if self.replicated else "one value for each row"
             raise DataError(f"The variable {name!r} has shape {array.shape}. Give {wanted}.")
         if not array.size:
             raise DataError(f"The variable {name!r} has no rows: its shape is {array.shape}.")
         return array if self.replicated else array[None]
+
+    def _categorical(
+        self, name: str, support: Categorical, values: object, given: object
+    ) -> Float[np.ndarray, "..."]:
+        dim = support.dimension(name)
+        column = self.categorical[name] = Column.read(name, dim, values)
+        if not column.values and column.which.size:
+            raise DataError(f"The variable {name!r} has only missing values. Remove it.")
+        if support.count:
+            self._implied[dim] = pd.RangeIndex(support.count)
+        if isinstance(given, xr.DataArray) and isinstance(self.data, xr.Dataset):
+            stored = self.data.indexes.get(given.attrs.get(LEVELS, dim))
+            column.categories.extend([] if stored is None else [stored.tolist()])
+        return column.cells(range(len(column.values)))
 
     def _label(self, dim: str, labels: Collection[Hashable]) -> None:
         known = self.labels.setdefault(dim, plain_labels(labels))

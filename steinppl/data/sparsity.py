@@ -97,7 +97,7 @@ class Sparsity:
     def of(cls, model: Description, table: Table) -> "Sparsity":
         size, x = model.parameters.size, table.x[0]
         found = cls(model, np.ones((x.shape[1], size), bool), np.ones(size))
-        if size >= _FEWEST_PARAMETERS and x.shape[1] >= _FEWEST_COORDINATES:
+        if size + model.parameters.held >= _FEWEST_PARAMETERS and x.shape[1] >= _FEWEST_COORDINATES:
             origin = from_free(model.parameters, np.zeros((1, model.parameters.free)))
             found._try_moves(x, table.z[0], nudged(model.parameters, origin).theta[0])
         return found

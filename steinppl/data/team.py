@@ -14,6 +14,11 @@ from numpy.typing import ArrayLike
 from steinppl.arrays import Array
 from steinppl.errors import DataError
 
+_SAME_ORDER = (
+    "Values are matched by position, so give every process the same variables, with their columns "
+    "in the same order."
+)
+
 
 class Frame(Protocol):
     """A pandas or Polars data frame."""
@@ -82,14 +87,11 @@ class Team:
             ]
         return doubts
 
-    def require_same(self, what: str, value: object) -> None:
+    def require_same(self, what: str, value: object, remedy: str = _SAME_ORDER) -> None:
         """Refuse a value that differs between processes. None agrees with anything."""
         digest = 0 if value is None else 1 + zlib.crc32(repr(value).encode())
         if len(set(self.gather(digest).tolist()) - {0}) > 1:
-            raise DataError(
-                f"The processes differ in {what}. Here: {value}. Values are matched by position, "
-                "so give every process the same variables, with their columns in the same order."
-            )
+            raise DataError(f"The processes differ in {what}. Here: {value}. {remedy}")
 
     def place(self, block: PyTree[Array]) -> PyTree[Array]:
         """Put arrays on this process's devices, split along their last axis."""

@@ -32,7 +32,8 @@ def thinned(problem: Problem) -> Thinned:
     share = max(_ROWS, _ROWS_PER_PARAMETER * problem.model.parameters.free) / table.count[0]
     if share > 0.5:
         return Thinned(problem)
-    frame = pd.DataFrame(np.c_[table.exact[0], table.z[0]], copy=False)
+    numeric = problem.structure.covariate_levels == 0  # Codes would change with the levels' order.
+    frame = pd.DataFrame(np.c_[table.exact[0], table.z[0][:, numeric]], copy=False)
     keys = pd.util.hash_array(pd.util.hash_pandas_object(frame, index=False).to_numpy())
     chosen = keys < share * 2.0**64
     # Every process needs a row, so the first is always there, if need be with no weight.
@@ -42,6 +43,5 @@ def thinned(problem: Problem) -> Thinned:
     count, squares = table.team.sum(np.array([copies.sum(), copies @ copies]))
     if not 0 < squares < _TIES * count or count < share * table.count[0] / 2:
         return Thinned(problem)
-    some = {name: getattr(table, name)[:, rows] for name in ("x", "exact", "z")}
-    table = dataclasses.replace(table, **some, weights=weights[None], count=np.array([count]))
+    table = dataclasses.replace(table.rows(rows), weights=weights[None], count=np.array([count]))
     return Thinned(dataclasses.replace(problem, table=table), rows)

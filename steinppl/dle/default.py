@@ -16,7 +16,13 @@ from steinppl.arrays import Matrices
 from steinppl.data.problem import Problem
 from steinppl.data.thinning import Thinned, thinned
 from steinppl.dle.learning import learn
-from steinppl.dle.local import enough_rows, from_neighbours, is_smooth, like_long_steps
+from steinppl.dle.local import (
+    enough_rows,
+    from_neighbours,
+    is_smooth,
+    like_long_steps,
+    suits_dictionary,
+)
 from steinppl.dle.pilot import Pilot
 from steinppl.dle.root import BY_LONG_STEPS, EstimatingFunction, Root, Tested, solve_with_prior
 from steinppl.language.points import Point
@@ -49,13 +55,12 @@ def find_root(problem: Problem, thorough: bool = False, level: int = 0) -> Root:
 
     The search for the best optimum may be `thorough`, and may use finer steps, of some `level`.
     """
-    sample = thinned(problem)
+    sample = thinned(problem) if suits_dictionary(problem) else Thinned(problem)
     if sample.rows is not None and not thorough and (root := _from_sample(problem, sample)):
         return root
     layout, pilot = Layout(DistinctRows.of(problem)), Pilot.standardised(problem)
-    if _is_wide(layout, problem) and (
-        root := from_neighbours(problem, Thinned(problem), layout, pilot)
-    ):
+    local = suits_dictionary(problem) and _is_wide(layout, problem)
+    if local and (root := from_neighbours(problem, Thinned(problem), layout, pilot)):
         return root
     long = _by_long_steps(layout, pilot, thorough, level)
     stage("standard errors")
@@ -76,7 +81,7 @@ def _from_sample(problem: Problem, sample: Thinned) -> Root | None:
     layout, pilot = Layout(DistinctRows.of(sample.problem)), Pilot.standardised(sample.problem)
     if _is_wide(layout, problem) and (root := from_neighbours(problem, sample, layout, pilot)):
         return root
-    if problem.table.count[0] < _MANY_ROWS or problem.is_network or problem.structure.binary.all():
+    if problem.table.count[0] < _MANY_ROWS or problem.structure.binary.all():
         return None
     long = _by_long_steps(layout, pilot, False, 0)
     sound = long.minimum.converged[0] and long.settled and not long.explored.rugged
@@ -122,7 +127,7 @@ def _from_lines(layout: Layout, long: LongFit) -> Root:
     problem, point, slope = layout.data.problem, long.minimum.point, long.information
     spread = variances.of_lines(long.steps, point, slope)
     alone, priors = _from_likelihood(layout, long, slope, spread), problem.structure.outputs.priors
-    improvable = not problem.is_network and enough_rows(problem)
+    improvable = suits_dictionary(problem) and enough_rows(problem)
     if not (long.minimum.converged[0] and (priors or improvable)):
         return alone
     # With W = H V⁻¹, the variance of Wψ equals its slope, as a score's does.

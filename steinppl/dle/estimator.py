@@ -15,6 +15,7 @@ from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
 from steinppl.dle.default import find_root
 from steinppl.dle.faults import named_features
+from steinppl.dle.incomplete import solve_incomplete
 from steinppl.dle.pilot import find_pilot
 from steinppl.dle.ratio import Ratio, ratio_at_saddle
 from steinppl.dle.root import EstimatingFunction
@@ -92,20 +93,25 @@ def _with_given(selection: Selection) -> Fit:
 def _with_default_features(problem: Problem, thorough: bool = False, level: int = 0) -> Fit:
     """The same steps for one data set, with features that are learnt from it."""
     # The pilot, one feature for each parameter, and the root of Σψ = 0, at which δ is zero.
-    root = find_root(problem, thorough, level)
+    # Where rows have gaps, ψ is its mean given what is seen.
+    given, imputed = problem, None
+    if given.imputes:
+        problem, root, imputed = solve_incomplete(given)
+    else:
+        root = find_root(problem, thorough, level)
     point, jacobian, prior = root.minimum.point, root.jacobian, prior_penalty(problem.model)
     # Theorem 2 at δ = 0, with the rows' variance of ψ moderated by the model's own.
     precision = godambe_information(jacobian, root.variance) + prior(point).hessian
     search = Search.of(root.minimum, root.start, precision)
     # No feature is left over, so the test has features of its own.
     stage("testing the fit")
-    named = named_features(problem)
+    named = {} if given.imputes else named_features(problem)
     labels = [f"efficient[{k}]" for k in range(problem.model.parameters.free)] + list(named)
-    test = Ratio.absent(problem, len(labels))
-    if search.converged[0] and misfit.has_ranks(problem, point):
+    test = Ratio.absent(given, len(labels))
+    if search.converged[0] and not given.imputes and misfit.has_ranks(problem, point):
         test = misfit.test_of_fit(problem, root, list(named.values()))
     sound = search.converged[0] and root.settled and not test.pvalue[0] < _SUSPECT
-    if not (sound or root.conclusive):
+    if not (sound or root.conclusive or given.imputes):
         return _with_default_features(problem, True, int(not search.converged[0]))
     candidate = Candidate(
         problem,
@@ -115,7 +121,8 @@ def _with_default_features(problem: Problem, thorough: bool = False, level: int 
         rejected=bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE),
         coarse=not root.settled,
         rugged=root.rugged,
-        finite=root.finite,
+        finite=root.finite and not given.imputes,
+        imputed=imputed,
     )
     curvature = None if root.empirical else jacobian
     iterations = root.minimum.iterations

@@ -1,7 +1,7 @@
 """The ways in which the default test of fit looks for a model to be wrong, by name."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,62 +17,116 @@ _INTERACTING = 8
 _CENTRE, _SPREAD, _SKEWNESS, _TAILS = range(DEGREES)
 
 
+class Column(NamedTuple):
+    """A free coordinate, a covariate or a prediction, in that order. Or one level of one."""
+
+    place: int
+    level: int | None = None
+
+
 class Part(NamedTuple):
-    """A polynomial of one coordinate's rank, times some other coordinates and covariates."""
+    """A polynomial of one coordinate's rank, times some other coordinates and covariates.
+
+    For a coordinate in no order, the `degree` is a level, whose indicator is used.
+    """
 
     axis: int
     degree: int
-    columns: tuple[int, ...] = ()
+    columns: tuple[Column, ...] = ()
 
 
-def named_features(problem: Problem) -> dict[str, tuple[Part, ...]]:
+class _View(NamedTuple):
+    """One number that tells of a variable: its value, or the indicator of one of its levels."""
+
+    column: Column
+    name: str
+
+    def times(self, *others: "_View") -> Part:
+        """Its departure from what the model expects, times other views."""
+        place, level = self.column
+        return Part(place, _CENTRE if level is None else level, tuple(v.column for v in others))
+
+    def shape(self, degree: int, *others: "_View") -> Part:
+        return self.times(*others)._replace(degree=degree)
+
+
+Named = Mapping[str, tuple[Part, ...]]
+
+
+def named_features(problem: Problem) -> Named:
     """As many of the features as the rows can support, by name."""
     spare = max(int(problem.table.count[0]) - problem.parameters_per_node, 0)
     most = min(spare // _ROWS_PER_TEST, _MOST_TESTS)
-    return {name: tuple(parts) for name, *parts in itertools.islice(_candidates(problem), most)}
+    named: dict[str, tuple[Part, ...]] = {}
+    # A variable's levels are taken together or not at all, so that their order cannot matter.
+    for group in _candidates(problem):
+        if len(named) == most:
+            break
+        if len(named) + len(group) <= most:
+            named.update(group)
+    return named
 
 
-def _candidates(problem: Problem) -> Iterator[tuple]:
-    """Each feature's name and parts, the most telling first."""
+def _views(problem: Problem, place: int, column: int, name: str) -> list[_View]:
+    """Those of the variable at some `place`, which is some `column` of the data."""
+    if column not in problem.common_levels:
+        return [_View(Column(place), name)]
+    return [
+        _View(Column(place, level), f"{name} = {problem.labels.level(column, level)}")
+        for level in problem.common_levels[column]
+    ]
+
+
+def _candidates(problem: Problem) -> Iterator[Named]:
+    """Groups of features, the most telling first."""
     structure, space = problem.structure, problem.model.space(problem.table.z[0, :1])
-    names, two_valued = [], []
+    names = []
     coordinates: list[int] = []
     for variable, (support, part) in zip(structure.observed, space, strict=True):
         own = [f"{variable.name} (axis {k})" for k in range(len(support.axes))]
         names += own if support.vector else problem.labels.observed[part]
         coordinates += range(part.start, part.start + len(own))
-        two_valued += structure.binary[part][: len(own)].tolist()
-    axes, size = list(enumerate(names)), len(names)
-    graded = [(g, name) for g, name in axes if not two_valued[g]]
-    covariates = list(enumerate(problem.labels.covariates, size))
-    predicted = [
-        (g, name, size + len(covariates) + g) for g, name in axes if size + len(covariates) > 1
+    axes = [_views(problem, g, coordinates[g], name) for g, name in enumerate(names)]
+    covariates = [
+        _views(problem, len(axes) + j, len(structure.levels) + j, name)
+        for j, name in enumerate(problem.labels.covariates)
     ]
+    ordered = [x for views in axes for x in views if x.column.level is None]
+    graded = [x for x in ordered if not structure.binary[coordinates[x.column.place]]]
+    numeric = [z for views in covariates for z in views if z.column.level is None]
+    size, product = len(axes) + len(covariates), itertools.product
+
     # The estimate leaves nothing to test in a pair that has a parameter of its own.
     linked = _linked(problem, coordinates)
-    for (g, one), (h, other) in itertools.combinations(axes, 2):
-        if not linked[g, h]:
-            yield f"dependence of {one} and {other}", Part(g, _CENTRE, (h,)), Part(h, _CENTRE, (g,))
-    yield from ((f"spread of {name}", Part(g, _SPREAD)) for g, name in graded)
-    for (j, z), (g, name) in itertools.product(covariates, axes):
-        yield f"trend of {name} with {z}", Part(g, _CENTRE, (j,))
+    for (g, xs), (h, ys) in itertools.combinations(enumerate(axes), 2):
+        pairs = () if linked[g, h] else product(xs, ys)
+        yield {f"dependence of {x.name} and {y.name}": (x.times(y), y.times(x)) for x, y in pairs}
+    yield from ({f"spread of {x.name}": (x.shape(_SPREAD),)} for x in graded)
+    for zs, xs in product(covariates, axes):
+        yield {f"trend of {x.name} with {z.name}": (x.times(z),) for z, x in product(zs, xs)}
     for what, degree in ("skewness", _SKEWNESS), ("tails", _TAILS):
-        yield from ((f"{what} of {name}", Part(g, degree)) for g, name in graded)
-    yield from ((f"centre of {name}", Part(g, _CENTRE)) for g, name in axes)
-    for g, name, k in predicted:
-        yield f"curvature of {name} in its prediction", Part(g, _CENTRE, (k, k))
-        if not two_valued[g]:
-            yield f"change in the spread of {name} with its prediction", Part(g, _SPREAD, (k,))
-    for (j, z), (g, name) in itertools.product(covariates, axes):
-        yield f"curvature of {name} in {z}", Part(g, _CENTRE, (j, j))
-    for (j, z), (g, name) in itertools.product(covariates, graded):
-        yield f"change in the spread of {name} with {z}", Part(g, _SPREAD, (j,))
-    pairs = itertools.combinations(covariates if len(covariates) <= _INTERACTING else (), 2)
-    for ((j, one), (k, other)), (g, name) in itertools.product(pairs, axes):
-        yield f"interaction of {one} and {other} on {name}", Part(g, _CENTRE, (j, k))
-    for (g, one), (h, other) in itertools.combinations(graded, 2):
-        parts = Part(g, _SPREAD, (h, h)), Part(h, _SPREAD, (g, g))
-        yield f"dependence of the spreads of {one} and {other}", *parts
+        yield from ({f"{what} of {x.name}": (x.shape(degree),)} for x in graded)
+    yield from ({f"centre of {x.name}": (x.times(),) for x in xs} for xs in axes)
+    for x in ordered if size > 1 else ():
+        z = _View(Column(size + x.column.place), "its prediction")
+        yield {f"curvature of {x.name} in {z.name}": (x.times(z, z),)}
+        if x in graded:
+            yield {f"change in the spread of {x.name} with {z.name}": (x.shape(_SPREAD, z),)}
+    for z, xs in product(numeric, axes):
+        yield {f"curvature of {x.name} in {z.name}": (x.times(z, z),) for x in xs}
+    for zs, x in product(covariates, graded):
+        yield {
+            f"change in the spread of {x.name} with {z.name}": (x.shape(_SPREAD, z),) for z in zs
+        }
+    both = itertools.combinations(covariates if len(covariates) <= _INTERACTING else (), 2)
+    for (ys, zs), xs in product(both, axes):
+        yield {
+            f"interaction of {y.name} and {z.name} on {x.name}": (x.times(y, z),)
+            for y, z, x in product(ys, zs, xs)
+        }
+    for x, y in itertools.combinations(graded, 2):
+        parts = x.shape(_SPREAD, y, y), y.shape(_SPREAD, x, x)
+        yield {f"dependence of the spreads of {x.name} and {y.name}": parts}
 
 
 def _linked(problem: Problem, coordinates: list[int]) -> Matrix:

@@ -93,6 +93,7 @@ def standardise(pilot: Pilot, point: Point, matched: Matched | None = None) -> S
     variance = np.maximum(
         matched.squared_log_density / count[:, 0] - means[:, 0] ** 2, _LEAST_VARIANCE
     )
+    centre, scale = mean_and_sd(problem.table, problem.table.z)
     return Standardisation(
         point.theta,
         point.tangent @ root,
@@ -100,7 +101,7 @@ def standardise(pilot: Pilot, point: Point, matched: Matched | None = None) -> S
         np.stack([means[:, 0], np.sqrt(variance)], 1),
         np.maximum(np.sqrt(matched.squared_drift / count), _LEAST_DRIFT / pilot.size),
         problem.placement,
-        mean_and_sd(problem.table, problem.table.z),
+        (centre, np.where(problem.structure.covariate_levels, np.inf, scale)),  # Codes count as 0.
     )
 
 

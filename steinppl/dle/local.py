@@ -141,6 +141,11 @@ def _alike(information: Matrices, jacobian: Matrices) -> bool:
     return bool((np.abs(np.log(ratios)) < np.log(_UNLIKE)).all())
 
 
+def suits_dictionary(problem: Problem) -> bool:
+    """It is too costly for a network, and it would read categories as if they were in order."""
+    return not (problem.is_network or problem.structure.levels.any())
+
+
 def enough_rows(problem: Problem) -> bool:
     return bool(problem.table.count[0] >= _ROWS_PER_PARAMETER * problem.model.parameters.free)
 

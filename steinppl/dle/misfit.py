@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from steinppl.arrays import Indices, Matrix
+from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
-from steinppl.dle.faults import Part
+from steinppl.dle.faults import Column, Part
 from steinppl.dle.ratio import Ratio, ratio_along
 from steinppl.dle.root import Root
 from steinppl.language.points import Point
@@ -21,7 +21,7 @@ from steinppl.solve.linalg import symmetric, whitener
 from steinppl.steps.conditional import Conditional
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
-from steinppl.steps.ranks import DEGREES, ranks
+from steinppl.steps.ranks import DEGREES, indicators, ranks
 
 _NEW = 0.02
 """The least share of its variance that a combination must keep, once the estimate has taken its
@@ -51,14 +51,15 @@ def has_ranks(problem: Problem, point: Point) -> bool:
     return not table.team.sum(np.sum(~(values < np.inf)))
 
 
-def _columns(layout: Layout, steps: LongSteps) -> Matrix:
-    """Each coordinate, each covariate and each coordinate's prediction, squashed to ±1."""
+def _columns(layout: Layout, steps: LongSteps, wanted: set[Column]) -> dict[Column, Vector]:
+    """Coordinates, covariates and the coordinates' predictions, squashed to ±1. Or indicators."""
     data = layout.data
     centres = np.concatenate([sweep.centre[sweep.context] for sweep in steps.sweeps], 1)
     centres = centres[:, : len(data.kinds)]
     centres = centres - data.mean(centres)
     standard = np.c_[layout.standard, centres / np.sqrt(data.mean(centres**2) + 1e-20)]
-    return standard / np.sqrt(4 + standard**2)
+    squashed, codes = (standard / np.sqrt(4 + standard**2)).T.copy(), np.c_[data.free, data.z].T
+    return {c: squashed[c.place] if c.level is None else codes[c.place] == c.level for c in wanted}
 
 
 class _Features:
@@ -67,19 +68,20 @@ class _Features:
     def __init__(
         self, layout: Layout, steps: LongSteps, point: Point, features: list[tuple[Part, ...]]
     ) -> None:
-        self.data, self.columns = layout.data, _columns(layout, steps).T.copy()
-        self.parts: dict[tuple[int, int], dict[int, tuple[int, ...]]] = defaultdict(dict)
+        self.data = layout.data
+        self.parts: dict[tuple[int, int], dict[int, tuple[Column, ...]]] = defaultdict(dict)
         """For an axis and a degree, the columns that multiply it in each feature."""
         for k, own in enumerate(features):
             for axis, degree, columns in own:
                 self.parts[axis, degree][k] = columns
         products = sorted({part.columns for own in features for part in own} - {()})
-        self.means = {c: self.data.mean(self.columns[list(c)].prod(0)) for c in products}
-        self.ranks = np.zeros((len(self.data.kinds), DEGREES, len(self.data.x)))
+        self.columns = _columns(layout, steps, {column for own in products for column in own})
+        self.means = {c: self.data.mean(np.prod([self.columns[k] for k in c], 0)) for c in products}
+        self.ranks = {key: np.zeros(len(self.data.x)) for key in self.parts}
         slopes = np.zeros((len(features), self.data.model.parameters.size))
         within = np.zeros((len(features), len(features)))
         for piece in steps.at(point) if features else ():
-            if piece.sweep < len(self.ranks):  # Any later ones are oblique.
+            if piece.sweep < len(self.data.kinds):  # Any later ones are oblique.
                 self._add(piece, slopes, within)
         sums = steps.chain(point).slopes(slopes.T).T, within
         self.slopes, self.within = self.data.problem.table.team.sum(sums)
@@ -96,10 +98,16 @@ class _Features:
         return np.array(list(own), int), factors
 
     def _add(self, piece: Conditional, slopes: Matrix, within: Matrix) -> None:
-        rows, angle = piece.orbits.rows, self.data.kinds[piece.sweep] == "angle"
-        self.ranks[piece.sweep][:, rows], with_scores, with_each_other = ranks(piece, angle)
-        own = [self._factors(piece.sweep, degree, rows) for degree in range(DEGREES)]
+        rows, axis, degrees = piece.orbits.rows, piece.sweep, list(range(DEGREES))
+        if self.data.unordered[axis]:
+            degrees = [level for own, level in self.parts if own == axis]
+            values, with_scores, with_each_other = indicators(piece, degrees)
+        else:
+            values, with_scores, with_each_other = ranks(piece, self.data.kinds[axis] == "angle")
+        own = [self._factors(axis, degree, rows) for degree in degrees]
         for d, (index, factors) in enumerate(own):
+            if index.size:
+                self.ranks[axis, degrees[d]][rows] = values[d]
             slopes[index[:, None], piece.entries] -= (factors * piece.weights) @ with_scores[:, d]
             for e, (other_index, others) in enumerate(own):
                 both = factors * (piece.weights * with_each_other[:, d, e])
@@ -111,7 +119,7 @@ class _Features:
             values = np.zeros((len(self.within), len(rows)))
             for axis, degree in self.parts:
                 index, factors = self._factors(axis, degree, rows)
-                values[index] += self.ranks[axis, degree, rows] * factors
+                values[index] += self.ranks[axis, degree][rows] * factors
             yield slice(start, start + _CHUNK), values
 
 

@@ -19,6 +19,11 @@ class Engine(ABC):
     _distributed: ClassVar[bool] = False
     """Whether it works from sums alone, so that its rows can be on several processes."""
 
+    @property
+    def _imputes(self) -> bool:
+        """Whether it can use rows with gaps."""
+        return False
+
     @abstractmethod
     def _estimate(self, problem: Problem) -> Estimate:
         """Fit one data set, or raise an error that says why not."""

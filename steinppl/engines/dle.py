@@ -9,7 +9,7 @@ from steinppl.checks.review import Verdict, verdicts
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.problem import Problem
 from steinppl.dle.estimator import Fit, solve, solve_checked
-from steinppl.dle.selection import Features, Selection, frozen
+from steinppl.dle.selection import Features, Selection, flatten, frozen
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, FitError, ModelError
 from steinppl.posterior.estimate import Dual, Estimate
@@ -48,6 +48,10 @@ class DLE(Engine):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "features", frozen(self.features))
+
+    @property
+    def _imputes(self) -> bool:
+        return flatten(self.features) == flatten(None)
 
     def _estimate(self, problem: Problem) -> Estimate:
         return _as_estimate(solve_checked(problem, self.features))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import jax
@@ -10,14 +10,15 @@ import numpy as np
 from numpyro.distributions import Unit, constraints
 
 from steinppl.arrays import HostTheta, Vector
-from steinppl.errors import ModelError
+from steinppl.errors import DataError, ModelError
 from steinppl.language.description import Bound, Description, Outputs, Structure, Variable
 from steinppl.language.model import Model
 from steinppl.language.parameters import Parameter, Parameters
-from steinppl.language.recorder import Role, ShapeOf, Site, Term
+from steinppl.language.recorder import Role, Shapes, Site, Term
 from steinppl.language.tracing import INPUTS, Run, run_model
 from steinppl.runtime import CACHED_MODELS
 from steinppl.supports import elementwise
+from steinppl.supports.categories import Categorical
 
 _ROWS: tuple[Role, ...] = ("observed", "covariate")
 _MOVING = "A support that moves with a parameter breaks Stein's identity: use fixed bounds."
@@ -33,6 +34,8 @@ class Traced:
     init: HostTheta
     """The user's starting values, flat, with NaN where there is none."""
     dims: Mapping[str, tuple[str, ...]]
+    levels: Mapping[str, str]
+    """For each categorical variable, the dimension of its levels."""
     order: tuple[str, ...]
     """Parameters and deterministics in the order declared."""
     term_shapes: Mapping[str, tuple[int, ...]]
@@ -44,14 +47,20 @@ class Traced:
     def structure(self) -> Structure:
         return self.description.structure
 
+    def with_parameters(self, parameters: Parameters, init: HostTheta) -> "Traced":
+        """The same model, with its parameters laid out in another way."""
+        own = {field.name: getattr(self.structure, field.name) for field in fields(Structure)}
+        structure = _structure(*(own | {"parameters": parameters}).values())
+        return replace(self, description=replace(self.description, structure=structure), init=init)
 
-def trace(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Traced:
-    """Describe a model. `whole(name)` says whether a covariate holds only whole numbers."""
+
+def trace(model: Model, shapes: Shapes) -> Traced:
+    """Describe a model."""
     if not isinstance(model, Model):
         raise ModelError(
             f"Expected a model, but got {model!r}. Decorate the function with @sp.model."
         )
-    run = run_model(model, shape_of, whole)
+    run = run_model(model, shapes)
     needed: dict[Role, str] = {"observed": "observed", "parameter": "param", "factor": "factor"}
     for role, statement in needed.items():
         if not run.sites(role):
@@ -66,7 +75,7 @@ def trace(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Trac
         run.graph,
         Parameters(members),
         observed,
-        tuple(Variable(site.name, site.value.shape) for site in run.sites("covariate")),
+        tuple(Variable(s.name, s.value.shape, levels=_levels(s)) for s in run.sites("covariate")),
         tuple(Variable(site.name, site.value.shape) for site in run.sites("deterministic")),
         tuple(factors),
         outputs,
@@ -75,10 +84,11 @@ def trace(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Trac
         Description(structure, run.constants),
         model._name,
         np.concatenate(init),
-        {s.name: _dims(s) for s in run.sites(*INPUTS) if s.declaration.dims is not None},
+        {s.name: _dims(s) for s in run.recorder.sites if s.declaration.dims is not None},
+        {s.name: s.declaration.support.dimension(s.name) for s in run.sites(*_ROWS) if _levels(s)},
         tuple(s.name for s in run.recorder.sites if s.role in ("parameter", "deterministic")),
         {k: t.shape for k, t in factors.items() if run.found["term", k] in outputs.kernel},
-        whole,
+        shapes.whole,
     )
 
 
@@ -200,7 +210,17 @@ def _check_support(data: Site, statement: str, own: constraints.Constraint) -> N
         )
 
 
+def _levels(site: Site) -> int:
+    support = site.declaration.support
+    return support.count if isinstance(support, Categorical) else 0
+
+
 def _observed(run: Run, site: Site) -> Variable:
+    if _levels(site) == 1:
+        raise DataError(
+            f"The categorical variable {site.name!r} has only one level, so there is nothing to "
+            "fit. Remove it, or give all of its levels in `coords`."
+        )
     kind, *bounds = run.found["bounds", site.name]
     lower, upper = (_bound(run, site.name, bound) for bound in bounds)
     shape = site.value.shape
@@ -212,7 +232,7 @@ def _observed(run: Run, site: Site) -> Variable:
         )
     if isinstance(lower, tuple) and isinstance(upper, tuple) and any(np.less_equal(upper, lower)):
         raise ModelError(f"The support of {site.name!r} needs its lower bound below its upper one.")
-    return Variable(site.name, shape, kind, lower, upper)
+    return Variable(site.name, shape, kind, lower, upper, _levels(site))
 
 
 def _bound(run: Run, name: str, bound: Bound) -> Bound:

@@ -15,12 +15,14 @@ from steinppl.arrays import (
     Array,
     ByCoordinate,
     Covariates,
+    Indices,
     Mask,
     Observed,
     Operand,
     Same,
     Scalar,
     Theta,
+    Vector,
 )
 from steinppl.language import graph as graphs
 from steinppl.language.analysis import (
@@ -51,6 +53,8 @@ class Variable:
     kind: type[Support] | None = None
     lower: Bound = None
     upper: Bound = None
+    levels: int = 0
+    """How many it has, if it is categorical."""
 
     @property
     def size(self) -> int:
@@ -106,6 +110,34 @@ class Structure:
         return self.discrete & (np.concatenate(gaps) == 1)
 
     @functools.cached_property
+    def levels(self) -> Indices:
+        """How many levels each coordinate of a flat row has, or zero if it is not categorical."""
+        return _levels(self.observed)
+
+    @functools.cached_property
+    def covariate_levels(self) -> Indices:
+        return _levels(self.covariates)
+
+    @functools.cached_property
+    def unordered(self) -> Mask:
+        """The coordinates whose codes' order means nothing. Two levels are as good as a boolean."""
+        return self.levels > 2
+
+    @functools.cached_property
+    def neighbours(self) -> tuple[Indices, Vector]:
+        """Each move of a discrete coordinate to a neighbour: the coordinate, and what is added.
+
+        A count goes up or down by one. A category or a boolean goes to each other level, by
+        counting on from its own and wrapping round.
+        """
+        two, counts = self.binary, self.discrete & ~self.binary & ~self.unordered
+        moves = [(k, 1) for k in np.flatnonzero(two)]
+        moves += [(k, step) for step in (1, -1) for k in np.flatnonzero(counts)]
+        moves += [(k, s) for k in np.flatnonzero(self.unordered) for s in range(1, self.levels[k])]
+        index, step = np.array(moves).reshape(-1, 2).T
+        return index.astype(int), step.astype(float)
+
+    @functools.cached_property
     def inputs(self) -> tuple[list[core.Var], list[core.Var], list[core.Var], list[core.Var]]:
         """The graph's input variables: constants, parameters, observed, covariates."""
         variables = list(self.graph.jaxpr.invars)
@@ -130,6 +162,11 @@ class Structure:
     def width(self) -> int:
         """Roughly how many numbers one evaluation of the density holds."""
         return graphs.width(self.kernel, self.inputs[2] + self.inputs[3])
+
+    @property
+    def reports_more(self) -> bool:
+        """Whether `Description.report` gives anything but θ."""
+        return bool(self.deterministics) or any(m.pattern for m in self.parameters.members)
 
     @property
     def periodic(self) -> bool:
@@ -247,7 +284,7 @@ class Description:
 
     def _parameter_values(self, theta: Theta) -> list[Operand]:
         pairs = zip(self.parameters.members, self.parameters.split(theta), strict=True)
-        return [(wrap(v) if m.kind == "angle" else v).reshape(m.shape) for m, v in pairs]
+        return [m.as_declared(wrap(v) if m.kind == "angle" else v) for m, v in pairs]
 
     def _run(
         self,
@@ -307,7 +344,10 @@ class Description:
     def report(self, theta: Theta) -> Float[jax.Array, "reported"]:
         """The parameters followed by the deterministics, flattened."""
         extra = self._run(self.structure.outputs.deterministics, theta)
-        return jnp.concatenate([theta, *(jnp.ravel(value) for value in extra)])
+        pairs = zip(self.parameters.members, self.parameters.split(theta), strict=True)
+        return jnp.concatenate(
+            [*(m.as_declared(v).ravel() for m, v in pairs), *map(jnp.ravel, extra)]
+        )
 
     def space(self, z: Covariates) -> Space:
         """The supports given covariates `z`, which may have leading axes."""
@@ -344,6 +384,10 @@ def unpack(
         values.append(piece.reshape((*flat.shape[:-1], *variable.shape)))
         start += variable.size
     return values
+
+
+def _levels(variables: Sequence[Variable]) -> Indices:
+    return np.array([v.levels for v in variables for _ in range(v.size)], int)
 
 
 def _total(terms: list[Scalar]) -> Scalar:

@@ -4,6 +4,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ from numpyro.distributions.constraints import Constraint
 
 from steinppl.errors import ModelError
 from steinppl.language.isolation import isolated
-from steinppl.language.recorder import Recorder, Role, Site
+from steinppl.language.recorder import Lengths, Recorder, Role, Site
 from steinppl.language.statements import Declaration, tracing
 from steinppl.runtime import in_float64
+from steinppl.supports.categories import Categorical
 
 _GUESSED_SIZES = (3, 2, 4, 5, 6, 8, 10)
 """The lengths to try for a vector when a model is printed without data, commonest first."""
@@ -107,6 +109,27 @@ def model(function: Callable[..., object]) -> Model:
     return function if isinstance(function, Model) else Model(function)
 
 
+@dataclass(frozen=True)
+class _Guess:
+    """Shapes for want of data: every length is `size`, and variables have so many dimensions."""
+
+    size: int
+    observed: int
+    covariate: int
+
+    def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
+        if declaration.shape is not None:
+            return declaration.shape
+        rank = max(getattr(self, role), getattr(declaration.support, "event_dim", 0))
+        return (self.size,) * (len(declaration.dims) if declaration.dims else rank)
+
+    def lengths(self, name: str, dims: tuple[str, ...]) -> Lengths:
+        return (self.size,) * len(dims)
+
+    def whole(self, name: str) -> bool:
+        return False
+
+
 @in_float64
 def _dry_runs(model: Model) -> tuple[list[list[Site]], str]:
     """Run a model without data, by guessing their shapes.
@@ -118,21 +141,7 @@ def _dry_runs(model: Model) -> tuple[list[list[Site]], str]:
     for observed, covariate in itertools.product((0, 1), (1, 0)):
         runs = []
         for size in _GUESSED_SIZES:
-
-            def guess(
-                role: Role,
-                name: str,
-                declaration: Declaration,
-                size: int = size,
-                ranks: tuple[int, int] = (observed, covariate),
-            ) -> tuple[int, ...]:
-                if declaration.shape is not None:
-                    return declaration.shape
-                least = getattr(declaration.support, "event_dim", 0)
-                rank = max(ranks[role == "covariate"], least)
-                return (size,) * (len(declaration.dims) if declaration.dims else rank)
-
-            recorder = Recorder({}, guess)
+            recorder = Recorder({}, _Guess(size, observed, covariate))
             try:
                 with isolated():
                     jax.make_jaxpr(functools.partial(model._run, recorder))()
@@ -167,6 +176,8 @@ def _row(site: Site, *others: Site) -> tuple[str, str, str, str, str]:
 
 def _support_name(support: Constraint) -> str:
     """A constraint as the user would write it."""
+    if isinstance(support, Categorical):
+        return repr(support)
     for name, known in vars(constraints).items():
         if known is support:
             return name

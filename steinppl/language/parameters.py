@@ -53,6 +53,24 @@ _UNIT_LENGTH = 0.005
 
 
 @dataclass(frozen=True)
+class Pattern:
+    """The entries of a sparse array that are not held at zero.
+
+    Those of a `symmetric` matrix lie in its upper triangle. They are added to the identity, so that
+    the default value is positive definite.
+    """
+
+    shape: tuple[int, ...]
+    places: tuple[int, ...]
+    symmetric: bool
+
+    def spread(self, value: Value) -> Float[jax.Array, "*shape"]:
+        array = jnp.zeros(math.prod(self.shape)).at[np.array(self.places, int)].set(value)
+        array = array.reshape(self.shape)
+        return array + jnp.triu(array, 1).T + np.eye(len(array)) if self.symmetric else array
+
+
+@dataclass(frozen=True)
 class Parameter:
     """One parameter. A step has `free` entries, on the unconstrained scale around a value."""
 
@@ -62,6 +80,8 @@ class Parameter:
     free_shape: tuple[int, ...]
     constraint_key: Hashable
     constraint: Constraint = field(compare=False)
+    pattern: Pattern | None = None
+    """If there is one, this parameter is only those entries of the array that was declared."""
 
     @classmethod
     def declare(cls, name: str, shape: tuple[int, ...], constraint: Constraint) -> "Parameter":
@@ -97,6 +117,9 @@ class Parameter:
     @property
     def free(self) -> int:
         return math.prod(self.free_shape)
+
+    def as_declared(self, value: Value) -> Float[Array, "*shape"]:
+        return self.pattern.spread(value) if self.pattern else value.reshape(self.shape)
 
     def from_free(self, free: Step) -> Value:
         """The value at unconstrained coordinates around a default one."""
@@ -213,6 +236,11 @@ class Parameters:
     @functools.cached_property
     def free(self) -> int:
         return sum(member.free for member in self.members)
+
+    @functools.cached_property
+    def held(self) -> int:
+        """How many of the entries that were declared are held at zero."""
+        return sum(math.prod(m.pattern.shape) - m.size for m in self.members if m.pattern)
 
     @functools.cached_property
     def kinds(self) -> Names:

@@ -2,9 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol
 
 import jax
 import jax.extend
@@ -17,10 +17,27 @@ from numpyro.primitives import Messenger
 from steinppl import compat
 from steinppl.errors import ModelError
 from steinppl.language.statements import Declaration, stored_name
+from steinppl.supports.categories import Categorical
 
 Role = Literal["observed", "covariate", "parameter", "factor", "deterministic", "normalizer"]
-ShapeOf = Callable[[Role, str, Declaration], tuple[int, ...]]
 Message = dict[str, Any]
+Lengths = tuple[int | None, ...]
+
+_UNKNOWN_LENGTH = 2
+"""Stands in for the length of a dimension, until the variable that gives it has been read."""
+
+
+class Shapes(Protocol):
+    """What running a model needs to know of its data."""
+
+    def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
+        """The shape of one row's value of a variable."""
+
+    def lengths(self, name: str, dims: tuple[str, ...]) -> Lengths:
+        """The lengths of some dimensions that a statement names, as far as they are known yet."""
+
+    def whole(self, name: str) -> bool:
+        """Whether a covariate holds only whole numbers."""
 
 
 @dataclass(frozen=True)
@@ -54,14 +71,16 @@ class Site:
 class Recorder(Messenger):
     """Gives each variable its value from `inputs`, or a placeholder if it is not there yet.
 
-    The variables named in `integers` are integers, and all others are floats.
+    Categorical variables and those named in `integers` are integers, and all others are floats.
     """
 
     def __init__(
-        self, inputs: Mapping[str, jax.Array], shape_of: ShapeOf, integers: Collection[str] = ()
+        self, inputs: Mapping[str, jax.Array], shapes: Shapes, integers: Collection[str] = ()
     ) -> None:
         super().__init__()
-        self.inputs, self.shape_of, self.integers = inputs, shape_of, integers
+        self.inputs, self.shapes, self.integers = inputs, shapes, set(integers)
+        self.lengths: list[tuple[str, tuple[str, ...], Lengths]] = []
+        """Each statement that needed the lengths of dimensions, and what was known of them then."""
         self.sites: list[Site] = []
         self.complete = True
         """False once a placeholder has been handed out."""
@@ -77,9 +96,9 @@ class Recorder(Messenger):
         msg["stop"] = True  # Handlers around the call to `fit` are not part of the model.
         kind, name = msg["type"], stored_name(str(msg.get("name")))
         if kind in ("observed", "covariate"):
-            declaration = msg["declaration"]
-            msg["value"] = self._input(msg["name"], self.shape_of(kind, msg["name"], declaration))
-            self._add(Site(kind, msg["name"], msg["value"], declaration))
+            msg["value"] = self._variable(kind, msg["name"], msg["declaration"])
+        elif kind == "lengths":
+            msg["value"] = self._lengths(msg["of"], msg["dims"])
         elif kind == "sample" and msg["value"] is not None:
             self._add(Site("factor", name, msg["value"], term=_term(msg)))
         elif kind == "sample":
@@ -87,11 +106,31 @@ class Recorder(Messenger):
         elif kind == "param" and msg["value"] is None:
             self._param(name, msg)
         elif kind == "deterministic":
-            self._add(Site("deterministic", name, jnp.asarray(msg["value"], float)))
+            declaration = msg.get("declaration", Declaration())
+            self._add(Site("deterministic", name, jnp.asarray(msg["value"], float), declaration))
         elif kind == "log_normalizer":
             self.sites.append(Site("normalizer", name, jnp.sum(msg["value"])))
         else:
             _refuse_unsupported(msg)
+
+    @property
+    def outdated(self) -> bool:
+        """Whether a later statement has changed what is known of a dimension's length."""
+        return any(self.shapes.lengths(name, dims) != then for name, dims, then in self.lengths)
+
+    def _lengths(self, name: str, dims: tuple[str, ...]) -> tuple[int, ...]:
+        self.lengths.append((name, dims, known := self.shapes.lengths(name, dims)))
+        return tuple(_UNKNOWN_LENGTH if length is None else length for length in known)
+
+    def _variable(self, role: Role, name: str, declaration: Declaration) -> jax.Array:
+        shape, support = self.shapes.shape_of(role, name, declaration), declaration.support
+        if isinstance(support, Categorical):
+            self.integers.add(name)
+            if isinstance(support.levels, str):
+                (count,) = self._lengths(name, (support.levels,))
+                declaration = replace(declaration, support=Categorical(support.levels, count))
+        self._add(Site(role, name, self._input(name, shape), declaration))
+        return self.sites[-1].value
 
     def _sample(self, name: str, msg: Message) -> None:
         prior = msg["fn"]
@@ -99,7 +138,8 @@ class Recorder(Messenger):
         if masks and name.endswith("_unobserved"):
             raise ModelError(
                 f"The statement {name.removesuffix('_unobserved')!r} has an `obs_mask`, which "
-                "needs an unknown for each gap in the data. Drop the rows with gaps."
+                "needs an unknown for each gap in the data. Drop the rows with gaps, or remove the "
+                'mask and give sp.fit missing="impute".'
             )
         if prior.support.is_discrete:
             raise ModelError(

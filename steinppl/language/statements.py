@@ -15,6 +15,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.primitives import apply_stack
 
 from steinppl.errors import ModelError
+from steinppl.supports.categories import Categorical
 
 Shape: TypeAlias = SupportsIndex | Sequence[SupportsIndex]
 """The length of a vector, or the length of each dimension of an array."""
@@ -29,7 +30,7 @@ class Declaration:
     """What a statement says about a variable."""
 
     support: Any = None
-    """A NumPyro constraint, for an observed variable or a parameter."""
+    """A NumPyro constraint. A covariate has one only if it is categorical."""
     shape: tuple[int, ...] | None = None
     dims: tuple[str, ...] | None = None
     init: ArrayLike | None = None
@@ -54,8 +55,8 @@ def observed(
     name
         The variable's name in the data.
     support
-        Where the variable can lie, as a constraint from `sp.constraints`. The default is any real
-        number. Its bounds may depend on covariates, but not on parameters.
+        Where the variable can lie: a constraint from `sp.constraints`, or `sp.categorical(...)`.
+        The default is any real number. Its bounds may depend on covariates, but not on parameters.
     shape
         The shape of one row's value. It comes from the data, and is needed only to simulate.
     dims
@@ -79,21 +80,25 @@ def observed(
     return _send("observed", name, Declaration(support, _shape(name, shape), _dims(name, dims)))
 
 
-def covariate(name: str, *, dims: Dims | None = None) -> jax.Array:
+def covariate(
+    name: str, *, support: Constraint = constraints.real, dims: Dims | None = None
+) -> jax.Array:
     """Declare a variable that the density is conditional on.
 
     Parameters
     ----------
     name
         The variable's name in the data.
+    support
+        `sp.categorical(...)`, if its values are labels. The default is any real number.
     dims
         A name for each dimension of one row's value.
 
     Returns
     -------
     jax.Array
-        One row's value, with the data's shape less the rows. It is an integer if the model indexes
-        an array with it, and otherwise a float.
+        One row's value, with the data's shape less the rows. It is an integer if it is categorical
+        or the model indexes an array with it, and otherwise a float.
 
     Examples
     --------
@@ -105,14 +110,20 @@ def covariate(name: str, *, dims: Dims | None = None) -> jax.Array:
     >>> sp.log_density(regression, {"y": [5.0], "z": [[1.0, 2.0]]}, {"beta": [1, 1]}).values
     array([-2.])
     """
-    _check("covariate", name)
-    return _send("covariate", name, Declaration(dims=_dims(name, dims)))
+    _check("covariate", name, support)
+    if not (support is constraints.real or isinstance(support, Categorical)):
+        raise ModelError(
+            f"The covariate {name!r} has the support {support!r}. A covariate has no density, so "
+            "it needs a support only to be read as labels: give sp.categorical(...), or none."
+        )
+    labelled = support if isinstance(support, Categorical) else None
+    return _send("covariate", name, Declaration(labelled, dims=_dims(name, dims)))
 
 
 def param(
     name: str,
     *,
-    shape: Shape = (),
+    shape: Shape | None = None,
     support: Constraint = constraints.real,
     prior: Distribution | None = None,
     init: ArrayLike | None = None,
@@ -125,7 +136,7 @@ def param(
     name
         The name that it is reported under.
     shape
-        Its shape. Left out, it is the shape of the prior, or a scalar.
+        Its shape. Left out, it comes from `dims`, else from the prior, else it is a scalar.
     support
         Any NumPyro constraint that has a bijection, or `circular` or `sphere`. The default is the
         prior's support, or any real number.
@@ -156,18 +167,19 @@ def param(
       energy  factor
     """
     _check("param", name, support)
-    sizes = _shape(name, shape) or ()
-    if prior is None:
-        site = ImproperUniform(constraints.real, sizes, ())
-    elif not isinstance(prior, Distribution):
+    if not isinstance(prior, Distribution | None):
         raise ModelError(
             f"The prior of {name!r} is {prior!r}. Give a NumPyro distribution, such as "
             "numpyro.distributions.Normal(0, 1)."
         )
+    sizes, names = _shape(name, shape), _dims(name, dims)
+    sizes = _shape_from_dims(name, names or (), prior) if sizes is None else sizes
+    if prior is None:
+        site = ImproperUniform(constraints.real, sizes, ())
     else:
         site = _broadcast(name, prior, sizes)
         support = prior.support if support is constraints.real else support
-    declaration = Declaration(support, None, _dims(name, dims), init)
+    declaration = Declaration(support, None, names, init)
     return numpyro.sample(name, site, infer={"steinppl": declaration})
 
 
@@ -196,7 +208,7 @@ def factor(name: str, value: ArrayLike) -> None:
     numpyro.factor(name, _numeric(f"The factor {name!r}", value))
 
 
-def deterministic(name: str, value: ArrayLike) -> jax.Array:
+def deterministic(name: str, value: ArrayLike, *, dims: Dims | None = None) -> jax.Array:
     """Report a function of the parameters with them, with its own standard error and draws.
 
     Parameters
@@ -205,6 +217,8 @@ def deterministic(name: str, value: ArrayLike) -> jax.Array:
         The name that it is reported under.
     value
         A number or an array of any shape, which may depend on the parameters but not on the data.
+    dims
+        A name for each of its dimensions.
 
     Returns
     -------
@@ -222,7 +236,12 @@ def deterministic(name: str, value: ArrayLike) -> jax.Array:
     ['precision', 'sd']
     """
     _check("deterministic", name)
-    return numpyro.deterministic(name, _numeric(f"The deterministic {name!r}", value))
+    value, declaration = (
+        _numeric(f"The deterministic {name!r}", value),
+        Declaration(dims=_dims(name, dims)),
+    )
+    message = {"type": "deterministic", "name": name, "value": value, "declaration": declaration}
+    return apply_stack(message)["value"]
 
 
 def log_normalizer(value: ArrayLike) -> None:
@@ -298,6 +317,21 @@ def _shape(name: str, shape: Shape | None) -> tuple[int, ...] | None:
     if min(sizes, default=1) < 1:
         raise ModelError(f"The shape of {name!r} is {shape!r}. Give positive whole numbers.")
     return sizes
+
+
+def _shape_from_dims(
+    name: str, dims: tuple[str, ...], prior: Distribution | None
+) -> tuple[int, ...]:
+    """A prior gives the lengths of the last dimensions, and the data or `coords` the others."""
+    last = () if prior is None else tuple(prior.shape())
+    if len(dims) <= len(last):
+        return last
+
+    def hidden() -> None:
+        raise ModelError(f"numpyro.handlers.block hides the dims of {name!r}. Give it a `shape`.")
+
+    message = {"type": "lengths", "of": name, "dims": dims[: len(dims) - len(last)], "value": None}
+    return apply_stack(message | {"fn": hidden, "args": (), "kwargs": {}})["value"] + last
 
 
 def _dims(name: str, dims: object) -> tuple[str, ...] | None:

@@ -15,7 +15,7 @@ from steinppl.language.description import Bound
 from steinppl.language.graph import Graph
 from steinppl.language.isolation import explain_failure, failing_place, trace_afresh, trace_draft
 from steinppl.language.model import Model
-from steinppl.language.recorder import Recorder, Role, ShapeOf, Site
+from steinppl.language.recorder import Recorder, Role, Shapes, Site
 from steinppl.supports import classify, elementwise
 
 INPUTS: tuple[Role, ...] = ("parameter", "observed", "covariate")
@@ -33,10 +33,10 @@ class Run:
     constants: tuple[jax.Array, ...]
 
     def __init__(
-        self, model: Model, shape_of: ShapeOf, integers: frozenset[str], last: "Run | None" = None
+        self, model: Model, shapes: Shapes, integers: frozenset[str], last: "Run | None" = None
     ) -> None:
         """The inputs are what the `last` run declared. A first run is on placeholders."""
-        self.model, self.shape_of, self.integers = model, shape_of, integers
+        self.model, self.shapes, self.integers = model, shapes, integers
         self.inputs: Inputs = last.declared if last else {}
         self.draft: core.Jaxpr | None = last.draft if last else None
         """The trace of the first run, if that succeeded."""
@@ -44,8 +44,8 @@ class Run:
         self._reset()
         try:
             if last:
-                shapes = self.inputs.values()
-                self.graph, self.constants = trace_afresh(self._outputs, shapes, self.draft)
+                inputs = self.inputs.values()
+                self.graph, self.constants = trace_afresh(self._outputs, inputs, self.draft)
             else:
                 self.draft = trace_draft(self._outputs, ())
         except (ModelError, DataError, FitError):
@@ -54,7 +54,7 @@ class Run:
             self.error = error
 
     def _reset(self) -> None:
-        self.recorder = Recorder({}, self.shape_of, self.integers)
+        self.recorder = Recorder({}, self.shapes, self.integers)
         self.outputs: list[jax.Array] = []
         self.found: dict[tuple[str, str], Any] = {}
         """Which outputs hold what, by the kind of thing and the name of its statement."""
@@ -131,13 +131,25 @@ class Run:
         return found
 
 
-def run_model(model: Model, shape_of: ShapeOf, whole: Callable[[str], bool]) -> Run:
-    """Trace a model. `whole(name)` says whether a covariate holds only whole numbers."""
+def run_model(model: Model, shapes: Shapes) -> Run:
+    """Trace a model."""
+
+    def draft(integers: frozenset[str]) -> Run:
+        run = Run(model, shapes, integers)
+        return draft(integers) if run.recorder.outdated else run
+
     # Declarations are known only once the model has run, so the first runs are on placeholders.
     # No computation is kept of them, so they may use JAX's caches.
-    run = _with_integers(lambda chosen: Run(model, shape_of, chosen), whole)
+    run = _with_integers(draft, shapes.whole)
+    for name, dims, lengths in run.recorder.lengths:
+        if None in lengths:
+            raise ModelError(
+                f"The dimension {dims[lengths.index(None)]!r} of {name!r} has no known length. "
+                "Give its labels in `coords`, or name it in the `dims` or the sp.categorical of a "
+                "variable in the data. A parameter can be given a `shape` instead."
+            ) from run.error
     for _ in range(_MOST_RUNS):
-        run = Run(model, shape_of, run.integers, run)
+        run = Run(model, shapes, run.integers, run)
         if run.error:
             rows = [f"{s.name} {s.value.shape}" for s in run.sites("observed", "covariate")]
             raise explain_failure(f"The model {model._name}", run.error, ", ".join(rows))
@@ -156,7 +168,7 @@ def _with_integers(attempt: Callable[[frozenset[str]], Run], whole: Callable[[st
     while run.error:
         names = [s.name for s in run.sites("observed") if s.declaration.support.is_discrete]
         names += [s.name for s in run.sites("covariate") if whole(s.name)]
-        names = [name for name in names if name not in run.integers]
+        names = [name for name in names if name not in run.recorder.integers]
         # One variable is usually enough, but an index such as `3 * row + column` needs several.
         choices = [{name} for name in names] + [set(names)] * (len(names) > 1)
         others = (attempt(run.integers | choice) for choice in choices)

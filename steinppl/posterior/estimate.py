@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from steinppl.arrays import Counts, Matrices
+from steinppl.arrays import Counts, Mask, Matrices, Matrix, Vector
 from steinppl.dle.ratio import Ratio
+from steinppl.language.description import Description
 from steinppl.language.points import Point
 
 
@@ -29,6 +30,19 @@ class Samples(NamedTuple):
     rhat: float
 
 
+class Selected(NamedTuple):
+    """What a sparse fit adds. The estimate is then a point of the smaller `model`."""
+
+    model: Description
+    kept: Mask
+    """The entries of the declared parameters that are not held at zero."""
+    penalty: float
+    penalties: Vector
+    path: Matrix
+    """The declared parameters at each of the `penalties`."""
+    criterion: Vector
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A point with the covariance of a step from it, by replicate. Or draws, around that point."""
@@ -37,4 +51,5 @@ class Estimate:
     covariance: Matrices | None = None
     dual: Dual | None = None
     samples: Samples | None = None
+    selected: Selected | None = None
     attrs: Mapping[str, str | float] = field(default_factory=dict)

@@ -9,16 +9,17 @@ import numpy as np
 import xarray as xr
 
 from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
+from steinppl.data.gaps import COUNTS
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.dle.ratio import Ratio
 from steinppl.engines.base import Engine
 from steinppl.language.description import Description, Variable, unpack
-from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
 from steinppl.runtime import compiled, require_memory
-from steinppl.solve.linalg import diagonal, square_root
+from steinppl.solve.linalg import diagonal, square_root, symmetric
 from steinppl.supports.circle import wrap
 
 WEIGHTS = "frequency_weights"
@@ -29,6 +30,9 @@ _DIMS = {
     "covariance": ("parameter", "parameter_2"),
     **dict.fromkeys(["delta", "misfit"], ("feature",)),
     **dict.fromkeys(["ratio", "mu"], ("obs",)),
+    "selected": ("parameter",),
+    "path": ("penalty", "parameter"),
+    **dict.fromkeys(["penalty", "ebic"], ("penalty",)),
 }
 
 
@@ -57,31 +61,58 @@ def fit_values(
     problem: Problem, estimate: Estimate, draws: Matrices | None = None
 ) -> dict[str, np.ndarray]:
     """The variables of the `fit` group, by replicate. For MCMC, `draws` give the moments."""
-    labels = problem.labels
+    labels, model = problem.labels, _fitted_model(problem, estimate)
+    places = labels.entries[1]
     if draws is not None:
         flat = draws.reshape(-1, draws.shape[-1])
         centre = flat.mean(0)[None]
-        covariance = np.cov(flat, rowvar=False).reshape(1, flat.shape[1], -1)
+        covariance = np.cov(flat[:, places], rowvar=False).reshape(1, flat.shape[1], -1)
     else:
         centre, slopes = estimate.point
-        if problem.structure.deterministics:
-            centre, slopes = map(np.asarray, _report_with_slopes(problem.model, *estimate.point))
+        if model.structure.reports_more:
+            centre, slopes = map(np.asarray, _report_with_slopes(model, *estimate.point))
         covariance = np.asarray(estimate.covariance)
-        if problem.structure.deterministics or not problem.model.parameters.unconstrained:
-            covariance = slopes @ covariance @ slopes.mT
-    places = labels.entries[1]
-    covariance = covariance[:, places[:, None], places]
+        if model.structure.reports_more or not model.parameters.unconstrained:
+            covariance = _carried(covariance, slopes[:, places])
+        else:
+            covariance = symmetric(covariance[:, places[:, None], places])
     converged = estimate.samples is None or estimate.samples.converged
     values = {
         "estimate": np.where(labels.circular, wrap(centre), centre)[:, places],
         "std_error": np.sqrt(np.maximum(diagonal(covariance), 0.0)),
-        "covariance": (covariance + covariance.mT) / 2,
+        "covariance": covariance,
         "n_obs": whole_if_possible(problem.table.count),
         "converged": np.full(len(centre), converged),
     }
+    counts = problem.gaps.counts if problem.gaps else np.zeros((len(centre), len(COUNTS)))
+    values |= dict(zip(COUNTS, whole_if_possible(counts).T, strict=True))
     if estimate.dual:
         values |= ratio_values(estimate.dual.test) | {"iterations": estimate.dual.iterations}
+    if selected := estimate.selected:
+        # A deterministic counts as selected unless it is zero whatever the chosen entries are.
+        derived = (centre[0] != 0) | slopes[0].any(1)
+        values["selected"] = np.r_[selected.kept, derived[len(selected.kept) :]][None, places]
+        values["chosen_penalty"] = np.array([selected.penalty])
     return values
+
+
+def _fitted_model(problem: Problem, estimate: Estimate) -> Description:
+    return estimate.selected.model if estimate.selected else problem.model
+
+
+def _carried(covariance: Matrices, slopes: Matrices) -> Matrices:
+    """The delta method. Most numbers of a sparse fit have no slope, and cost nothing."""
+    moving = np.flatnonzero(slopes.any((0, 2)))
+    found, slopes = np.zeros((*slopes.shape[:2], slopes.shape[1])), slopes[:, moving]
+    found[:, moving[:, None], moving] = symmetric(slopes @ covariance @ slopes.mT)
+    return found
+
+
+def _path_values(problem: Problem, selected: Selected) -> dict[str, np.ndarray]:
+    path = selected.path
+    path = np.array(_report_each(problem.model, path)) if problem.structure.reports_more else path
+    values = {"penalty": selected.penalties, "ebic": selected.criterion}
+    return {k: v[None] for k, v in (values | {"path": path[:, problem.labels.entries[1]]}).items()}
 
 
 def ratio_values(test: Ratio) -> dict[str, np.ndarray]:
@@ -135,7 +166,7 @@ def fit_attrs(problem: Problem, engine: Engine, estimate: Estimate | None) -> di
 
 def _draws(problem: Problem, estimate: Estimate) -> Matrices:
     """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
-    model, labels, theta = problem.model, problem.labels, estimate.point.theta[0]
+    model, labels, theta = _fitted_model(problem, estimate), problem.labels, estimate.point.theta[0]
     count, size = problem.chains * problem.draws, len(labels.entries[1])
     require_memory(4.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
     if estimate.samples is not None:
@@ -145,16 +176,20 @@ def _draws(problem: Problem, estimate: Estimate) -> Matrices:
     else:
         noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
         steps = (square_root(np.asarray(estimate.covariance))[0] @ noise).T
-        plain = model.parameters.unconstrained and size == len(theta)
+        plain = model.parameters.unconstrained and not model.structure.reports_more
         values = theta + steps if plain else np.array(_report(model, theta, steps))
-    for angle in np.flatnonzero(labels.circular):
-        values[:, angle] += wrap(theta[angle]) - theta[angle]
+    angles = [np.full(m.size, m.kind == "angle") for m in model.parameters.members]
+    own = theta[: model.parameters.size][np.concatenate(angles)]
+    values[:, labels.circular] += wrap(own) - own
     return values.reshape(problem.chains, problem.draws, -1)
 
 
-def _data(source: Source, variables: tuple[Variable, ...]) -> dict[str, np.ndarray]:
+def _data(
+    problem: Problem, source: Source, variables: tuple[Variable, ...]
+) -> dict[str, np.ndarray]:
     def stored(variable: Variable) -> np.ndarray:
         values = source.arrays[variable.name][0]
+        values = values if problem.positions is None else values[problem.positions]
         return whole_if_possible(values) if variable.kind and variable.kind.discrete else values
 
     return {variable.name: stored(variable) for variable in variables}
@@ -167,17 +202,18 @@ def build_result(problem: Problem, source: Source, engine: Engine, estimate: Est
     samples = {"chain": range(problem.chains), "draw": range(problem.draws)}
     weights = problem.table.weights[0]
     rows = labels.row_coords(len(weights))
-    constant = _data(source, structure.covariates)
+    constant = _data(problem, source, structure.covariates)
     if (weights != 1).any():
         constant[WEIGHTS] = weights
     values = fit_values(problem, estimate, None if estimate.samples is None else draws)
+    values |= _path_values(problem, estimate.selected) if estimate.selected else {}
     fit = labelled(values, labels, estimate.dual.labels if estimate.dual else None)
     fit.attrs = fit_attrs(problem, engine, estimate)
     if (angles := labels.circular).any():
         fit["circular"] = "parameter", angles[labels.entries[1]]
     groups = {
         "posterior": labels.dataset({name: posterior[name] for name in labels.order}, samples),
-        "observed_data": labels.dataset(_data(source, structure.observed), rows),
+        "observed_data": labels.dataset(_data(problem, source, structure.observed), rows),
         "fit": fit,
     }
     groups["posterior"].attrs = {"inference_library": "steinppl"}

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from steinppl.arrays import Vector
+from steinppl.arrays import Mask, Vector
+from steinppl.data.gaps import COUNTS
 from steinppl.data.labels import entry_labels, shortest_times
 from steinppl.errors import DataError
 from steinppl.results.container import Result, group
@@ -118,9 +119,10 @@ class Summary:
     _frame: pd.DataFrame
     _title: str
     _notes: tuple[str, ...]
+    _shown: Mask
 
     def to_dataframe(self) -> pd.DataFrame:
-        """The table, unrounded."""
+        """The table, unrounded, and with any entries that a sparse fit set to zero."""
         return self._frame.copy()
 
     def _rounded(self) -> pd.DataFrame:
@@ -131,8 +133,10 @@ class Summary:
             figures = max(int(np.log10(np.abs(values).max() / error + 1)) + 1, 1)
             return [f"{v:.{figures}e}" if places > 6 else f"{v:.{places}f}" for v in values]
 
-        rows = [row(values) for values in self._frame.to_numpy()]
-        return pd.DataFrame(rows, self._frame.index.rename(None), self._frame.columns)
+        frame = self._frame[self._shown]
+        return pd.DataFrame(
+            list(map(row, frame.to_numpy())), frame.index.rename(None), frame.columns
+        )
 
     def __repr__(self) -> str:
         with pd.option_context("display.unicode.east_asian_width", True):
@@ -150,6 +154,18 @@ def _misfit(misfit: xr.DataArray) -> str:
     named = sizes.index[sizes >= _RIVAL * sizes.max()]
     places = "; ".join(f"the {label} (z = {scores[label]:.1f})" for label in named)
     return f"The misfit is largest in {places}."
+
+
+def _gaps(fit: xr.Dataset) -> list[str]:
+    """What was done about missing values, if there were any."""
+    cells, dropped, imputed = (float(fit.get(name, 0)) for name in COUNTS)
+
+    def some(count: float, noun: str) -> str:
+        return f"{count:,.10g} {noun}{'s' * (count != 1)}"
+
+    done = [f"{some(dropped, 'row')} dropped"] * bool(dropped)
+    done += [f"{some(imputed, 'row')} kept with gaps, as missing at random"] * bool(imputed)
+    return [f"Missing: {some(cells, 'cell')}; {'; '.join(done)}."] if cells else []
 
 
 def summary(result: Result, *, prob: float = 0.95) -> Summary:
@@ -188,17 +204,26 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
     frame = pd.DataFrame(
         columns | {name: bounds[name].values for name in ("lower", "upper")}, labels
     )
-    notes = [f"Intervals hold {100 * prob:g}% of the posterior."]
+    notes = [f"Intervals hold {100 * prob:g}% of the posterior.", *_gaps(fit)]
+    shown = fit["selected"].values.astype(bool) if "selected" in fit else np.ones(len(frame), bool)
+    if "selected" in fit:
+        notes.append(
+            f"The selection set {np.sum(~shown):,} of {len(shown):,} entries to zero, at a penalty "
+            f"of {fit['chosen_penalty'].item():.2g}. They are not shown."
+        )
+        notes.append("Standard errors, intervals and any test ignore the selection.")
     if "gof_df" in fit and fit["gof_df"] > 0:
         statistic, df, pvalue = (
             fit[f"gof_{name}"].item() for name in ("statistic", "df", "pvalue")
         )
-        shown = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
-        notes.append(f"Goodness of fit: chi-squared = {statistic:.2f} on {df} df, {shown}.")
+        chance = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+        notes.append(f"Goodness of fit: chi-squared = {statistic:.2f} on {df} df, {chance}.")
         if "gof_rows" in fit and fit["gof_rows"] < fit["n_obs"]:
             notes.append(f"That test read a sample of {fit['gof_rows'].item():,.10g} rows.")
         if pvalue < _REJECTED and "misfit" in fit and fit["misfit"].notnull().any():
             notes.append(_misfit(fit["misfit"]))
+    elif "gof_df" in fit and fit.get("n_imputed"):
+        notes.append("Goodness of fit: no test, as it needs every value of a row.")
     elif "gof_df" in fit and fit["gof_statistic"].isnull():
         notes.append("Goodness of fit: no test, as some rows lie where the density is infinite.")
     elif "gof_df" in fit:
@@ -208,4 +233,4 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
     if not fit["converged"]:
         notes.append("The chains have NOT converged.")
     title = f"{fit.attrs['model']} by {fit.attrs['engine']}, n = {fit['n_obs'].item():,.10g}"
-    return Summary(frame, title, tuple(notes))
+    return Summary(frame, title, tuple(notes), shown)

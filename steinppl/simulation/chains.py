@@ -126,17 +126,19 @@ def _sweep(row: _Row, position: Values, key: Key) -> Values:
     space, structure = row.model.space(row.z), row.model.structure
     axes = np.flatnonzero(np.array(space.axes) == "integer")
     two, (low, high) = structure.binary[structure.discrete], space.axis_limits()
+    unordered = two | structure.unordered[structure.discrete]
     turns = np.tile(np.arange(len(axes)), 1 if two.all() else _SWEEPS)
 
     def update(
         carry: tuple[Values, Scalar], turn: tuple[Operand, ...]
     ) -> tuple[tuple[Values, Scalar], None]:
-        (whole, energy), (axis, flip, least, most, chance) = carry, turn
+        (whole, energy), (axis, anywhere, least, most, chance) = carry, turn
         # Jumps of every size from 1 to a few scales, so that none need be tuned.
         jump = jnp.sign(chance[0] - 0.5) * jnp.floor(
             (_LONGEST_JUMP * row.scale[axis] + 1) ** chance[1]
         )
-        value = jnp.where(flip, least + most - whole[axis], whole[axis] + jump)
+        other = least + jnp.floor(chance[1] * (most - least))
+        value = jnp.where(anywhere, other + (other >= whole[axis]), whole[axis] + jump)
         moved = whole.at[axis].set(value)
         proposed = row.holding(moved).potential(position)
         accepted = (chance[2] < jax.nn.sigmoid(energy - proposed)) | (energy == jnp.inf)
@@ -144,7 +146,7 @@ def _sweep(row: _Row, position: Values, key: Key) -> Values:
         return (jnp.where(accepted, moved, whole), jnp.where(accepted, proposed, energy)), None
 
     chances = jax.random.uniform(key, (len(turns), 3))
-    steps = axes[turns], two[turns], low[axes[turns]], high[axes[turns]], chances
+    steps = axes[turns], unordered[turns], low[axes[turns]], high[axes[turns]], chances
     return jax.lax.scan(update, (row.whole, row.potential(position)), steps)[0][0]
 
 

@@ -89,6 +89,13 @@ class Grid:
     def kinds(self) -> tuple[str, ...]:
         return self.model.space(self.z[:1]).axes
 
+    @property
+    def unordered(self) -> Mask:
+        """The axes of categories. No level stands for its neighbours, so a rule has them all."""
+        structure, flags = self.model.structure, np.array(self.kinds) == "integer"
+        flags[flags] = structure.unordered[structure.discrete]
+        return flags
+
     def limits(self) -> Range:
         space = self.model.space(self.z)
         far = np.where(space.linear_axes, np.inf, _LOG_LIMIT)
@@ -102,13 +109,13 @@ class Grid:
         whole = np.array(self.kinds) == "integer"
         scale = np.broadcast_to(np.where(whole, np.maximum(scale, 1), scale), centre.shape)
         ends = np.clip([centre - reach * scale, centre + reach * scale], low, high)
+        ends = np.where(self.unordered, [low, high], ends)
         return Window(centre, scale, *np.where(whole, np.round(ends), ends))
 
     def sizes(self, window: Window, resolution: int) -> list[int]:
         """Nodes along each axis. An integer axis needs no more than it has values."""
         counts = (window.high - window.low + 1).max(0)
-        pairs = zip(self.kinds, counts, strict=True)
-        return [int(min(resolution, c)) if k == "integer" else resolution for k, c in pairs]
+        return _sizes(self, counts, resolution).astype(int).tolist()
 
     def axis(self, window: Window, index: int, size: int, place: ByNode) -> tuple[ByNode, ByNode]:
         """A free coordinate at `place` (0 to `size`), and the log of a cell's width there.
@@ -193,9 +200,11 @@ class Grid:
     def adapt(self, thetas: Thetas, window: Window, resolution: int, keep: Range) -> Window:
         """Move the window until it holds the mass at all of `thetas`, and the range `keep`."""
 
+        least, most = np.where(self.unordered, self.limits(), keep)
+
         def widened(window: Window) -> Window:
             return window._replace(
-                low=np.minimum(window.low, keep[0]), high=np.maximum(window.high, keep[1])
+                low=np.minimum(window.low, least), high=np.maximum(window.high, most)
             )
 
         window = widened(window)
@@ -213,7 +222,8 @@ class Grid:
                 values = np.moveaxis(free[..., index], 1 + index, 1).reshape(marginal.shape)[..., 0]
                 old = Window(*(field[:, index] for field in window))
                 ends = limits[0][:, index], limits[1][:, index]
-                updates.append(_follow(kind, old, values, marginal.sum(-1), *ends, strict))
+                tight = strict and not self.unordered[index]
+                updates.append(_follow(kind, old, values, marginal.sum(-1), *ends, tight))
             fields = zip(*(update for update, _ in updates), strict=True)
             window = choose(done, window, widened(Window(*(np.stack(f, 1) for f in fields))))
             done = done | np.all([settled for _, settled in updates], 0)
@@ -286,5 +296,10 @@ def _follow(
 def cost(grid: Grid, resolution: int) -> float:
     """The most nodes that a rule of this resolution has, over all covariate rows."""
     low, high = grid.limits()
-    counts = np.where(np.array(grid.kinds) == "integer", (high - low + 1).max(0), np.inf)
-    return len(grid.z) * math.prod(np.minimum(counts, resolution).tolist())
+    return len(grid.z) * math.prod(_sizes(grid, (high - low + 1).max(0), resolution).tolist())
+
+
+def _sizes(grid: Grid, values: Vector, resolution: int) -> Vector:
+    """The nodes on each axis, where the integer ones span so many `values`."""
+    values = np.where(np.array(grid.kinds) == "integer", values, np.inf)
+    return np.where(grid.unordered, values, np.minimum(values, resolution))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Mask, Scalar, Step, Theta, Vectors
+from steinppl.arrays import Mask, Scalar, Step, Theta, Vector, Vectors
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 from steinppl.runtime import compiled
@@ -27,6 +27,16 @@ def _expand(model: Description, theta: Vectors) -> tuple[jax.Array, jax.Array, j
 
 def _penalty(model: Description, point: Point) -> Quadratic:
     return Quadratic.of_likelihood(*map(np.asarray, _expand(model, point.theta)))
+
+
+@compiled
+def _expand_on_own_scale(model: Description, theta: Theta) -> tuple[jax.Array, ...]:
+    return *jax.value_and_grad(model.log_prior)(theta), jax.hessian(model.log_prior)(theta)
+
+
+def own_scale_penalty(model: Description, theta: Vector) -> list[np.ndarray]:
+    """Minus the log prior at one θ, with its gradient and its Hessian in θ itself."""
+    return [-np.asarray(part) for part in _expand_on_own_scale(model, theta)]
 
 
 def prior_penalty(model: Description) -> Penalty:

@@ -103,6 +103,7 @@ class Monomials(Potential[State]):
         for variable in structure.observed:
             entries = entry_labels(variable.name, [np.arange(size) for size in variable.shape])
             forms = variable.kind.polynomial_names if variable.kind else ()
+            forms = tuple(f"({{}}={code})" for code in range(1, variable.levels)) or forms
             names += [form.format(entry) for form in forms for entry in entries]
         size = math.comb(len(names) + degree, degree) - 1
         require_memory(_COPIES * size**2, f"A polynomial with {size:,} terms", "Lower its degree.")

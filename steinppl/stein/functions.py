@@ -41,6 +41,7 @@ def trace_function(function: Callable[..., object], name: str, traced: Traced) -
     # A feature gets floats, unless it cannot run without one integer, or without several.
     discrete = [v for v in variables if (v.kind.discrete if v.kind else traced.whole(v.name))]
     for integers in ([], *([variable] for variable in discrete), discrete):
+        integers = integers + [variable for variable in variables if variable.levels]
         inputs = [jax.ShapeDtypeStruct(v.shape, int if v in integers else float) for v in variables]
         draft = None
         with contextlib.suppress(Exception):  # Only the fresh trace can tell if the function fails.

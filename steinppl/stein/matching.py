@@ -77,9 +77,9 @@ class Matching:
             return scale**2 * loss, scale**2 * gradient, scale * slope[1:], unit * drift**2
 
         def discrete(
-            unit: Values, sign: Scalar, valid: Bool[jax.Array, ""]
+            unit: Values, step: Scalar, valid: Bool[jax.Array, ""]
         ) -> tuple[Scalar, Values, Values, Values]:
-            change, scale = function(x + valid * sign * unit) - function(x), unit @ size
+            change, scale = function(x + valid * step * unit) - function(x), unit @ size
             valid &= change[0] != -jnp.inf
             change = jnp.where(valid, change, 0.0)
             chance = jax.nn.sigmoid(change[0])

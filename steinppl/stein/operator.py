@@ -31,13 +31,15 @@ class Axis:
     space: Space
     unit: Values
     discrete: bool
+    length: Scalar | float = 1.0
+    """How far a discrete coordinate's edge reaches. Between categories that can be any number."""
 
     def slope(
         self, function: Callable[[Observed], Values], x: Observed, blur: ByCoordinate | None = None
     ) -> Values:
         """A function's rate of change. Averaged over ±`blur`, it is continuous across a kink."""
         if self.discrete:
-            return function(x + self.unit) - function(x)
+            return function(x + self.length * self.unit) - function(x)
         if blur is None:
             return jax.jvp(function, (x,), (self.space.velocity(x, self.unit),))[1]
         ends = jax.vmap(lambda sign: function(self.space.move(x, sign * blur * self.unit)))
@@ -49,7 +51,7 @@ class Edges(NamedTuple):
     """The steps from a row to its discrete neighbours."""
 
     unit: Float[jax.Array, "edges coordinates"]
-    sign: Float[jax.Array, "edges"]
+    step: Float[jax.Array, "edges"]
     valid: Bool[jax.Array, "edges"]
     lower: Float[Array, "edges coordinates"]
     """The lower end of each edge. Fields are read there, so both ends see the same value."""
@@ -57,21 +59,18 @@ class Edges(NamedTuple):
 
 def directions(structure: Structure) -> int:
     """The number of directions that a row can move in."""
-    return len(structure.discrete) + int((structure.discrete & ~structure.binary).sum())
+    return int((~structure.discrete).sum()) + len(structure.neighbours[0])
 
 
 def edges(structure: Structure, space: Space, x: Observed) -> Edges:
-    two = structure.binary
-    single, double = np.flatnonzero(two), np.flatnonzero(structure.discrete & ~two)
-    index = np.concatenate([single, double, double])
-    unit = np.eye(len(two))[index]
-    limits = [space.limits(side)[index] for side in (0, 1)]
-    value = jnp.asarray(x)[index]
-    fixed = np.repeat([0.0, 1.0, -1.0], [len(single), len(double), len(double)])
-    sign = jnp.where(fixed == 0, jnp.where(value == limits[0], 1.0, -1.0), fixed)
-    valid = (value + sign >= limits[0]) & (value + sign <= limits[1])
+    index, offset = structure.neighbours
+    unit, value = np.eye(len(structure.discrete))[index], jnp.asarray(x)[index]
+    low, high = (space.limits(side)[index] for side in (0, 1))
+    around = (structure.binary | structure.unordered)[index]
+    step = jnp.where(around & (value + offset > high), offset - (high - low + 1), offset)
+    valid = (value + step >= low) & (value + step <= high)
     # An edge that leaves the support is read at the opposite edge, where the model is defined.
-    return Edges(unit, sign, valid, x - unit * ((sign < 0) == valid)[:, None])
+    return Edges(unit, step, valid, x - unit * (((step < 0) == valid) * abs(step))[:, None])
 
 
 def smooth_units(structure: Structure) -> Float[jax.Array, "smooth coordinates"]:
@@ -94,8 +93,8 @@ def drift(
         parts.append(total[np.flatnonzero(~discrete)] if discrete.any() else total)
     if discrete.any():
         edge = edges(model.structure, space, x)
-        change = jax.vmap(density)(x + (edge.valid * edge.sign)[:, None] * edge.unit) - density(x)
-        parts.append(jnp.where(edge.valid, edge.sign * jax.nn.sigmoid(change), 0.0))
+        change = jax.vmap(density)(x + (edge.valid * edge.step)[:, None] * edge.unit) - density(x)
+        parts.append(jnp.where(edge.valid, jnp.sign(edge.step) * jax.nn.sigmoid(change), 0.0))
     return jnp.concatenate(parts)
 
 
@@ -117,6 +116,6 @@ def expand(
         remainder = slope.sum(1)
     if discrete.any():
         edge = edges(model.structure, space, x)
-        read = jax.vmap(lambda unit, y: field(Axis(space, unit, discrete=True), y), out_axes=1)
-        values.append(jnp.where(edge.valid, read(edge.unit, edge.lower), 0.0))
+        read = jax.vmap(lambda unit, by, y: field(Axis(space, unit, True, by), y), out_axes=1)
+        values.append(jnp.where(edge.valid, read(edge.unit, abs(edge.step), edge.lower), 0.0))
     return jnp.concatenate(values, 1), remainder + jnp.zeros(len(values[0]))

@@ -22,7 +22,7 @@ from steinppl.steps.exploring import Explored, explore
 from steinppl.steps.gaussian import with_gaussians
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
-from steinppl.steps.sweeps import Sweep, orbit_sizes
+from steinppl.steps.sweeps import Sweep
 
 _JOINT_DIMENSIONS = 5
 """The most continuous coordinates that one lattice of a few hundred points can fill."""
@@ -94,9 +94,7 @@ def moves_whole_row(layout: Layout, rows: float) -> bool:
     """Whether steps that move every coordinate at once are affordable, for so many `rows`."""
     data = layout.data
     integer = data.kinds == "integer"
-    size, finer = (
-        math.prod(orbit_sizes((~integer).sum(), data.values[integer], k)) for k in (1, 2)
-    )
+    size, finer = (math.prod(data.orbit_sizes(np.arange(len(integer)), k)) for k in (1, 2))
     shared = size == finer and not data.z.shape[1]
     cheap = size * int(rows) <= _JOINT_MEMBERS or (shared and size <= _STATES)
     return len(data.kinds) == 1 or ((~integer).sum() <= _JOINT_DIMENSIONS and cheap)

@@ -46,8 +46,17 @@ class Layout:
 
     @functools.cached_property
     def _columns(self) -> tuple[Matrix, Vector, Vector]:
-        """The charts and the covariates standardised, with their means and standard deviations."""
-        data, values = self.data, np.c_[self.charts, self.data.z]
+        """The charts and the covariates standardised, with their means and standard deviations.
+
+        Codes in no order are left at zero. The indicators of their levels follow, the covariates'
+        first.
+        """
+        data, structure = self.data, self.data.model.structure
+        values = np.c_[self.charts, data.z]
+        values[:, np.r_[data.unordered, structure.covariate_levels > 2]] = 0.0
+        if common := sorted(data.problem.common_levels.items(), reverse=True):
+            codes = np.c_[data.x, data.z]
+            values = np.c_[values, *(codes[:, [column]] == levels for column, levels in common)]
         angles = np.flatnonzero(data.kinds == "angle")
         turned = data.mean(np.c_[np.sin(values[:, angles]), np.cos(values[:, angles])])
         towards = np.arctan2(*turned.reshape(2, -1))
@@ -68,24 +77,27 @@ class Layout:
     @property
     def standard(self) -> Matrix:
         """Each free coordinate, and then each covariate."""
-        return self._columns[0]
+        return self._columns[0][:, : len(self.data.kinds) + self.data.z.shape[1]]
 
     @functools.cached_property
     def _gram(self) -> Matrix:
-        """Their correlations, with a ridge that keeps a row from predicting itself.
+        """The columns' correlations, with a ridge that keeps a row from predicting itself.
 
         It is one when there are as many columns as rows, and is soon negligible with more rows.
         """
-        table, standard = self.data.problem.table, self.standard
+        table, standard = self.data.problem.table, self._columns[0]
         gram = table.team.sum((standard.T * self.data.weights) @ standard) / table.count[0]
         return gram + np.eye(len(gram)) * ((len(gram) / table.count[0]) ** 2 + 100 * _ROUNDING)
 
     @functools.cached_property
     def _given_covariates(self) -> Matrix:
         """The standardised charts, less their regression on the covariates."""
-        size, gram = len(self.data.kinds), self._gram
-        slopes = np.linalg.solve(gram[size:, size:], gram[size:, :size])
-        return self.standard[:, :size] - self.standard[:, size:] @ slopes
+        data, gram, standard = self.data, self._gram, self._columns[0]
+        common = data.problem.common_levels.items()
+        observed = sum(len(levels) for column, levels in common if column < data.x.shape[1])
+        own, given = slice(len(data.kinds)), slice(len(data.kinds), len(gram) - observed)
+        slopes = np.linalg.solve(gram[given, given], gram[given, own])
+        return standard[:, own] - standard[:, given] @ slopes
 
     @functools.cached_property
     def _principal(self) -> tuple[Indices, Matrix, Vector]:
@@ -124,7 +136,7 @@ class Layout:
         scale = np.where(scale > 0, scale, sd @ np.abs(onto))
         position, valleys = data.free @ onto, [Valleys()] * len(axes)
         for index in np.flatnonzero(data.kinds[axes] == "line"):
-            valleys[index] = Valleys.among(position[data.weights > 0, index])
+            valleys[index] = Valleys.among(position[data.unrelated, index])
             if valleys[index].start.size:  # A linear model would follow only the jumps across them.
                 short = valleys[index].shorten(position[:, index])
                 centre[:, index] = np.average(short, weights=data.weights)
@@ -145,7 +157,7 @@ class Layout:
     def each_coordinate(self) -> list[Sweep]:
         """A sweep along each free coordinate, around its regression on all else in the row."""
         size, precision = len(self.data.kinds), np.linalg.inv(self._gram)
-        residuals = (self.standard @ precision / np.diag(precision))[:, :size]
+        residuals = (self._columns[0] @ precision / np.diag(precision))[:, :size]
         return [
             self._sweep(np.array([axis]), unit[:, None], unit[None], residuals, shared=size == 1)
             for axis, unit in enumerate(np.eye(size))
@@ -205,5 +217,5 @@ def _mismatch(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tup
         # Mass that is all on one member can be anywhere up to the next.
         gaps = np.fmax(2 * (1 + offsets**2) / members, least)
         growth[:, direction] = np.maximum(spread, (chances**2 * gaps).sum(1))
-    sound = np.isfinite(shift + growth)
+    sound = np.isfinite(shift + growth) & ~sweep.data.unordered[sweep.axes]
     return np.where(sound, shift, 0.0), np.where(sound, np.minimum(growth, _FURTHEST), 1.0)

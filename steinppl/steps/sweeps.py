@@ -29,14 +29,7 @@ _AT_ONCE = 2**20
 _GAUSSIAN_MEMBERS = 4
 """The row, and three points of quadrature."""
 _ENUMERATED = 32
-"""An integer with no more values than this has all of them in every orbit."""
-
-
-def orbit_sizes(smooth: int, values: Vector, level: int) -> list[int]:
-    """The members of a lattice in `smooth` dimensions, then the cells of integers with `values`."""
-    single = int(_FEWEST * 2**level)
-    lattice = (1, single, int(_FEWEST_JOINT * 4**level))[min(smooth, 2)]
-    return [lattice, *(int(v) if v <= max(single, _ENUMERATED) else single for v in values)]
+"""An integer with no more values than this has all of them in every orbit, as a category does."""
 
 
 def distinct_rows(values: Matrix) -> tuple[Indices, Indices]:
@@ -74,6 +67,16 @@ class DistinctRows:
         return self.problem.model
 
     @functools.cached_property
+    def unrelated(self) -> Indices:
+        """The rows that have weight, with only one of those that complete the same row's gaps."""
+        used, origin = np.flatnonzero(self.weights), self.problem.positions
+        return (
+            used
+            if origin is None
+            else used[np.unique(origin[self.first[used]], return_index=True)[1]]
+        )
+
+    @functools.cached_property
     def free(self) -> Matrix:
         return self.model.space(self.z).locate(self.x)
 
@@ -102,6 +105,18 @@ class DistinctRows:
         """The most values that each free coordinate can take, in any row of any process."""
         most = (self.limits[1] - self.limits[0] + 1).max(0)
         return self.problem.table.team.gather(most).max(0)
+
+    @functools.cached_property
+    def unordered(self) -> Mask:
+        """Which free coordinates are codes in no order."""
+        return self.model.structure.unordered[self.coordinates]
+
+    def orbit_sizes(self, axes: Indices, level: int) -> list[int]:
+        """The members of a lattice in the continuous `axes`, then the cells of each integer one."""
+        single, integer = int(_FEWEST * 2**level), axes[self.kinds[axes] == "integer"]
+        lattice = (1, single, int(_FEWEST_JOINT * 4**level))[min(len(axes) - len(integer), 2)]
+        every = (self.values[integer] <= max(single, _ENUMERATED)) | self.unordered[integer]
+        return [lattice, *np.where(every, self.values[integer], single).astype(int).tolist()]
 
     @functools.cached_property
     def reach(self) -> tuple[Vector, Vector]:
@@ -174,7 +189,7 @@ class Sweep:
         return np.flatnonzero(self.data.kinds[self.axes] == "integer")
 
     def sizes(self, level: int) -> list[int]:
-        return orbit_sizes(len(self.smooth), self.data.values[self.axes[self.integer]], level)
+        return self.data.orbit_sizes(self.axes, level)
 
     def size(self, level: int) -> int:
         return _GAUSSIAN_MEMBERS if self.gaussian else math.prod(self.sizes(level))

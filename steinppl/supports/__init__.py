@@ -10,6 +10,7 @@ from numpyro.distributions.constraints import Constraint
 
 from steinppl.errors import ModelError
 from steinppl.supports.base import Support
+from steinppl.supports.categories import Categories
 from steinppl.supports.circle import Circle
 from steinppl.supports.lattice import Lattice
 from steinppl.supports.line import Line
@@ -17,7 +18,7 @@ from steinppl.supports.simplex import Simplex
 from steinppl.supports.sphere import Sphere
 
 # The first match wins: NumPyro's `circular` is a kind of interval.
-_KINDS: tuple[type[Support], ...] = (Circle, Simplex, Sphere, Lattice, Line)
+_KINDS: tuple[type[Support], ...] = (Circle, Simplex, Sphere, Categories, Lattice, Line)
 
 
 def elementwise(constraint: Constraint) -> Constraint:
@@ -38,5 +39,6 @@ def classify(
     raise ModelError(
         f"The observed variable {name!r} has the support {constraint!r}, for which there is no "
         "Stein operator. Use real, positive, greater_than, less_than, interval, simplex, "
-        "circular, sphere, boolean or an integer constraint from steinppl.constraints."
+        "circular, sphere, boolean or an integer constraint from steinppl.constraints, or "
+        "sp.categorical."
     )

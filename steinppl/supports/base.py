@@ -16,6 +16,8 @@ from steinppl.arrays import (
     Columns,
     Free,
     HostObserved,
+    Mask,
+    Matrix,
     Observed,
     Operand,
     PerRow,
@@ -86,6 +88,15 @@ class Support(ABC):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def limits(self) -> tuple[ByCoordinate, ByCoordinate]:
+        """The bounds, which are infinite where there are none."""
+        none = np.full(self.size, np.inf)
+        return (
+            -none if self.lower is None else self.lower,
+            none if self.upper is None else self.upper,
+        )
+
     @abstractmethod
     def outside(self, x: Columns) -> RowFlags:
         """Which rows are not in the support, allowing for rounding."""
@@ -119,6 +130,21 @@ class Support(ABC):
     def move(self, x: Observed, step: ByCoordinate) -> Observed:
         """A finite move that starts out along `velocity(x, step)` and stays in the support."""
         return x + step
+
+    def fit_into_gaps(self, x: Matrix, gaps: Mask) -> Matrix:
+        """Alter the values in the `gaps` so that they are off the boundary and the row is valid."""
+        low, high = self.limits
+        usual = self.embed(np.zeros_like(x))[0]
+        return np.where(gaps & ~((low < x) & (x < high)), usual, x)
+
+    def move_gaps(self, x: Matrix, gaps: Mask, step: Matrix) -> tuple[Matrix, Matrix]:
+        """A move of the `gaps` alone, which the opposite step undoes, and its log Jacobians.
+
+        The step is zero outside the gaps.
+        """
+        moved, one = np.where(step != 0, self.move(x, step), x), np.ones_like(x)
+        stretch = np.log(self.velocity(moved, one) / self.velocity(x, one))
+        return moved, np.where(step != 0, stretch, 0.0)
 
     def between(
         self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float

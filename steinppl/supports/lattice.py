@@ -1,5 +1,7 @@
 """Booleans and integers."""
 
+from typing import ClassVar
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +13,8 @@ from steinppl.arrays import (
     ByCoordinate,
     Columns,
     HostObserved,
+    Mask,
+    Matrix,
     Observed,
     Operand,
     RowFlags,
@@ -24,7 +28,7 @@ from steinppl.supports.robust import Mean
 class Lattice(Support):
     """Two values are neighbours when one coordinate differs by one."""
 
-    constraints = (
+    constraints: ClassVar[tuple[type, ...]] = (
         type(constraints.boolean),
         constraints.integer_interval,
         constraints.integer_greater_than,
@@ -56,6 +60,16 @@ class Lattice(Support):
         moved = x + xp.round(step)
         moved = moved if self.lower is None else xp.maximum(moved, self.lower)
         return moved if self.upper is None else xp.minimum(moved, self.upper)
+
+    def fit_into_gaps(self, x: Matrix, gaps: Mask) -> Matrix:
+        return np.where(gaps, np.clip(np.round(x), *self.limits), x)
+
+    def move_gaps(self, x: Matrix, gaps: Mask, step: Matrix) -> tuple[Matrix, Matrix]:
+        # Between two bounds a move wraps round. One that passes a lone bound is not made.
+        moved, (low, high) = x + np.sign(step) * np.ceil(np.abs(step)), self.limits
+        if self.lower is not None and self.upper is not None:
+            moved = low + (moved - low) % (high - low + 1)
+        return np.where((low <= moved) & (moved <= high), moved, x), np.zeros_like(x)
 
     def between(
         self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float

@@ -9,6 +9,8 @@ from steinppl.arrays import (
     Columns,
     Free,
     HostObserved,
+    Mask,
+    Matrix,
     Observed,
     PerRow,
     RowFlags,
@@ -67,6 +69,19 @@ class Simplex(Support):
 
     def move(self, x: Observed, step: ByCoordinate) -> Observed:
         return self._normalise(x * namespace(x, step).exp(step))
+
+    def fit_into_gaps(self, x: Matrix, gaps: Mask) -> Matrix:
+        """The gaps share equally what the other parts leave."""
+        parts, open_ = self._vectors(x), self._vectors(gaps)
+        left = np.maximum(1 - parts.sum(-1, where=~open_, keepdims=True), 0)
+        return flatten(np.where(open_, left / open_.sum(-1, keepdims=True), parts))
+
+    def move_gaps(self, x: Matrix, gaps: Mask, step: Matrix) -> tuple[Matrix, Matrix]:
+        own = self._vectors(x * gaps)
+        grown = own * np.exp(self._vectors(step))
+        growth = step + flatten(0 * own + np.log(own.sum(-1) / grown.sum(-1))[..., None])
+        growth = np.where(gaps & (x > 0), growth, 0.0)
+        return x * np.exp(growth), growth
 
     def chart(self, x: Observed, pad: ByCoordinate | float) -> ByCoordinate:
         log = namespace(x).log

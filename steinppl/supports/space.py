@@ -15,6 +15,7 @@ from steinppl.arrays import (
     Free,
     HostObserved,
     Mask,
+    Matrix,
     Observed,
     Same,
     Vectors,
@@ -71,6 +72,12 @@ class Space:
     ) -> Float[Same, "*rows coordinates"]:
         return self._each("move", x, step)
 
+    def fit_into_gaps(self, x: Matrix, gaps: Mask) -> Matrix:
+        return self._each("fit_into_gaps", x, gaps)
+
+    def move_gaps(self, x: Matrix, gaps: Mask, step: Matrix) -> tuple[Matrix, Matrix]:
+        return self._each("move_gaps", x, gaps, step)
+
     def centre_and_scale(self, x: Columns, pad: Columns, mean: Mean) -> tuple[Vectors, Vectors]:
         found = [s.centre_and_scale(x[..., part], pad[..., part], mean) for s, part in self]
         return jax.tree.map(_join, *found)
@@ -125,9 +132,7 @@ class Space:
 
     def limits(self, side: int) -> ByCoordinate:
         """The least (side 0) or greatest (side 1) value of each coordinate."""
-        bounds = [(s, (s.lower, s.upper)[side]) for s in self.supports]
-        none = (-np.inf, np.inf)[side]
-        return _join(*(np.full(s.size, none) if b is None else b for s, b in bounds))
+        return _join(*(support.limits[side] for support in self.supports))
 
     @property
     def linear_coordinates(self) -> Mask:

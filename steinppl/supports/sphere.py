@@ -10,12 +10,14 @@ from steinppl.arrays import (
     Columns,
     Free,
     HostObserved,
+    Mask,
+    Matrix,
     Observed,
     PerRow,
     RowFlags,
     Vectors,
 )
-from steinppl.runtime import namespace
+from steinppl.runtime import TINY, namespace
 from steinppl.supports.base import Placement, Support, flatten, log_sigmoid
 
 _DECIMALS = 0.001
@@ -54,6 +56,26 @@ class Sphere(Support):
 
     def move(self, x: Observed, step: ByCoordinate) -> Observed:
         return self.tidy(x + self.velocity(x, step))
+
+    def fit_into_gaps(self, x: Matrix, gaps: Mask) -> Matrix:
+        """The gaps share equally the squared length that the other entries leave."""
+        vectors, open_ = self._vectors(x), self._vectors(gaps)
+        left = np.maximum(1 - (vectors**2).sum(-1, where=~open_, keepdims=True), 0)
+        shares = np.copysign(np.sqrt(left / open_.sum(-1, keepdims=True)), vectors)
+        return flatten(np.where(open_, shares, vectors))
+
+    def move_gaps(self, x: Matrix, gaps: Mask, step: Matrix) -> tuple[Matrix, Matrix]:
+        """Turn the gaps in the plane of their diagonal and the step. A lone gap changes sign."""
+        vectors, open_, step = map(self._vectors, (x, gaps, step))
+        count = open_.sum(-1, keepdims=True)
+        first = open_ / np.sqrt(np.maximum(count, 1))
+        second = step - first * (first * step).sum(-1, keepdims=True)
+        length = np.linalg.norm(second, axis=-1, keepdims=True)
+        second = second / (length + TINY)
+        angle = length / (np.linalg.norm(vectors * open_, axis=-1, keepdims=True) + _EPSILON)
+        here = (vectors * (first + 1j * second)).sum(-1, keepdims=True)
+        turned = vectors + (here * np.expm1(1j * angle) * (first - 1j * second)).real
+        return flatten(np.where((count == 1) & (step != 0), -vectors, turned)), np.zeros_like(x)
 
     def between(
         self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float

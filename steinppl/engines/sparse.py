@@ -1,0 +1,90 @@
+"""DLE with some entries of the parameters chosen to be exactly zero."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from steinppl.data.problem import Problem
+from steinppl.engines.base import Engine
+from steinppl.engines.dle import DLE
+from steinppl.errors import ModelError
+from steinppl.posterior.estimate import Estimate, Selected
+from steinppl.runtime import require_memory
+from steinppl.solve.starts import default_start
+from steinppl.sparse.entries import Entries
+from steinppl.sparse.selecting import choose_entries
+
+_MATRICES, _TERMS = 4.0, 8.0
+"""The copies of the result's covariance, and of every row's slopes, that are held at once."""
+
+
+@dataclass(frozen=True)
+class SparseDLE(Engine):
+    """Choose which entries of some parameters are zero, and fit the rest by DLE.
+
+    It follows an L1 path, takes one point on it, and refits the entries that are not zero there.
+    There may be more parameters than rows. The result is as for `DLE`, and its `fit` group also has
+    `selected` by `parameter`, `path` by `penalty` and `parameter`, `ebic` by `penalty`, and
+    `chosen_penalty`. Standard errors are those of the refit, and ignore the selection.
+
+    Parameters
+    ----------
+    sparse
+        The name of a parameter whose entries may be zero, or a list of names. For a positive
+        definite matrix, the entries off its diagonal may be.
+    penalty
+        "ebic" takes the point with the least extended BIC. A number takes the point at that
+        penalty, where an entry is kept if its z-score is above about penalty × √n.
+
+    Examples
+    --------
+    >>> @sp.model
+    ... def regression():
+    ...     z = sp.covariate("z")
+    ...     sp.factor("error", -((sp.observed("y") - z @ sp.param("beta", shape=z.shape)) ** 2) / 2)
+    >>> z, noise = np.split(np.random.default_rng(0).normal(size=(100, 6)), [5], 1)
+    >>> result = sp.fit(regression, {"z": z, "y": z[:, 2] + noise[:, 0]}, sp.SparseDLE("beta"))
+    >>> result["fit"]["selected"].values.tolist()
+    [False, False, True, False, False]
+    """
+
+    sparse: str | Sequence[str]
+    penalty: str | float = "ebic"
+
+    def __post_init__(self) -> None:
+        many = isinstance(self.sparse, list | tuple | set)
+        names = tuple(self.sparse) if many else (self.sparse,)
+        if not (names and all(isinstance(name, str) for name in names)):
+            raise ModelError(f"`sparse` is {self.sparse!r}. Give a parameter's name, or a list.")
+        object.__setattr__(self, "sparse", names if many else self.sparse)
+        number = isinstance(self.penalty, Real) and not isinstance(self.penalty, bool)
+        if not (0 <= float(self.penalty) < np.inf if number else self.penalty == "ebic"):
+            raise ModelError(f'`penalty` is {self.penalty!r}. Give "ebic", or a number from 0 up.')
+
+    @property
+    def _imputes(self) -> bool:
+        return True
+
+    def _estimate(self, problem: Problem) -> Estimate:
+        parameters = problem.model.parameters
+        entries = Entries.of(
+            parameters, [self.sparse] if isinstance(self.sparse, str) else self.sparse
+        )
+        require_memory(
+            parameters.size * (_MATRICES * parameters.size + _TERMS * problem.table.x.shape[1]),
+            f"A sparse fit with {parameters.size:,} parameters",
+            "Use a model with fewer parameters.",
+        )
+        penalty = None if isinstance(self.penalty, str) else float(self.penalty)
+        choice = choose_entries(problem, entries, penalty)
+        # A convex loss needs no start, and is quicker without one.
+        start = np.full(parameters.size, np.nan) if problem.structure.convex else choice.theta
+        chosen = entries.restricted(problem, choice.chosen, start)
+        if chosen.model.parameters.free:
+            estimate = DLE()._estimate(chosen)
+        else:
+            estimate = Estimate(default_start(chosen), np.zeros((1, 0, 0)))
+        selected = Selected(chosen.model, entries.in_theta(choice.chosen), *choice[2:])
+        return replace(estimate, selected=selected)

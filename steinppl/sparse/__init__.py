@@ -1,0 +1,6 @@
+"""Choose which entries of some parameters are zero.
+
+`entries` says which entries may be, and makes the model in which some are. `expansion` expands the
+long steps' loss to second order, `lasso` follows an L1 path on that expansion, and `selecting`
+repeats the two until the choice stays put.
+"""

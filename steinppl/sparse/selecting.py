@@ -1,0 +1,174 @@
+"""Expand the loss, follow the path, move to its best refit, and repeat until that stays put.
+
+The last path is therefore on the expansion at the chosen model's own estimate. There it judges an
+entry that is in the model by Wald's test, and one that is not by the score test.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from steinppl.arrays import Mask, Matrix, Vector
+from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.review import review
+from steinppl.data.problem import Problem
+from steinppl.errors import FitError
+from steinppl.imputation.completions import Imputer
+from steinppl.language.points import advance
+from steinppl.progress import stage, tick
+from steinppl.solve.priors import own_scale_penalty
+from steinppl.solve.starts import default_start
+from steinppl.sparse.entries import Entries
+from steinppl.sparse.expansion import Expansion
+from steinppl.sparse.lasso import Lasso, cost
+from steinppl.steps.exploring import explore
+from steinppl.steps.fitting import choose_sweeps
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.placing import Layout, focus
+from steinppl.steps.sweeps import DistinctRows
+
+_ROUNDS = 30
+"""The most expansions. Four or five are usual."""
+_SETTLED = 0.1
+"""A squared step, in standard errors for each free entry, that changes no z-score to speak of."""
+_LENGTHS = 0.5 ** np.arange(12)
+"""The shares of a step that are tried, until one lowers the criterion."""
+_FEW_ROWS, _GENEROUS = 4, 2.0
+"""With fewer rows than this for each candidate in a sweep, many effects can mask one another. A
+second search then starts from all that pass this threshold."""
+_ROWS_PER_ENTRY = 3
+"""The path stops before there are fewer values than this for each entry and sweep that sees it."""
+_IMPUTATIONS, _DRAWS = 2, 4
+"""How often the choice is made again with the gaps drawn anew, and the draws of each row."""
+
+
+class Choice(NamedTuple):
+    chosen: Mask
+    """Which of the optional entries are not zero."""
+    theta: Vector
+    penalty: float
+    penalties: Vector
+    """The path's thresholds over √n, which is the scale of a lasso on standardised columns."""
+    path: Matrix
+    criterion: Vector
+
+
+class _Found(NamedTuple):
+    lasso: Lasso
+    """The last one whose best point was an improvement, or was where it started."""
+    steps: LongSteps
+    theta: Vector
+
+
+def choose_entries(problem: Problem, entries: Entries, penalty: float | None) -> Choice:
+    """The entries at a given `penalty`, or else where the extended BIC is least."""
+    found = _select(replace(problem, gaps=None), entries, None)
+    imputer = Imputer(problem) if problem.imputes else None
+    for _ in range(_IMPUTATIONS):
+        if imputer:
+            stage("filling gaps")
+            found = _select(imputer.complete(found.theta, _DRAWS).problem, entries, found.theta)
+    lasso, root = found.lasso, np.sqrt(problem.table.count[0])
+    thresholds, points, criterion = lasso.path
+    b = points[criterion.argmin()]
+    if penalty is not None:
+        b = lasso.solve(penalty * root, points[np.abs(thresholds - penalty * root).argmin()])
+    refit = lasso.refit(b)
+    return Choice(
+        np.isin(range(len(b)), refit.free),
+        found.theta if penalty is None else lasso.expansion.towards(refit.b),
+        thresholds[criterion.argmin()] / root if penalty is None else penalty,
+        thresholds / root,
+        np.array([lasso.expansion.towards(point) for point in points]),
+        criterion,
+    )
+
+
+def _select(problem: Problem, entries: Entries, start: Vector | None) -> _Found:
+    """For rows with no gaps."""
+    stage("searching")
+    theta = _without_any(problem, entries) if start is None else start
+    sweeps = choose_sweeps(Layout(DistinctRows.of(problem)))
+    steps = LongSteps(sweeps, 0 if problem.is_network else 1)
+    stage("selecting")
+    if steps.gaussian and not np.isfinite(steps.loss(theta)):  # Every variance was optional.
+        theta = _settle(LongSteps(sweeps, 0, exploring=True), entries, theta).theta
+    found = _settle(steps, entries, theta)
+    if start is None and problem.table.count[0] < _FEW_ROWS * max(s.touched for s in sweeps):
+        other = _settle(found.steps, entries, found.theta, generous=True)
+        dispersion = min(each.lasso.expansion.dispersion for each in (found, other))
+        return min(
+            found, other, key=lambda f: _criterion(other.steps, entries, f.theta, dispersion)
+        )
+    return found
+
+
+def _without_any(problem: Problem, entries: Entries) -> Vector:
+    """A rough estimate when all the optional entries are zero."""
+    none = np.zeros(entries.optional.sum(), bool)
+    null = entries.restricted(problem, none, problem.traced.init)
+    point, easy = default_start(null), problem.structure.convex and problem.structure.discrete.all()
+    if null.model.parameters.free and not easy:
+        layout = Layout(DistinctRows.of(null))
+        best = explore(layout, LongSteps(choose_sweeps(layout), 0), False, []).best
+        point = best.point if best.converged[0] else point
+    values = zip(
+        null.model.parameters.members, null.model.parameters.split(point.theta[0]), strict=True
+    )
+    return np.concatenate([np.ravel(member.as_declared(value)) for member, value in values])
+
+
+def _criterion(steps: LongSteps, entries: Entries, theta: Vector, dispersion: float) -> float:
+    """The extended BIC from the loss itself, which its expansion only approximates."""
+    problem, values, loss = steps.data.problem, entries.values(theta), steps.loss(theta)
+    if problem.structure.outputs.priors:
+        loss += float(own_scale_penalty(problem.model, theta)[0])
+    return 2 * loss / dispersion + cost(
+        np.count_nonzero(values), len(values), problem.table.count[0]
+    )
+
+
+def _settle(steps: LongSteps, entries: Entries, theta: Vector, generous: bool = False) -> _Found:
+    problem, found = steps.data.problem, None
+    rows, sees = problem.table.count[0], min(len(steps.data.kinds), 2)
+    most = int(rows * len(steps.data.kinds) / sees / _ROWS_PER_ENTRY)
+    for count in range(_ROUNDS):
+        tick()
+        if not (steps.exhaustive or steps.exploring):
+            steps = LongSteps([focus(sweep, theta, 1) for sweep in steps.sweeps], steps.level)
+        expansion = Expansion.at(steps, entries, theta)
+        if not np.isfinite(expansion.loss):
+            _refuse(problem, theta)
+        lasso, forced = Lasso(expansion, rows, most), generous and not count
+        thresholds, points, criterion = lasso.path
+        best = np.abs(thresholds - _GENEROUS).argmin() if forced else criterion.argmin()
+        target = lasso.refit(points[best]).b
+        change = target - expansion.here
+        length = change @ expansion.times(change)
+        same = np.array_equal(target != 0, expansion.here != 0)
+        free = np.count_nonzero(target) + np.sum(~entries.optional)
+        if same and length + expansion.unsettled <= _SETTLED * free:
+            return _Found(lasso, steps, expansion.towards(target))
+        here = 2 * expansion.loss / expansion.dispersion
+        here += cost(np.count_nonzero(entries.values(theta)), len(target), rows)
+        trials = (expansion.towards(target, share) for share in _LENGTHS)
+        limit, dispersion = np.inf if forced else here, expansion.dispersion
+        better = next(
+            (t for t in trials if _criterion(steps, entries, t, dispersion) < limit), None
+        )
+        if better is None:
+            break
+        found, theta = _Found(lasso, steps, better), better
+    return found or _Found(lasso, steps, theta)
+
+
+def _refuse(problem: Problem, theta: Vector) -> None:
+    """Any fault in the data or the model is the better message."""
+    review(
+        Candidate(problem, advance(problem.model.parameters, theta[None]), Assumes.NOTHING), False
+    )
+    raise FitError(
+        "The objective is not finite when the sparse entries are zero. The model must be a proper "
+        "density then: declare any entries that it cannot do without as a parameter of their own."
+    )
