@@ -150,7 +150,7 @@ def study(case, missing, replicates):
 
 
 def main(output, small=False):
-    replicates = 6 if small else 400
+    replicates = 6 if small else 200
     table = pd.DataFrame({name: study(*case, replicates) for name, case in CASES.items()}).T
     print(table.round(3).to_string())
     figure, ax = plt.subplots(figsize=(6, 3), layout="constrained")

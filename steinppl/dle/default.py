@@ -44,6 +44,8 @@ _LOCAL_SHARE = 0.8
 It usually has more, and across a valley or for a rare event it has next to none."""
 _MANY_ROWS = 2**16
 """With so many rows, long steps take longer than compiling the dictionary does."""
+_COMPLETIONS = 3
+"""With more completions of each row than this, the same holds wherever a row is not narrow."""
 _FEW = 4
 """Fewer parameters than this count as so many, since one distance alone can be long by chance."""
 _AGREEMENT = 3.0
@@ -71,8 +73,10 @@ def find_root(problem: Problem, thorough: bool = False, level: int = 0) -> Root:
 
 def _is_wide(layout: Layout, problem: Problem) -> bool:
     """Whether long steps would cost more than the dictionary. In a network they cost less."""
-    structure = problem.structure
-    many = len(layout.data.kinds) > _NARROW and structure.convex and not structure.discrete.any()
+    structure, table = problem.structure, problem.table
+    completed = table.team.sum(np.count_nonzero(table.weights)) > _COMPLETIONS * table.count[0]
+    many = len(layout.data.kinds) > _NARROW and not structure.discrete.any()
+    many = many and (structure.convex or completed)
     return (many or not moves_whole_row(layout, problem.table.count[0])) and not problem.is_network
 
 
