@@ -12,7 +12,7 @@ import xarray as xr
 import steinppl as sp
 from gallery.benchmarks import surveys
 from gallery.benchmarks.workloads import poisson_regression
-from tests.helpers import POSITIVE, estimate, regression, std_error
+from tests.helpers import POSITIVE, density, estimate, regression, std_error
 
 
 def selected(result):
@@ -207,3 +207,11 @@ def test_what_is_no_network_is_refused(rng):
     for name, message in ("link", "neither square nor"), ("lnk", "It has 'link'"):
         with pytest.raises(sp.DataError, match=message):
             sp.plot_network(result, name)
+
+
+def test_a_density_may_need_some_of_its_sparse_entries_to_decay(rng):
+    powers, x = density(lambda x, t: t @ x ** jnp.arange(1, 5), shape=4), rng.normal(size=1000)
+    result = sp.fit(powers, x, sp.SparseDLE("theta"))
+    np.testing.assert_allclose(estimate(result), [0, -0.5 / np.mean(x**2), 0, 0], atol=1e-3)
+    with pytest.warns(sp.FitWarning, match="does not decay"):
+        sp.fit(powers, x, sp.SparseDLE("theta", 1e6))

@@ -6,10 +6,13 @@ from numbers import Real
 
 import numpy as np
 
+from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.errors import ModelError
+from steinppl.language.points import advance
 from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.runtime import require_memory
 from steinppl.solve.starts import default_start
@@ -85,6 +88,8 @@ class SparseDLE(Engine):
         if chosen.model.parameters.free:
             estimate = DLE()._estimate(chosen)
         else:
+            zero = advance(parameters, np.zeros((1, parameters.size)))
+            review(Candidate(problem, zero, Assumes.STEIN_IDENTITY))
             estimate = Estimate(default_start(chosen), np.zeros((1, 0, 0)))
         selected = Selected(chosen.model, entries.in_theta(choice.chosen), *choice[2:])
         return replace(estimate, selected=selected)

@@ -9,7 +9,7 @@ from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.supports.circle import wrap
 
-_FIRST, _LONGEST = 6, 1536
+_FIRST, _LONGEST = 12, 1536
 """The moves for each gap in a chain's first run, and in the longest that is tried."""
 _TOGETHER = 0.25
 """The share of moves that change all of a row's gaps at once, which correlated ones need."""
@@ -17,9 +17,9 @@ _FAR = 0.1
 """The share of moves that are as long as the distance between two rows, and so can change mode."""
 _ACCEPTED = 0.25
 """The share of moves to accept. Barker's rule accepts half of the very shortest."""
-_MIXED, _NOISE = 0.95, 1.5
+_MIXED, _ERRORS = 0.95, 3.0
 """Chains have mixed once they move this share of the distance between two of them, which is an
-autocorrelation of 0.1. From m gaps that share is uncertain by about the second number over √m."""
+autocorrelation of 0.1, or are within so many standard errors of that."""
 
 
 class Chains:
@@ -56,14 +56,18 @@ class Chains:
     def _has_mixed(self, before: np.ndarray) -> bool:
         old, new = (self._chart(x, self.z) for x in (before, self.x))
 
-        def distance(change: np.ndarray) -> Vector:
+        def distance(change: np.ndarray) -> Matrix:
             change = np.where(self._angles, wrap(change), change)
             change = np.where(self.problem.structure.unordered, change != 0, np.abs(change))
-            return change.sum((0, 1), where=self.gaps)
+            return change.sum(0) * self.gaps
 
-        moved, apart = distance(new - old), distance(new - np.roll(new, 1, 0))
-        least = _MIXED - _NOISE / np.sqrt(len(new) * self.gaps.sum(0) + 1)
-        return bool((moved >= least * apart).all())
+        # Rows are independent. Each coordinate is judged, and then all of them together.
+        apart = distance(new - np.roll(new, 1, 0))
+        excess = (distance(new - old) - _MIXED * apart) / (apart.sum(0) / self.gaps.sum(0))
+        excess = np.nan_to_num(excess, posinf=0.0)
+        excess = np.c_[excess, excess.sum(1)]
+        errors = np.sqrt((excess**2).sum(0))
+        return bool((excess.sum(0) >= -_ERRORS * errors).all())
 
     def _run(self, theta: Vector) -> Float[np.ndarray, "chains rows coordinates"]:
         """Move each gap `_length` times. Rows with more gaps go on for longer."""

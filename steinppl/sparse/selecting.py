@@ -39,6 +39,8 @@ _FEW_ROWS, _GENEROUS = 4, 2.0
 second search then starts from all that pass this threshold."""
 _ROWS_PER_ENTRY = 3
 """The path stops before there are fewer values than this for each entry and sweep that sees it."""
+_FLAT = 30.0
+"""A density that is so many times as wide as the data's own spread may not decay at all."""
 _IMPUTATIONS, _DRAWS = 2, 4
 """How often the choice is made again with the gaps drawn anew, and the draws of each row."""
 
@@ -89,11 +91,13 @@ def _select(problem: Problem, entries: Entries, start: Vector | None) -> _Found:
     """For rows with no gaps."""
     stage("searching")
     theta = _without_any(problem, entries) if start is None else start
-    sweeps = choose_sweeps(Layout(DistinctRows.of(problem)))
+    layout = Layout(DistinctRows.of(problem))
+    sweeps = choose_sweeps(layout)
     steps = LongSteps(sweeps, 0 if problem.is_network else 1)
     stage("selecting")
-    if steps.gaussian and not np.isfinite(steps.loss(theta)):  # Every variance was optional.
-        theta = _settle(LongSteps(sweeps, 0, exploring=True), entries, theta).theta
+    if start is None and _is_flat(steps, theta):  # Score matching needs no proper density.
+        matching = LongSteps(layout.each_coordinate(), 0, exploring=True)
+        theta = _settle(matching, entries, theta, generous=True).theta
     found = _settle(steps, entries, theta)
     if start is None and problem.table.count[0] < _FEW_ROWS * max(s.touched for s in sweeps):
         other = _settle(found.steps, entries, found.theta, generous=True)
@@ -161,6 +165,14 @@ def _settle(steps: LongSteps, entries: Entries, theta: Vector, generous: bool = 
             break
         found, theta = _Found(lasso, steps, better), better
     return found or _Found(lasso, steps, theta)
+
+
+def _is_flat(steps: LongSteps, theta: Vector) -> bool:
+    """Whether the density fails to decay, as when all the entries that make it do are optional."""
+    if steps.gaussian and not np.isfinite(steps.loss(theta)):
+        return True
+    smooth = [sweep for sweep in steps.sweeps if sweep.smooth.size]
+    return any((np.median(focus(s, theta, 1).scale / s.scale, 0) > _FLAT).any() for s in smooth)
 
 
 def _refuse(problem: Problem, theta: Vector) -> None:
