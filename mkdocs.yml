@@ -25,6 +25,7 @@ nav:
   - The language: language.md
   - Coming from NumPyro: numpyro.md
   - Supports and features: supports.md
+  - Surveys and networks: networks.md
   - Choosing an engine: engines.md
   - Reading and saving a result: results.md
   - Checking and choosing a model: checking.md

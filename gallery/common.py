@@ -44,5 +44,5 @@ def save_network(fit, parameter, output, name):
     strongest = links.sort_values("estimate", key=abs, ascending=False).head(8)
     print(lines[0], f"The strongest of {len(links)} links:", strongest.round(3), sep="\n")
     print(*lines[2 + int(fit["fit"]["selected"].sum()) :], sep="\n")
-    save(sp.plot_network(fit, parameter)[0].figure, output, name)
+    save(sp.plot_network(fit, parameter)[0].figure, output, f"{name}_links")
     return links

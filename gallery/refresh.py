@@ -1,4 +1,4 @@
-"""Run the six problems and the tutorial, and rewrite the output and pictures in the manual."""
+"""Run the problems and the tutorial, and rewrite the output and pictures in the manual."""
 
 import argparse
 import ast
@@ -20,6 +20,7 @@ PROBLEMS = sorted(path.stem for path in ROOT.glob("gallery/problems/[!_]*.py"))
 CAPTIONS = {
     "": "Posterior means and intervals, by DLE and by NUTS",
     "_density": "The fitted density over a histogram of the data",
+    "_links": "The links that were chosen, as a graph",
     "_profile": "Each parameter's profile, against its Gaussian approximation",
     "_ratio": "The estimated ratio of the data's density to the model's",
 }

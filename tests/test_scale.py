@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import steinppl as sp
-from gallery.benchmarks import families, workloads
+from gallery.benchmarks import accuracy, families, surveys, workloads
 from gallery.paper import models
 from steinppl.data import blocks
 from tests.helpers import density, identity, mean, regression, regression_data
@@ -118,6 +118,8 @@ def large_fits(share):
         (workloads.graphical_model, rng.normal(size=(900, 13))),
     ]
     fits = [sp.fit(model, share(x))["fit"] for model, x in cases]
+    for model, data, *_ in (surveys.potts_case(rng), surveys.ising_case(rng)):
+        fits.append(sp.fit(model, share(data["x"]), missing="impute")["fit"].fillna(0))
     parts = [
         (f["estimate"] / f["std_error"], np.log(f["std_error"]), f["gof_pvalue"]) for f in fits
     ]
@@ -195,3 +197,12 @@ def test_a_regression_on_very_many_rows_is_the_mle_even_if_the_model_is_wrong(di
     reference = sm.Poisson(y, z).fit(disp=False, cov_type="HC0")
     assert_allclose((fit["estimate"] - reference.params) / reference.bse, 0, atol=0.3)
     assert_allclose(fit["std_error"], reference.bse, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_a_mixture_on_very_many_rows_keeps_both_components():
+    # Score matching loses one of them here, and what is left passes for an exponential family.
+    case = accuracy.MODELS["Mixture, 2-d, overlapping"]
+    fit = sp.fit(case.model, {name: v[0] for name, v in case.data(1, 70_000, 1).items()})["fit"]
+    share = fit["estimate"].sel(parameter="share").item()
+    assert min(share, 1 - share) == pytest.approx(0.4, abs=4 * np.sqrt(0.4 * 0.6 / 70_000) * 1.2)

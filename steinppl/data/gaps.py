@@ -10,6 +10,7 @@ from steinppl.errors import DataError
 from steinppl.language.description import Description
 
 Missing = Literal["raise", "drop", "impute"]
+"""What a fit does about gaps in the data."""
 
 COUNTS = ("n_missing", "n_dropped", "n_imputed")
 """The cells that are missing, the rows that are dropped, and the rows that are kept with gaps."""

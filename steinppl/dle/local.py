@@ -17,7 +17,7 @@ from steinppl.language.points import Point
 from steinppl.progress import stage
 from steinppl.solve.covariance import Expected, compare, moderate, rows_noise, rows_variance
 from steinppl.solve.dual import saddle_point
-from steinppl.solve.linalg import apply, dot, symmetric, whitener
+from steinppl.solve.linalg import apply, dot, null_entries, symmetric, whitener
 from steinppl.solve.moment_matching import Moments, match_moments
 from steinppl.solve.newton import Minimum
 from steinppl.solve.quadratic import Penalty, no_penalty
@@ -89,6 +89,9 @@ def _neighbours_suffice(pilot: Pilot, layout: Layout) -> bool:
     if counts.any() or not enough_rows(problem) or not pilot.minimum.converged[0]:
         return False
     point = pilot.minimum.point
+    # A mixture that has lost a component looks like an exponential family, but is singular.
+    if not structure.convex and null_entries(pilot.minimum.quadratic.hessian).any():
+        return False
     linear = structure.convex or is_exponential_family(LongSteps(choose_sweeps(layout), 0), point)
     return linear and is_smooth(problem, point)
 

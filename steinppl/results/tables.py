@@ -140,7 +140,13 @@ class Summary:
 
     def __repr__(self) -> str:
         with pd.option_context("display.unicode.east_asian_width", True):
-            return "\n".join([self._title, *[self._rounded().to_string()] * bool(self._shown.any()), *self._notes])
+            return "\n".join(
+                [
+                    self._title,
+                    *[self._rounded().to_string()] * bool(self._shown.any()),
+                    *self._notes,
+                ]
+            )
 
     def _repr_html_(self) -> str:
         title, *notes = (f"<p>{html.escape(text)}</p>" for text in (self._title, *self._notes))
