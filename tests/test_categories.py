@@ -254,11 +254,12 @@ def test_variables_share_levels_with_each_other_and_with_columns():
         price = sp.covariate("price", dims="modes")[mode] if priced else 0
         sp.factor("choice", sp.param("habit") * (mode == before) - price)
 
-    data = {"before": ["car", "car", "train"], "mode": ["bus", "car", "train"]}
+    data = {"before": pd.Categorical(["car", "car", "train"]), "mode": ["bus", "car", "train"]}
     data["price"] = pd.DataFrame({"train": [1.0] * 3, "car": 2.0, "bus": 4.0})
     for priced in (False, True):
         expected = np.array([0, 1, 1]) - priced * np.array([4, 2, 1])
-        np.testing.assert_allclose(sp.log_density(travel, data, {"habit": 1.0}), expected)
+        found = sp.log_density(travel, data, {"habit": 1.0})
+        np.testing.assert_allclose(found, expected)
 
 
 def test_a_parameter_takes_its_shape_from_its_dims(rng):
@@ -286,6 +287,8 @@ def test_a_parameter_takes_its_shape_from_its_dims(rng):
         ("parties", ["a", "b", np.nan], None, "missing values"),
         ("parties", ["a", "b", " "], None, "missing values"),
         ("parties", [None, None], None, "only missing values"),
+        ("parties", [1, 0], {"parties": [True, False]}, "unknown label"),
+        ("parties", [1, 2], {"parties": ["01", "02", "03"]}, "unknown label"),
         (2, VOTES, None, "2 levels, but 3 labels: 'blue', 'green', 'red'"),
         (4, VOTES, None, "4 levels, but 3 labels"),
     ],
@@ -320,3 +323,62 @@ def test_each_replicate_is_coded_alike():
     votes = np.array([VOTES, VOTES[::-1], np.roll(VOTES, 7)])
     fits = sp.fit_many(shares, {"party": votes})
     np.testing.assert_allclose(fits["estimate"], list(itertools.repeat([0.3, 0.2, 0.5], 3)))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.to_datetime(["2020-01-01", "2021-06-01"]),
+        np.array([0.1, 0.2], np.float32),
+        np.array([2**60 + 1, 2**60 + 2]),
+        np.array([False, True]),
+    ],
+    ids=["dates", "float32", "large", "boolean"],
+)
+def test_labels_of_other_types_are_kept_apart_and_found_again(labels):
+    fit = sp.fit(shares, {"party": labels}, weights=[70, 30], coords={"parties": labels[::-1]})
+    np.testing.assert_allclose(estimate(fit), [0.3, 0.7])
+    rows = sp.simulate(shares, fit, 50)
+    assert set(np.exp(sp.log_density(shares, rows, fit).values).round(6)) == {0.3, 0.7}
+    assert labels.dtype != bool or rows["party"].dtype == bool
+
+
+@sp.model
+def table():
+    row, column = (sp.covariate(k, support=sp.categorical(f"{k}s")) for k in ("row", "column"))
+    centre = sp.param("centre", dims=("rows", "columns"))[row, column]
+    sp.factor("error", -jnp.abs(sp.observed("y") - centre))
+
+
+def test_given_values_are_matched_by_their_labels_or_refused():
+    data = {"row": ["n", "s"], "column": ["b", "a"], "y": [0.0, 0.0]}
+    centre = xr.DataArray([[0.0, 1], [2, 3]], {"rows": ["n", "s"], "columns": ["a", "b"]})
+    np.testing.assert_allclose(sp.log_density(table, data, {"centre": centre.T}), [-1, -2])
+    with pytest.raises(sp.DataError, match="Transpose"):
+        sp.log_density(
+            table,
+            data,
+            {"centre": centre.T.to_pandas().rename_axis(columns=None).rename_axis(None)},
+        )
+
+
+def test_an_order_that_only_sorting_gives_is_doubted_where_it_matters():
+    @sp.model
+    def travel(priced):
+        before = sp.covariate("before", support=sp.categorical("modes"))
+        mode = sp.observed("mode", support=sp.categorical("modes"))
+        price = sp.covariate("price", dims="modes")[mode] if priced else 0
+        sp.factor("choice", sp.param("habit") * (mode == before) - price)
+
+    data = {"before": ["car", "bus"], "mode": ["bus", "bus"], "price": np.ones((2, 2))}
+    with pytest.warns(sp.FitWarning, match="'price' has no labels"):
+        sp.log_density(travel(True), data, {"habit": 1.0})
+    with pytest.warns(sp.FitWarning, match="other rows could"):
+        sp.log_density(travel(False), data, {"habit": 1.0})
+    with pytest.raises(sp.DataError, match="one holds numbers and another text"):
+        sp.fit(travel(False), data | {"before": [1, 0]})
+
+
+def test_the_code_that_pandas_gives_a_gap_is_doubted():
+    with pytest.warns(sp.FitWarning, match="pandas's code"):
+        sp.fit(shares, {"party": pd.Categorical([*VOTES, *[None] * 10]).codes})

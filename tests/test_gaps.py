@@ -307,3 +307,14 @@ def test_imputed_values_cannot_fill_an_empty_cell(rng):
 def test_what_cannot_be_done_is_refused(x, options, error, message):
     with pytest.raises(error, match=message):
         sp.fit(pair, x, **options)
+
+
+def test_a_gap_in_an_index_is_a_gap_like_any_other(rng):
+    @sp.model
+    def groups():
+        centre = sp.param("centre", shape=2)[sp.covariate("group")]
+        sp.factor("error", -((sp.observed("y") - centre) ** 2) / 2)
+
+    data = {"group": np.r_[np.nan, [0, 1] * 20], "y": rng.normal(size=41)}
+    result = sp.fit(groups, data, missing="drop")
+    np.testing.assert_allclose(estimate(result), data["y"][1:].reshape(-1, 2).mean(0), atol=1e-3)

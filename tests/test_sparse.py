@@ -194,7 +194,8 @@ def two_links():
 
 
 @pytest.mark.parametrize(
-    "pairs", [["a_1–b", "b–c"], ["a_1-b", "b-c"], ["a_1 ~ b", "b ~ c"], [("a_1", "b"), ("b", "c")]]
+    "pairs",
+    [["a_1–b", "b–c"], ["a_1-b", "b-c"], ["a_1 ~ b", "b ~ c"], [("a_1", np.str_("b")), ("b", "c")]],
 )
 def test_pairs_are_read_from_their_labels(pairs, rng):
     result = sp.fit(two_links, chain_of_bits(rng, 100, 3), coords={"pair": pairs})
@@ -203,7 +204,7 @@ def test_pairs_are_read_from_their_labels(pairs, rng):
 
 
 def test_what_is_no_network_is_refused(rng):
-    result = sp.fit(two_links, chain_of_bits(rng, 100, 3), coords={"pair": ["one", "two"]})
+    result = sp.fit(two_links, chain_of_bits(rng, 100, 3), coords={"pair": ["q_1", "q_2"]})
     for name, message in ("link", "neither square nor"), ("lnk", "It has 'link'"):
         with pytest.raises(sp.DataError, match=message):
             sp.plot_network(result, name)

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.axes import Axes
 
-_SEPARATORS = ("–", "—", "~", "|", "<->", "--", ":", " - ", ",", "&", "*", "×", "/", "-", "_", " ")
+_SEPARATORS = ("–", "—", "~", "|", "<->", "--", ":", " - ", ",", "&", "*", "×")
 """What may stand between two names in a pair's label, from the least ambiguous to the most."""
+_IN_NAMES = ("/", "-", "_", " ")
+"""These are common in single names too, so they count only if some name is on both sides of one."""
 _COLOURS = {1: "#0072B2", -1: "#D55E00", 0: "0.35"}
 """For positive and negative links, and for blocks. Colour-blind readers can tell them apart."""
 _THINNEST, _THICKEST = 0.5, 5.0
@@ -59,7 +61,7 @@ def plot_network(result: AnyResult, parameter: str) -> Panels:
     ... def ising():
     ...     x = sp.observed("x", support=sp.constraints.boolean)
     ...     sp.factor("pairs", sp.param("link", dims="pair") @ (x[1:] == x[:-1]))
-    >>> x = np.random.default_rng(0).random((200, 3)) < 0.2
+    >>> x = (np.random.default_rng(0).random((200, 3)) < [0.5, 0.2, 0.2]).cumsum(1) % 2
     >>> result = sp.fit(ising, x, coords={"pair": ["a–b", "b–c"]})
     >>> [label.get_text() for label in sp.plot_network(result, "link")[0].texts]
     ['a', 'b', 'c']
@@ -115,6 +117,8 @@ def _graph(name: str, draws: xr.DataArray, estimate: np.ndarray) -> "nx.Graph":
 def _pairs(labels: list[str]) -> list[tuple[str, ...]] | None:
     """The two names in each label, if all the labels are written in one way."""
     ways = [[label.split(mark) for label in labels] for mark in _SEPARATORS]
+    for split in ([label.split(mark) for label in labels] for mark in _IN_NAMES):
+        ways += [split] if {names[0] for names in split} & {names[-1] for names in split} else []
     with contextlib.suppress(ValueError, SyntaxError, TypeError):  # A tuple is stored as its text.
         ways.insert(0, [list(map(str, ast.literal_eval(label))) for label in labels])
     for split in ways:

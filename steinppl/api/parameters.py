@@ -13,7 +13,7 @@ from steinppl.api.arguments import Params
 from steinppl.arrays import Vector
 from steinppl.data.labels import Labels, entry_labels, shortest_times
 from steinppl.data.sources import LEVELS, Source, check_order
-from steinppl.errors import ModelError
+from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
 from steinppl.language.parameters import Parameter
 from steinppl.language.statements import stored_name
@@ -64,14 +64,30 @@ def parameter_values(traced: Traced, params: Params, source: Source, labels: Lab
 
     def value(member: Parameter) -> ArrayLike:
         given: Any = params[member.name]
-        for dim, axis in zip(labels.dims[member.name], _axes(given), strict=False):
-            if dim in labels.named and not isinstance(axis, pd.RangeIndex):
-                check_order(f"{member.name!r} and of the data's {dim!r}", labels.coords[dim], axis)
+        dims = labels.dims[member.name]
+        if isinstance(given, xr.DataArray) and set(given.dims) == set(dims):
+            given = given.transpose(*dims)
+        for dim, axis in zip(dims, _axes(given), strict=False):
+            _check_axis(member.name, axis, dim, labels)
         if from_fit and member.kind == "direction":  # The mean of unit vectors is shorter.
             return given / np.linalg.norm(given, axis=-1, keepdims=True)
         return given
 
     return np.concatenate([m.check(value(m), "value", interior=False) for m in members])
+
+
+def _check_axis(name: str, axis: pd.Index, dim: str, labels: Labels) -> None:
+    """Values are matched by position, so refuse an axis whose labels say otherwise."""
+    if isinstance(axis, pd.RangeIndex):
+        return
+    for other in [dim] if dim in labels.named else labels.levels.values():
+        check_order(f"{name!r} and of the data's {other!r}", labels.coords[other], axis)
+    alike = [other for other in labels.dims[name] if set(labels.coords[other]) == set(axis)]
+    if alike and dim not in alike:
+        raise DataError(
+            f"The value of {name!r} has the labels of {alike[0]!r} where {dim!r} belongs. "
+            f"Transpose it to the order {labels.dims[name]}."
+        )
 
 
 def estimates(result: AnyResult) -> dict[str, np.ndarray]:

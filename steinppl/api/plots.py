@@ -8,6 +8,7 @@ import numpy as np
 from steinppl.api.inputs import reopen
 from steinppl.api.parameters import parameter_values
 from steinppl.arrays import Vector
+from steinppl.data.categories import Column
 from steinppl.data.labels import entry_labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import LEVELS
@@ -172,7 +173,7 @@ def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> 
         if levels := data[label.split("[")[0] if label not in data else label].attrs.get(LEVELS):
             _name_levels(ax, data[levels].values.tolist())
             ax.set_xlim(-0.5, data.sizes[levels] - 0.5)
-            values = data.indexes[levels].get_indexer(values)
+            values = Column.read(label, levels, values).among(data[levels].values)
         ax.plot(values, ratio, ".", alpha=0.5, label="rows")
         ax.axhline(1, color="0.4", linestyle=":", label="model is right")
         ax.set(xlabel=text(label), ylabel="data density / model density")

@@ -16,8 +16,9 @@ def undetermined(candidate: Candidate) -> Exception | None:
         return None
     return FitError(
         "The values that are seen cannot determine "
-        f"{candidate.problem.labels.of_step(found.unseen > _DOUBTED)}, as when two variables are "
-        "never seen in the same row. Remove it, or give it a prior."
+        f"{candidate.problem.labels.of_step(found.unseen > _DOUBTED)}, or give it "
+        "no finite estimate. That happens if two variables are never seen in the same row, or "
+        "never with some pair of values. Remove what it stands for, or give it a prior."
     )
 
 

@@ -1,8 +1,10 @@
 """Categorical data: the labels that they hold, their levels, and the codes that a model sees."""
 
 import collections
+import datetime
+import re
 from collections.abc import Iterable, Iterator, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -39,7 +41,7 @@ class Column(NamedTuple):
             name, np.array(given, object) if isinstance(given, list | tuple) else given
         )
         try:
-            which, distinct = pd.factorize(array.ravel().astype(object))
+            which, distinct = pd.factorize(array.ravel())
         except TypeError:
             raise DataError(f"The variable {name!r} holds objects that are not labels.") from None
         if np.ma.isMaskedArray(given):
@@ -53,14 +55,18 @@ class Column(NamedTuple):
     def codes(self, levels: Iterable[object]) -> Indices:
         """The position of each of the `values` among some levels, or −1 if it is not there.
 
-        Where the levels are text and no value is one of them, numbers are taken to be codes.
+        Numbers are taken to be codes if all the levels are words, which no number could mean.
         """
         labels = list(map(_label, levels))
         places = {str(label): code for code, label in enumerate(labels)}
         found = [places.get(str(value), -1) for value in self.values]
-        if max(found, default=0) < 0 and isinstance(labels[0], str):
+        if max(found, default=0) < 0 and all(map(_is_word, labels)):
             return np.array([v if _is_code(v, len(labels)) else -1 for v in self.values], int)
         return np.array(found, int)
+
+    def among(self, levels: Iterable[object]) -> Float[np.ndarray, "..."]:
+        """Each cell's code."""
+        return self.cells(self.codes(levels))
 
     def cells(self, each: Iterable[float]) -> Float[np.ndarray, "..."]:
         """A number for `each` of the values, put in the cells that hold it. Gaps are NaN."""
@@ -70,8 +76,15 @@ class Column(NamedTuple):
 def _label(value: Any) -> Label:
     """A number, or else text. A column of whole numbers becomes floats as soon as it has a gap."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        return int(float(value)) if float(value).is_integer() else float(value)
+        number = value if isinstance(value, Integral) else float(str(value))  # As a float32 prints.
+        return int(number) if float(number).is_integer() else float(number)
+    if isinstance(value, np.datetime64 | datetime.date):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _is_word(label: Label) -> bool:
+    return isinstance(label, str) and not re.fullmatch(r"[-+\d. ]+|true|false", label.lower())
 
 
 def _is_blank(value: object) -> bool:
@@ -108,6 +121,12 @@ def find_levels(
     return sorted(every if numbers else set(map(str, every)))
 
 
+def mixes_codes_and_words(columns: Sequence[Column]) -> bool:
+    """Whether one of the variables that share some levels has only numbers, and one only words."""
+    numbers = any(not any(isinstance(v, str) for v in column.values) for column in columns)
+    return numbers and any(all(map(_is_word, column.values)) for column in columns)
+
+
 def listed(labels: Iterable[object]) -> str:
     shown = [repr(_label(label)) for label in labels]
     return ", ".join(shown[:_MOST_LISTED]) + ", …" * (len(shown) > _MOST_LISTED)
@@ -118,6 +137,11 @@ def doubt_levels(dim: str, levels: Names) -> Iterator[str]:
     alike = collections.defaultdict(list)
     for label in levels.tolist():
         alike[str(label).strip().casefold()].append(label)
+    if len(levels) > 3 and set(alike) == set(map(str, range(-1, len(levels) - 1))):
+        yield (
+            f"The number −1 is fitted as a level of {dim!r}. If it is pandas's code for a missing "
+            "value, give the categories themselves, and not their codes."
+        )
     for key, labels in alike.items():
         if len(labels) > 1:
             yield (
@@ -134,8 +158,10 @@ def doubt_levels(dim: str, levels: Names) -> Iterator[str]:
 def as_labels(codes: Float[np.ndarray, "*shape"], levels: Names) -> Names:
     """Undo the coding. A gap is NaN among numbers, and empty among text, as netCDF requires."""
     gaps = np.isnan(codes)
-    if levels.dtype.kind not in "iuf":
-        levels = np.array([*map(str, levels), ""], object)
+    if set(levels.tolist()) == {"False", "True"} and not gaps.any():
+        levels = levels == "True"
+    elif levels.dtype.kind not in "iuf":
+        levels = np.array([*map(_label, levels), ""], object)
     elif gaps.any():
         levels = np.r_[levels, np.nan]
     return levels[np.where(gaps, -1, codes).astype(int)]

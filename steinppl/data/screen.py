@@ -56,7 +56,7 @@ class Screen:
                 self.refuse(
                     np.isnan(piece).any(-1),
                     f"{subject} missing values (NaN or masked)",
-                    'Give sp.fit missing="drop" to leave those rows out, or missing="impute" to '
+                    'Drop those rows, as missing="drop" does in a fit. Or use missing="impute" to '
                     "keep rows with gaps in their observed variables.",
                 )
             remedy = "Correct them, or make them NaN if they are missing."
@@ -79,7 +79,6 @@ class Screen:
             "level in `coords` when fitting.",
         )
         source.arrays[name] = np.maximum(cells, 0)
-        for replicate, doubt in itertools.product(
-            range(shape[0]), doubt_levels(column.dim, levels)
-        ):
+        doubts = [*doubt_levels(column.dim, levels), *source.doubt_order(column.dim, levels)]
+        for replicate, doubt in itertools.product(range(shape[0]), doubts):
             self.doubts[replicate] += [doubt] * (doubt not in self.doubts[replicate])

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Float, Shaped
 
 from steinppl.arrays import Names
-from steinppl.data.categories import Column, find_levels, listed
+from steinppl.data.categories import Column, find_levels, listed, mixes_codes_and_words
 from steinppl.data.numbers import as_numbers
 from steinppl.errors import DataError
 from steinppl.language.recorder import Lengths, Role
@@ -70,32 +70,44 @@ class Source:
     def lengths(self, name: str, dims: tuple[str, ...]) -> Lengths:
         """The lengths of some dimensions that a statement names, as far as they are known yet."""
         if len(axes := self.parameter_axes.get(stored_name(name), ())) >= len(dims):
-            self._implied = dict(zip(dims, axes, strict=False)) | self._implied
+            named = {axis.name: axis for axis in axes if axis.name in dims}
+            self._implied = dict(zip(dims, axes, strict=False)) | named | self._implied
         return tuple(self._count(dim) or len(self._levels(dim)) or None for dim in dims)
 
     def _given(self, dim: str) -> Names | None:
         return self.coords.get(dim, self.coords.get(stored_name(dim), self.labels.get(dim)))
 
+    def _along(self, dim: str) -> str | None:
+        """A variable that has this dimension."""
+        arrays = self.arrays.items()
+        return next((k for k, v in arrays if dim in self.dims.get(k, ())[: v.ndim - 2]), None)
+
     def _count(self, dim: str) -> int | None:
         """A dimension's length, if anything but the values of categorical variables gives it."""
         if (given := self._given(dim)) is not None:
             return given.size
-        for name, array in self.arrays.items():
-            if dim in (dims := self.dims.get(name, ())[: array.ndim - 2]):
-                return array.shape[2 + dims.index(dim)]
+        if name := self._along(dim):
+            return self.arrays[name].shape[2 + self.dims[name].index(dim)]
         return len(self._implied[dim]) if dim in self._implied else None
+
+    def _columns(self, dim: str) -> list[Column]:
+        return [column for column in self.categorical.values() if column.dim == dim]
 
     def _levels(self, dim: str) -> Names:
         if (given := self._given(dim)) is not None:
             return given
-        columns = [column for column in self.categorical.values() if column.dim == dim]
         implied = () if isinstance(own := self._implied.get(dim, ()), pd.RangeIndex) else own
-        return plain_labels(find_levels(columns, self._count(dim), implied))
+        return plain_labels(find_levels(self._columns(dim), self._count(dim), implied))
 
     def levels(self, dim: str, count: int) -> Names:
         """The labels of a dimension of `count` levels, once every variable has been read."""
         levels = self._levels(dim)
         levels = levels if levels.size else np.arange(count)
+        if self._is_sorted(dim) and mixes_codes_and_words(self._columns(dim)):
+            raise DataError(
+                f"Of the variables with the levels {dim!r}, one holds numbers and another text. "
+                "Give both as text, or give `coords` the labels that the numbers are codes for."
+            )
         if levels.shape != (count,):
             raise DataError(
                 f"The dimension {dim!r} has {count} levels, but {levels.size} labels: "
@@ -104,6 +116,24 @@ class Source:
         if not pd.Index(levels).is_unique:
             raise DataError(f"The levels of {dim!r} repeat: {listed(levels)}. Give each once.")
         return levels
+
+    def _is_sorted(self, dim: str) -> bool:
+        """Whether nothing but sorting their values gives some levels their order."""
+        named = any(column.categories for column in self._columns(dim))
+        implied = not isinstance(self._implied.get(dim, pd.RangeIndex(0)), pd.RangeIndex)
+        return self._given(dim) is None and not (named or implied)
+
+    def doubt_order(self, dim: str, levels: Names) -> list[str]:
+        """Sorted text may not be in the order that an array or a fixed parameter has in mind."""
+        if not self._is_sorted(dim) or levels.dtype.kind in "iuf":
+            return []
+        found = f"The levels of {dim!r} are taken from these rows, in the order {listed(levels)}"
+        remedy = "If that is not what is meant, give all the levels in `coords`."
+        if name := self._along(dim):
+            return [f"{found}, and {name!r} has no labels to say that it is too. {remedy}"]
+        if self.parameter_axes and dim not in self._implied:
+            return [f"{found}, so other rows could give the parameters another meaning. {remedy}"]
+        return []
 
     def leading_shape(self) -> tuple[int, ...]:
         """The numbers of replicates and rows, which all variables must share."""
@@ -127,7 +157,7 @@ class Source:
             check_order(f"the rows of {first!r} and of {name!r}", known, index)
 
     def whole(self, name: str) -> bool:
-        return bool((self.arrays[name] == np.round(self.arrays[name])).all())
+        return not (self.arrays[name] % 1 > 0).any()  # A gap is no fraction.
 
     def holds(self, name: str) -> bool:
         """Whether the data have this variable, under its own name or its name in a result."""
@@ -293,4 +323,11 @@ def plain_labels(labels: Collection[Hashable]) -> Names:
     array = np.asarray(labels) if not isinstance(labels, list | tuple) else None
     if array is None or array.dtype == object:
         array = np.asarray(pd.Index(list(labels), tupleize_cols=False))
-    return array.copy() if array.dtype.kind in "iufM" else np.array([str(v) for v in labels])
+    return array.copy() if array.dtype.kind in "iufM" else np.array([_text(v) for v in labels])
+
+
+def _text(label: object) -> str:
+    """NumPy would write its own scalars in a tuple as np.int64(0)."""
+    if isinstance(label, tuple):
+        label = tuple(v.item() if isinstance(v, np.generic) else v for v in label)
+    return str(label)
