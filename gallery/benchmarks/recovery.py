@@ -149,7 +149,7 @@ def main(output, small=False):
         edges=("covered", "size"), selected=("selected", "mean"), covered=("covered", "mean")
     )
     coverage["of those selected"] = coverage["covered"] / coverage["selected"]
-    print(scores.round(3), coverage.round(3), sep="\n\n")
+    print(scores.round(3).to_string(), coverage.round(3), sep="\n\n")
     if not small:
         races = {family: in_fresh_process(race, family, 100) for family in STRENGTHS}
         print(pd.DataFrame(races).T.round(2))

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from steinppl.api.arguments import Params
 from steinppl.arrays import Vector
+from steinppl.data.dimensions import LEVELS, check_order
 from steinppl.data.labels import Labels, entry_labels, shortest_times
-from steinppl.data.sources import LEVELS, Source, check_order
+from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
 from steinppl.language.parameters import Parameter
@@ -26,11 +27,13 @@ def inform(source: Source, params: Params | None) -> None:
         for name in ("observed_data", "constant_data"):
             data = group(params, name, optional=True)
             dims = [array.attrs[LEVELS] for array in data.values() if LEVELS in array.attrs]
-            source.coords |= {dim: data[dim].values for dim in dims}
+            source.dimensions.coords |= {dim: data[dim].values for dim in dims}
         draws = group(params, "posterior").items()
-        source.parameter_axes = {str(name): _axes(array)[2:] for name, array in draws}
+        source.dimensions.parameter_axes = {str(name): _axes(array)[2:] for name, array in draws}
     elif isinstance(params, Mapping):
-        source.parameter_axes = {stored_name(str(name)): _axes(v) for name, v in params.items()}
+        source.dimensions.parameter_axes = {
+            stored_name(str(name)): _axes(v) for name, v in params.items()
+        }
 
 
 def _axes(value: Any) -> list[pd.Index]:
@@ -49,7 +52,9 @@ def parameter_values(traced: Traced, params: Params, source: Source, labels: Lab
     if is_result(params):
         for name in ("posterior", "observed_data", "constant_data"):
             for dim, own in group(params, name, optional=True).indexes.items():
-                check_order(f"{dim!r} in the data and in the fit", source.labels.get(dim), own)
+                check_order(
+                    f"{dim!r} in the data and in the fit", source.dimensions.labels.get(dim), own
+                )
         params = estimates(params)
     if not isinstance(params, Mapping):
         raise ModelError(f"`params` is {params!r}. Give a dict of values, or a fit.")
@@ -82,7 +87,8 @@ def _check_axis(name: str, axis: pd.Index, dim: str, labels: Labels) -> None:
         return
     for other in [dim] if dim in labels.named else labels.levels.values():
         check_order(f"{name!r} and of the data's {other!r}", labels.coords[other], axis)
-    alike = [other for other in labels.dims[name] if set(labels.coords[other]) == set(axis)]
+    named = [other for other in labels.dims[name] if other in labels.named]
+    alike = [other for other in named if set(labels.coords[other]) == set(axis)]
     if alike and dim not in alike:
         raise DataError(
             f"The value of {name!r} has the labels of {alike[0]!r} where {dim!r} belongs. "

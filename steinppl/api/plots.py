@@ -9,9 +9,9 @@ from steinppl.api.inputs import reopen
 from steinppl.api.parameters import parameter_values
 from steinppl.arrays import Vector
 from steinppl.data.categories import Column
+from steinppl.data.dimensions import LEVELS
 from steinppl.data.labels import entry_labels
 from steinppl.data.problem import Problem
-from steinppl.data.sources import LEVELS
 from steinppl.errors import DataError
 from steinppl.language.model import Model
 from steinppl.results.container import AnyResult, group

@@ -160,7 +160,7 @@ def density_ratio(
     values["n_obs"] = whole_if_possible(table.count)
     result = labelled(values, problem.labels, selection.flat_labels)
     if at is not None:
-        own = {dim: v for dim, v in source.coords.items() if dim != "obs"}
+        own = {dim: v for dim, v in source.dimensions.coords.items() if dim != "obs"}
         own |= {dim: problem.labels.coords[dim] for dim in problem.labels.levels.values()}
         other = load(model, at, coords=own, params=params)[0]
         _check_alike(problem, other)

@@ -44,10 +44,11 @@ class _Covariates(Source):
         example = next((each for each in self.examples if each.holds(name)), None)
         if example and (declaration.shape is None or isinstance(declaration.support, Categorical)):
             shape = example.shape_of(role, name, replace(declaration, shape=None))
-            self.categorical |= example.categorical
+            self.dimensions.categorical |= example.dimensions.categorical
             if declaration.shape is None:
                 self.dims |= {k: v for k, v in example.dims.items() if k == name}
-                self.labels |= example.labels
+                self.dimensions.labels |= example.dimensions.labels
+                self.dimensions.along |= example.dimensions.along
                 return shape
         if declaration.shape is not None:
             return declaration.shape

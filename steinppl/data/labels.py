@@ -12,7 +12,8 @@ import xarray as xr
 
 from steinppl.arrays import Indices, Mask, Names, Operand
 from steinppl.data.categories import as_labels
-from steinppl.data.sources import LEVELS, Source, check_order
+from steinppl.data.dimensions import LEVELS, check_order
+from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
 from steinppl.language.description import Structure, Variable
@@ -29,8 +30,8 @@ class Labels:
 
     def __init__(self, traced: Traced, source: Source) -> None:
         structure = self._structure = traced.structure
-        given = dict(source.labels)
-        for dim, chosen in source.coords.items():
+        given = dict(source.dimensions.labels)
+        for dim, chosen in source.dimensions.coords.items():
             check_order(f"{dim!r} in the data and in `coords`", given.get(dim), chosen)
             given[dim] = chosen
         named = {**source.dims, **traced.dims}
@@ -50,7 +51,9 @@ class Labels:
         variables = [*structure.observed, *structure.covariates, *self.reported]
         for variable in (v for v in variables if v.levels):
             dim = traced.levels[variable.name]
-            given[dim] = self.coords[stored_name(dim)] = source.levels(dim, variable.levels)
+            given[dim] = self.coords[stored_name(dim)] = source.dimensions.levels(
+                dim, variable.levels
+            )
         for variable in variables:
             dims = named.get(variable.name) or self._default_dims(variable)
             unique = [

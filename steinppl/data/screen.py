@@ -67,8 +67,8 @@ class Screen:
     def _encode(self, variable: Variable, shape: tuple[int, ...]) -> None:
         """Turn a categorical variable's labels into codes."""
         name, source = variable.name, self.source
-        column = source.categorical[name]
-        levels = source.levels(column.dim, variable.levels)
+        column = source.dimensions.categorical[name]
+        levels = source.dimensions.levels(column.dim, variable.levels)
         codes = column.codes(levels)
         cells = column.cells(codes).reshape(source.arrays[name].shape)
         self.refuse(
@@ -79,6 +79,9 @@ class Screen:
             "level in `coords` when fitting.",
         )
         source.arrays[name] = np.maximum(cells, 0)
-        doubts = [*doubt_levels(column.dim, levels), *source.doubt_order(column.dim, levels)]
+        doubts = [
+            *doubt_levels(column.dim, levels),
+            *source.dimensions.doubt_order(column.dim, levels),
+        ]
         for replicate, doubt in itertools.product(range(shape[0]), doubts):
             self.doubts[replicate] += [doubt] * (doubt not in self.doubts[replicate])

@@ -1,6 +1,6 @@
 """Find a model's variables, and their labels, in whatever holds the user's data."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,14 @@ import xarray as xr
 from jaxtyping import Float, Shaped
 
 from steinppl.arrays import Names
-from steinppl.data.categories import Column, find_levels, listed, mixes_codes_and_words
+from steinppl.data.categories import Column
+from steinppl.data.dimensions import LEVELS, Dimensions, check_order, plain_labels
 from steinppl.data.numbers import as_numbers
 from steinppl.errors import DataError
 from steinppl.language.recorder import Lengths, Role
 from steinppl.language.statements import Declaration, stored_name
 from steinppl.supports.categories import Categorical
 
-LEVELS = "levels"
-"""The attribute of a stored categorical variable that names the coordinate with its levels."""
 _MOST_LISTED = 30
 """The most names that a message lists: all those of most tables, but not a screenful."""
 _MAJORITY = 2
@@ -35,21 +34,11 @@ class Source:
             data = data.to_dataset()
         self.data, self.replicated, self.names = data, replicated, _names(data)
         self.arrays: dict[str, Float[np.ndarray, "replicates rows ..."]] = {}
+        """A categorical variable's are not its codes until a `Screen` has stacked it."""
         self.dims: dict[str, tuple[str, ...]] = {}
         """The names of a variable's own dimensions, where the model or the data give them."""
-        self.labels: dict[str, Names] = {}
-        """The labels along those dimensions."""
         self.row_labels: dict[str, Names] = {}
-        if not isinstance(coords, Mapping | None):
-            raise DataError(f"`coords` is {coords!r}. Give a dict of labels, by dimension.")
-        self.coords = {dim: plain_labels(labels) for dim, labels in (coords or {}).items()}
-        """The labels that the user gave."""
-        self.categorical: dict[str, Column] = {}
-        """Their entries in `arrays` are not codes until every variable has been read."""
-        self.parameter_axes: Mapping[str, Sequence[pd.Index]] = {}
-        """The labels along each axis of the parameters' values, where those are given."""
-        self._implied: dict[str, pd.Index] = {}
-        """What those, or numbers of levels, say of dimensions. A range gives only a length."""
+        self.dimensions = Dimensions(coords)
         self._row_dim: Hashable | None = None
         self._first_index: tuple[str, pd.Index] | None = None
 
@@ -57,6 +46,10 @@ class Source:
         """The shape of one row's value."""
         if name not in self.arrays:
             self.arrays[name] = self._read(name, declaration)
+            for dim, size in zip(
+                self.dims.get(name, ()), self.arrays[name].shape[2:], strict=False
+            ):
+                self.dimensions.along.setdefault(dim, (name, size))
             self.leading_shape()
             self.match_rows(name, self.data if self.names is None else self.column(name))
         shape = self.arrays[name].shape[2:]
@@ -69,71 +62,7 @@ class Source:
 
     def lengths(self, name: str, dims: tuple[str, ...]) -> Lengths:
         """The lengths of some dimensions that a statement names, as far as they are known yet."""
-        if len(axes := self.parameter_axes.get(stored_name(name), ())) >= len(dims):
-            named = {axis.name: axis for axis in axes if axis.name in dims}
-            self._implied = dict(zip(dims, axes, strict=False)) | named | self._implied
-        return tuple(self._count(dim) or len(self._levels(dim)) or None for dim in dims)
-
-    def _given(self, dim: str) -> Names | None:
-        return self.coords.get(dim, self.coords.get(stored_name(dim), self.labels.get(dim)))
-
-    def _along(self, dim: str) -> str | None:
-        """A variable that has this dimension."""
-        arrays = self.arrays.items()
-        return next((k for k, v in arrays if dim in self.dims.get(k, ())[: v.ndim - 2]), None)
-
-    def _count(self, dim: str) -> int | None:
-        """A dimension's length, if anything but the values of categorical variables gives it."""
-        if (given := self._given(dim)) is not None:
-            return given.size
-        if name := self._along(dim):
-            return self.arrays[name].shape[2 + self.dims[name].index(dim)]
-        return len(self._implied[dim]) if dim in self._implied else None
-
-    def _columns(self, dim: str) -> list[Column]:
-        return [column for column in self.categorical.values() if column.dim == dim]
-
-    def _levels(self, dim: str) -> Names:
-        if (given := self._given(dim)) is not None:
-            return given
-        implied = () if isinstance(own := self._implied.get(dim, ()), pd.RangeIndex) else own
-        return plain_labels(find_levels(self._columns(dim), self._count(dim), implied))
-
-    def levels(self, dim: str, count: int) -> Names:
-        """The labels of a dimension of `count` levels, once every variable has been read."""
-        levels = self._levels(dim)
-        levels = levels if levels.size else np.arange(count)
-        if self._is_sorted(dim) and mixes_codes_and_words(self._columns(dim)):
-            raise DataError(
-                f"Of the variables with the levels {dim!r}, one holds numbers and another text. "
-                "Give both as text, or give `coords` the labels that the numbers are codes for."
-            )
-        if levels.shape != (count,):
-            raise DataError(
-                f"The dimension {dim!r} has {count} levels, but {levels.size} labels: "
-                f"{listed(levels.flat)}. Correct the data, or give all the labels in `coords`."
-            )
-        if not pd.Index(levels).is_unique:
-            raise DataError(f"The levels of {dim!r} repeat: {listed(levels)}. Give each once.")
-        return levels
-
-    def _is_sorted(self, dim: str) -> bool:
-        """Whether nothing but sorting their values gives some levels their order."""
-        named = any(column.categories for column in self._columns(dim))
-        implied = not isinstance(self._implied.get(dim, pd.RangeIndex(0)), pd.RangeIndex)
-        return self._given(dim) is None and not (named or implied)
-
-    def doubt_order(self, dim: str, levels: Names) -> list[str]:
-        """Sorted text may not be in the order that an array or a fixed parameter has in mind."""
-        if not self._is_sorted(dim) or levels.dtype.kind in "iuf":
-            return []
-        found = f"The levels of {dim!r} are taken from these rows, in the order {listed(levels)}"
-        remedy = "If that is not what is meant, give all the levels in `coords`."
-        if name := self._along(dim):
-            return [f"{found}, and {name!r} has no labels to say that it is too. {remedy}"]
-        if self.parameter_axes and dim not in self._implied:
-            return [f"{found}, so other rows could give the parameters another meaning. {remedy}"]
-        return []
+        return self.dimensions.lengths(name, dims)
 
     def leading_shape(self) -> tuple[int, ...]:
         """The numbers of replicates and rows, which all variables must share."""
@@ -195,7 +124,7 @@ class Source:
         if hasattr(values, "columns") and not self.replicated:
             dims = dims or (f"{name}_dim_0",)
             if not isinstance(values.columns, pd.RangeIndex):
-                self._label(dims[0], values.columns)
+                self.dimensions.label(dims[0], values.columns)
         if dims:
             self.dims[name] = dims
         if isinstance(declaration.support, Categorical):
@@ -213,19 +142,14 @@ class Source:
         self, name: str, support: Categorical, values: object, given: object
     ) -> Float[np.ndarray, "..."]:
         dim = support.dimension(name)
-        column = self.categorical[name] = Column.read(name, dim, values)
+        column = Column.read(name, dim, values)
         if not column.values and column.which.size:
             raise DataError(f"The variable {name!r} has only missing values. Remove it.")
-        if support.count:
-            self._implied[dim] = pd.RangeIndex(support.count)
+        self.dimensions.add(name, column, support.count)
         if isinstance(given, xr.DataArray) and isinstance(self.data, xr.Dataset):
             stored = self.data.indexes.get(given.attrs.get(LEVELS, dim))
             column.categories.extend([] if stored is None else [stored.tolist()])
         return column.cells(range(len(column.values)))
-
-    def _label(self, dim: str, labels: Collection[Hashable]) -> None:
-        known = self.labels.setdefault(dim, plain_labels(labels))
-        check_order(f"{dim!r} in two variables", known, labels)
 
     def _label_rows(self, index: pd.Index) -> None:
         default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
@@ -256,9 +180,9 @@ class Source:
         dims = declared or tuple(map(str, own))
         for dim, renamed in zip(own, dims, strict=False):
             if dim in array.coords:
-                self._label(renamed, array.indexes[dim])
+                self.dimensions.label(renamed, array.indexes[dim])
         if self.replicated and leading[0] in array.coords:
-            self.labels["replicate"] = plain_labels(array.indexes[leading[0]])
+            self.dimensions.labels["replicate"] = plain_labels(array.indexes[leading[0]])
         for key, coordinate in array.coords.items():
             if coordinate.dims == (self._row_dim,):
                 labels = plain_labels(coordinate.to_index())
@@ -302,32 +226,3 @@ def _names(data: object) -> list[Hashable] | None:
             f"The data are {data!r}. Give a dict of arrays, a data frame or an xarray.Dataset."
         )
     return None
-
-
-def check_order(
-    what: str, first: Collection[Hashable] | None, second: Collection[Hashable]
-) -> None:
-    """Refuse two sets of labels that are the same, but in different orders."""
-    if first is None or first is second or len(first) != len(second):
-        return
-    one, other = pd.Index(first), pd.Index(second)
-    if not one.equals(other) and one.isin(other).all() and other.isin(one).all():
-        raise DataError(
-            f"The labels of {what} are the same, but in different orders. Values are matched by "
-            "position: put them in one order, or drop the labels."
-        )
-
-
-def plain_labels(labels: Collection[Hashable]) -> Names:
-    """Labels in a type that netCDF can store: numbers, times, or else text."""
-    array = np.asarray(labels) if not isinstance(labels, list | tuple) else None
-    if array is None or array.dtype == object:
-        array = np.asarray(pd.Index(list(labels), tupleize_cols=False))
-    return array.copy() if array.dtype.kind in "iufM" else np.array([_text(v) for v in labels])
-
-
-def _text(label: object) -> str:
-    """NumPy would write its own scalars in a tuple as np.int64(0)."""
-    if isinstance(label, tuple):
-        label = tuple(v.item() if isinstance(v, np.generic) else v for v in label)
-    return str(label)
