@@ -27,7 +27,7 @@ _THINNEST, _THICKEST = 0.5, 5.0
 """The widths of links, in points."""
 _FAINT = 0.2
 """The opacity of a link that its 95% interval does not tell from zero."""
-_INCHES, _LEAST_INCHES = 1.5, 5.0
+_INCHES, _LEAST_INCHES = 1.5, 5.8
 """The side of the figure is the first times the root of the number of nodes, or else the second."""
 _LOOSE = 1.0
 """Every two nodes have a spring of this strength over (nodes)^1.5, to keep separate parts near."""
