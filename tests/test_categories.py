@@ -178,6 +178,7 @@ def tilted(scores, sites=()):
     sp.factor("energy", sp.param("theta") * jnp.asarray(scores)[x])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "sites"), [(150, ()), (5, (12,))], ids=["grid", "chains"])
 def test_any_level_can_be_reached_whatever_lies_between(levels, sites, rng):
     scores = np.where(np.arange(levels) % 4, -60.0, rng.normal(size=levels))
@@ -195,6 +196,7 @@ def test_many_levels_are_all_summed(rng):
         assert special.softmax(theta * scores) @ scores == pytest.approx(scores[x].mean())
 
 
+@pytest.mark.slow
 def test_a_potts_model_too_large_to_sum_is_its_pseudo_likelihood(rng):
     @sp.model
     def potts():

@@ -72,6 +72,7 @@ def test_summed_gaps_give_the_mle_of_what_is_seen(rng):
     assert counts(result) == [600, gaps.sum(), 0, gaps.any(1).sum()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0.6, 0.995])
 def test_a_gaussian_mean_has_its_closed_form_error(correlation, rng):
     covariance = np.eye(4) * (1 - correlation) + correlation
@@ -190,6 +191,7 @@ SUPPORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUPPORTS)
 def test_drawn_gaps_come_near_the_mle_on_every_support(name, rng):
     model, x, log_likelihood, start = SUPPORTS[name](rng)
@@ -198,6 +200,7 @@ def test_drawn_gaps_come_near_the_mle_on_every_support(name, rng):
     np.testing.assert_allclose(std_error(result), errors, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_missing_class_is_drawn_with_a_missing_number(rng):
     @sp.model
     def classes():
@@ -227,6 +230,7 @@ def pair(prior=None):
     sp.factor("energy", -x @ x + x[0] * x[1])
 
 
+@pytest.mark.slow
 def test_weights_and_priors_count_as_they_should(rng):
     precision = np.array([[2.0, -1], [-1, 2]])
     x = np.r_[rng.multivariate_normal([0, 0], np.linalg.inv(precision), 90), [[0.3, np.nan]]]
@@ -271,6 +275,7 @@ def test_a_gap_in_a_covariate_drops_its_row_with_a_warning(rng):
         assert counts(sp.fit(regression, data, missing="impute")) == [199, 1, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [surveys.gaussian, surveys.ising], ids=["drawn", "summed"])
 def test_variables_that_are_never_seen_together_are_refused(model, rng):
     x = rng.normal(size=(400, 3)) + rng.normal(size=(400, 1))

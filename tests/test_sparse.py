@@ -69,6 +69,7 @@ def test_a_sparse_result_is_saved_and_summarised(counts, tmp_path):
     assert sp.simulate(poisson_regression, saved)["y"].shape == (300,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [0, 3, 8])
 def test_more_parameters_than_rows(effects, rng):
     z = rng.normal(size=(100, 200))
@@ -92,6 +93,7 @@ def test_a_chain_of_bits_is_found_with_or_without_gaps(share, rng):
     np.testing.assert_allclose(estimate(result)[8:][j == i + 1], np.arctanh(0.4), atol=3.5 * error)
 
 
+@pytest.mark.slow
 def test_a_precision_matrix_keeps_its_diagonal_and_its_symmetry(rng):
     x = 50 + rng.normal(size=(600, 5)).cumsum(1)
     result = sp.fit(surveys.gaussian, x, sp.SparseDLE("precision"))
@@ -131,6 +133,7 @@ def test_an_empty_cell_needs_a_prior(rng):
     assert result["fit"]["estimate"].sel(parameter="both[2, 3]") > 2
 
 
+@pytest.mark.slow
 def test_angles_and_several_sparse_parameters(rng):
     @sp.model
     def torus():
@@ -210,6 +213,7 @@ def test_what_is_no_network_is_refused(rng):
             sp.plot_network(result, name)
 
 
+@pytest.mark.slow
 def test_a_density_may_need_some_of_its_sparse_entries_to_decay(rng):
     powers, x = density(lambda x, t: t @ x ** jnp.arange(1, 5), shape=4), rng.normal(size=1000)
     result = sp.fit(powers, x, sp.SparseDLE("theta"))
