@@ -119,7 +119,7 @@ def large_fits(share):
     ]
     fits = [sp.fit(model, share(x))["fit"] for model, x in cases]
     for model, data, *_ in (surveys.potts_case(rng), surveys.ising_case(rng)):
-        fits.append(sp.fit(model, share(data["x"]), missing="impute")["fit"].fillna(0))
+        fits.append(sp.fit(model, share(data["x"]), missing="impute")["fit"])
     parts = [
         (f["estimate"] / f["std_error"], np.log(f["std_error"]), f["gof_pvalue"]) for f in fits
     ]
@@ -145,6 +145,7 @@ def beside_two_processes(script, path, alone):
     finally:
         for worker in workers:
             worker.kill()
+            worker.wait()
     return expected, [np.load(f"{path}.{rank}.npy") for rank in "01"]
 
 

@@ -124,6 +124,14 @@ def logistic_regression(penalty, **settings):
     return LogisticRegression(C=1 / penalty if penalty else np.inf, **settings)
 
 
+def logistic_lasso(penalty):
+    """Version 1.10 retires liblinear, which would penalise the intercept unless it were scaled."""
+    if "alpha" in logistic_regression(penalty).get_params():
+        return logistic_regression(penalty, l1_ratio=1, solver="newton-cd-gram")
+    settings = {"solver": "liblinear", "intercept_scaling": 10, "random_state": 0}
+    return logistic_regression(penalty, l1_ratio=1, **settings)
+
+
 def nodewise_logistic(x):
     """An Ising model's couplings of spins ±1, from each item's regression on the rest."""
     spins, slopes = 2.0 * x - 1, np.zeros((x.shape[1],) * 2)

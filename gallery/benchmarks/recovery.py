@@ -15,7 +15,7 @@ from scipy import special
 from sklearn import linear_model
 
 import steinppl as sp
-from gallery.benchmarks.peers import logistic_regression
+from gallery.benchmarks.peers import logistic_lasso
 from gallery.benchmarks.speed import in_fresh_process
 from gallery.benchmarks.workloads import peak
 from gallery.common import run, save
@@ -75,8 +75,7 @@ def regression_path(z, y):
     if y.dtype != bool:
         slopes = linear_model.lasso_path(z, y - y.mean(), alphas=penalties / len(y))[1].T
         return slopes, len(y) * np.log(((y - y.mean() - slopes @ z.T) ** 2).mean(1))
-    settings = {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 10, "random_state": 0}
-    fits = [logistic_regression(p, **settings).fit(z, y) for p in penalties]
+    fits = [logistic_lasso(penalty).fit(z, y) for penalty in penalties]
     odds = np.array([fit.decision_function(z) for fit in fits]) * (2 * y - 1)
     return np.array([fit.coef_[0] for fit in fits]), -2 * special.log_expit(odds).sum(1)
 
