@@ -96,6 +96,7 @@ def test_a_runaway_pilot_is_recovered_from(rng):
     assert (((fits["estimate"] - best) / fits["std_error"]) ** 2).mean("replicate").max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_parameter_of_the_normaliser_alone_is_named(rng):
     @sp.model
     def model():

@@ -48,8 +48,8 @@ PUBLIC = {
     **{name: getattr(sp, name) for name in sp.__all__ if not inspect.ismodule(getattr(sp, name))},
     **{f"features.{name}": getattr(sp.features, name) for name in sp.features.__all__},
 }
-SLOW = {"tutorial", "NUTS", "BayesianDLE"}
-"""The page and the docstrings that spend their time on MCMC."""
+SLOW = {"index", "checking", "tutorial", "NUTS", "BayesianDLE"}
+"""The pages and the docstrings that spend their time on MCMC."""
 
 
 def case(value, name):

@@ -92,6 +92,7 @@ def test_nuts_and_loo_agree_with_plain_numpyro():
     assert_allclose(*(getattr(loo, "elpd_loo", None) or loo.elpd for loo in loos), atol=0.3)
 
 
+@pytest.mark.slow
 def test_nuts_runs_where_dle_cannot():
     x, model = np.array([0.3, 2.0]), density(lambda x, t: -jnp.abs(x - t))
     weight = [lambda t, k=k: t**k * np.exp(-np.abs(x - t).sum()) for k in range(3)]
@@ -109,6 +110,7 @@ def declared(slip):
     sp.log_normalizer(-(5 + slip) * jnp.log(rate))
 
 
+@pytest.mark.slow
 def test_a_declared_normaliser_is_used_and_checked():
     result = sp.fit(declared(0.0), X[:20], sp.NUTS())
     exact = stats.gamma(2 + 100, scale=1 / (3 + X[:20].sum()))
@@ -187,6 +189,7 @@ def test_ksd_minimises_the_v_statistic(kernel, rng):
     assert_allclose(estimate(result), ((value * 4 / x).sum() + slope.sum()) / value.sum())
 
 
+@pytest.mark.slow
 def test_bayesian_dle_samples_the_empirical_likelihood(rng):
     x = rng.exponential(size=12)
     grid = np.linspace(x.min(), x.max(), 300)[1:-1]

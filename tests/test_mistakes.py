@@ -76,6 +76,7 @@ def test_ordered_means_start_at_the_data(rng):
     assert (abs(fits["estimate"] - [50, 65]) < 4 * fits["std_error"]).all()
 
 
+@pytest.mark.slow
 def test_a_prior_beyond_the_data_is_doubted_and_nuts_follows_it(rng):
     x, model = rng.normal(size=20), mean(dist.Normal(5, 0.1))
     with pytest.warns(sp.FitWarning, match="standard errors then collapse"):

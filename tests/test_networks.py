@@ -101,6 +101,7 @@ def natural_gaussian():
     sp.factor("square", -sp.param("k", shape=i.shape) @ (x[i] * x[j]))
 
 
+@pytest.mark.slow
 def test_a_gaussian_network_tests_its_fit_with_the_right_size_and_finds_a_fault(rng):
     fits = sp.fit_many(natural_gaussian, rng.normal(size=(25, 400, 13)))
     assert stats.kstest(fits["gof_pvalue"], "uniform").pvalue > 1e-3
@@ -109,6 +110,7 @@ def test_a_gaussian_network_tests_its_fit_with_the_right_size_and_finds_a_fault(
     assert "x[4]" in str(sp.summary(sp.fit(natural_gaussian, x))).split("misfit is largest")[1]
 
 
+@pytest.mark.slow
 def test_a_network_of_positive_values_is_found_from_no_start(rng):
     def log_density(x, theta):
         shape, rate, pairs = jnp.split(theta, [ITEMS, 2 * ITEMS])

@@ -82,6 +82,7 @@ def test_the_certificate_holds_by_hand():
     assert fit["duality_gap"] < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gamma", "mixture"])
 def test_small_samples_converge_or_raise(name, rng):
     x, engine = getattr(models, f"draw_{name}")(rng, 1000, 50), sp.DLE(models.quadratic)

@@ -157,6 +157,7 @@ def test_two_processes_agree_with_one_on_networks_and_on_many_rows(tmp_path):
     assert_allclose(found, [expected] * 2, atol=2e-3, rtol=0)  # The search stops within 1e-3 s.e.
 
 
+@pytest.mark.slow
 def test_two_unequal_processes_give_the_one_process_answer(rng, tmp_path):
     x, path = models.draw_tanh(rng, 1001), tmp_path / "x.npy"
     np.save(path, x)

@@ -45,6 +45,7 @@ def test_the_refit_is_the_mle_of_the_chosen_entries_in_any_units(counts):
         assert not values[~selected(result)].any()
 
 
+@pytest.mark.slow
 def test_a_penalty_takes_that_point_of_the_path(counts):
     data, fit = counts[0], counts[1]["fit"]
     assert fit["path"].dims == ("penalty", "parameter")

@@ -50,6 +50,7 @@ def test_a_polynomial_is_recovered_from_fewer_points_than_terms(rng):
     assert_allclose(jax.vmap(fitted)(fresh), cubic(fresh.T), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_skewed_posterior_is_exact_inside_the_ball_and_beyond(surrogates):
     result = sp.fit(MODEL, X, sp.NUTS())
     (used,) = surrogates
