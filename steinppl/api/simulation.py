@@ -15,10 +15,11 @@ from steinppl.data.sources import Source
 from steinppl.data.team import Data
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import trace
-from steinppl.language.description import Structure, unpack
+from steinppl.language.description import unpack
 from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
+from steinppl.language.structure import Structure
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
 from steinppl.runtime import in_float64, require_memory

@@ -24,8 +24,9 @@ from steinppl.arrays import (
 )
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
-from steinppl.language.description import Description, Structure
+from steinppl.language.description import Description
 from steinppl.language.points import Point, nudged
+from steinppl.language.structure import Structure
 from steinppl.runtime import record
 from steinppl.solve.linalg import Tree, null_entries
 from steinppl.solve.newton import Minimum

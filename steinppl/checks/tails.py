@@ -15,7 +15,8 @@ from steinppl.arrays import ByRow, HostCovariates, HostFree, HostTheta, Indices,
 from steinppl.checks.candidate import Candidate, Findings
 from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitWarning
-from steinppl.language.description import Bound, Description, Structure
+from steinppl.language.description import Description
+from steinppl.language.structure import Bound, Structure
 from steinppl.runtime import CACHED_MODELS
 from steinppl.supports.circle import TURN
 from steinppl.supports.space import Space

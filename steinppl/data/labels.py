@@ -16,8 +16,8 @@ from steinppl.data.dimensions import LEVELS, check_order
 from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
-from steinppl.language.description import Structure, Variable
 from steinppl.language.statements import stored_name
+from steinppl.language.structure import Structure, Variable
 
 _RESERVED = ("chain", "draw", "obs")
 _TIME = re.compile(r"\d{4}-[01]\d-[0-3]\dT[0-2]\d(:[0-5]\d){0,2}(\.\d{1,9})?")

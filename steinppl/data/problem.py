@@ -14,7 +14,8 @@ from steinppl.data.placement import place_observed
 from steinppl.data.sparsity import Sparsity
 from steinppl.data.table import Table
 from steinppl.language.describing import Traced
-from steinppl.language.description import Description, Structure
+from steinppl.language.description import Description
+from steinppl.language.structure import Structure
 from steinppl.supports.base import Placement
 
 _DRAWS, _CHAINS = 1000, 4

@@ -12,7 +12,7 @@ from steinppl.data.gaps import Missing, check_missing
 from steinppl.data.numbers import describe_rows
 from steinppl.data.sources import Source
 from steinppl.errors import DataError
-from steinppl.language.description import Variable
+from steinppl.language.structure import Variable
 
 
 class Screen:

@@ -11,10 +11,11 @@ from numpyro.distributions import Unit, constraints
 
 from steinppl.arrays import HostTheta, Vector
 from steinppl.errors import DataError, ModelError
-from steinppl.language.description import Bound, Description, Outputs, Structure, Variable
+from steinppl.language.description import Description
 from steinppl.language.model import Model
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.recorder import Role, Shapes, Site, Term
+from steinppl.language.structure import Bound, Outputs, Structure, Variable
 from steinppl.language.tracing import INPUTS, Run, run_model
 from steinppl.runtime import CACHED_MODELS
 from steinppl.supports import elementwise

@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from steinppl.errors import DataError, FitError, ModelError
-from steinppl.language.description import Bound
 from steinppl.language.graph import Graph
 from steinppl.language.isolation import explain_failure, failing_place, trace_afresh, trace_draft
 from steinppl.language.model import Model
 from steinppl.language.recorder import Recorder, Role, Shapes, Site
+from steinppl.language.structure import Bound
 from steinppl.supports import classify, elementwise
 
 INPUTS: tuple[Role, ...] = ("parameter", "observed", "covariate")

@@ -15,7 +15,8 @@ from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.dle.ratio import Ratio
 from steinppl.engines.base import Engine
-from steinppl.language.description import Description, Variable, unpack
+from steinppl.language.description import Description, unpack
+from steinppl.language.structure import Variable
 from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
 from steinppl.runtime import compiled, require_memory

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from steinppl.arrays import ByCoordinate, Covariates, Matrices, Observed, Scalar, Values, Vectors
-from steinppl.language.description import Description, Structure
+from steinppl.language.description import Description
+from steinppl.language.structure import Structure
 from steinppl.stein.matching import BLUR, density_and_gradient
 from steinppl.stein.operator import Axis
 from steinppl.supports.base import Placement

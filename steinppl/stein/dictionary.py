@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from steinppl.arrays import Covariates, Mask, Observed, Values
-from steinppl.language.description import Description, Structure
+from steinppl.language.description import Description
+from steinppl.language.structure import Structure
 from steinppl.runtime import CACHED_MODELS, record
 from steinppl.stein import building_blocks as b
 from steinppl.stein.building_blocks import Basis, Move, Standardisation, Weight

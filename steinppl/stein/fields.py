@@ -15,8 +15,9 @@ from jaxtyping import Float
 
 from steinppl.arrays import Array, Arrays, Covariates, Observed, Theta, Values
 from steinppl.data.labels import entry_labels
-from steinppl.language.description import Description, Structure, unpack
+from steinppl.language.description import Description, unpack
 from steinppl.language.graph import Graph
+from steinppl.language.structure import Structure
 from steinppl.runtime import CACHED_MODELS, record, require_memory
 from steinppl.stein.operator import Axis
 

@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from steinppl.arrays import Covariates, Observed, RowValues, Theta, Values, in_kernel
 from steinppl.data.blocks import Block, Rows, kernel, over_rows
-from steinppl.language.description import Description, Structure
+from steinppl.language.description import Description
 from steinppl.language.points import Point
+from steinppl.language.structure import Structure
 from steinppl.runtime import record
 from steinppl.solve.conditions import Affine, Linearised
 from steinppl.stein.fields import Fields, State

@@ -20,7 +20,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from steinppl.arrays import Array, ByCoordinate, Covariates, Observed, Scalar, Theta, Values
-from steinppl.language.description import Description, Structure
+from steinppl.language.description import Description
+from steinppl.language.structure import Structure
 from steinppl.supports.space import Space
 
 
