@@ -33,6 +33,7 @@ LAYERS = [
         "steps",
         "imputation",
         "checks",
+        "dependence",
         "dle",
         "sparse",
         "simulation",

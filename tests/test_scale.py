@@ -17,6 +17,7 @@ from gallery.benchmarks import accuracy, families, surveys, workloads
 from gallery.paper import models
 from steinppl.data import blocks
 from tests.helpers import density, identity, mean, regression, regression_data
+from tests.test_dependence import clustered, glm
 
 
 def test_fitting_leaves_the_jax_settings_alone(rng):
@@ -109,6 +110,30 @@ np.save(f"{path}.{rank}.npy", large_fits(lambda x: sp.sharded(np.split(x, [len(x
 """
 
 
+CLUSTER_WORKER = """
+import sys
+import jax, numpy as np, pytest
+import steinppl as sp
+from tests.test_scale import clustered_fits
+
+address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+with pytest.raises(sp.DataError, match="more than one process"):
+    clustered_fits(lambda clusters: np.arange(len(clusters)) % 2 == rank, sp.sharded)
+np.save(f"{path}.{rank}.npy", clustered_fits(lambda clusters: (clusters < 15) == rank, sp.sharded))
+"""
+
+
+def clustered_fits(mine, share):
+    data, clusters = clustered(np.random.default_rng(0), "logit", 50)
+    rows = mine(clusters)
+    data = share({name: values[rows] for name, values in data.items()})
+    labels = [f"ward {k}" for k in clusters[rows]]
+    engines = sp.DLE(), sp.DLE(lambda y, z: y * jnp.r_[z, z[1:] ** 2])
+    fits = [sp.fit(glm("logit"), data, engine, clusters=labels)["fit"] for engine in engines]
+    return [[*f["std_error"].values, f["gof_pvalue"], f["n_clusters"]] for f in fits]
+
+
 def large_fits(share):
     """Estimates in standard errors, the logs of those, and the p-values of some large fits."""
     rng = np.random.default_rng(0)
@@ -155,6 +180,15 @@ def test_two_processes_agree_with_one_on_networks_and_on_many_rows(tmp_path):
         WIDE_WORKER, tmp_path / "x", lambda: large_fits(np.array)
     )
     assert_allclose(found, [expected] * 2, atol=2e-3, rtol=0)  # The search stops within 1e-3 s.e.
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_one_on_clusters(tmp_path):
+    def alone():
+        return clustered_fits(lambda clusters: clusters >= 0, dict)
+
+    expected, found = beside_two_processes(CLUSTER_WORKER, tmp_path / "x", alone)
+    assert_allclose(found, [expected] * 2, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -14,6 +14,9 @@ from steinppl.results.container import AnyResult
 Weights: TypeAlias = ArrayLike | str
 """How often each row occurred: an array of shape (rows,), or the name of a column of the data."""
 
+ClusterLabels: TypeAlias = object
+"""Each row's cluster: an array, a list or a series of labels, or the name of a column."""
+
 Params: TypeAlias = Mapping[str, object] | AnyResult
 """The parameters' values: a dict of numbers or arrays by name, or a fit, whose estimate is used."""
 

@@ -1,7 +1,8 @@
 """Fit one data set."""
 
-from steinppl.api.arguments import Coords, Weights
-from steinppl.api.inputs import check_engine, load, whole_number
+from steinppl.api.arguments import ClusterLabels, Coords, Weights
+from steinppl.api.inputs import Ties, check_engine, load, whole_number
+from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
 from steinppl.engines.base import Engine
@@ -23,6 +24,8 @@ def fit(
     *,
     weights: Weights | None = None,
     missing: Missing = "raise",
+    clusters: ClusterLabels | None = None,
+    lags: Lags | None = None,
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
@@ -47,6 +50,11 @@ def fit(
         What to do about NaN, None, nulls and masked values. "raise" refuses them, and "drop" leaves
         out the rows that have any. "impute" keeps rows whose observed variables have gaps, and
         assumes that these are missing at random.
+    clusters
+        For rows that come in groups, such as repeated measures: each row's label, or the name of
+        a column. Rows with the same label may depend on each other in any way.
+    lags
+        For rows in time order: over how many rows their dependence lasts, or "auto".
     draws
         The number of posterior draws in each chain.
     chains
@@ -99,6 +107,7 @@ def fit(
             weights,
             coords,
             missing,
+            ties=Ties(clusters, lags),
             seed=seed,
             draws=draws,
             chains=chains,

@@ -1,11 +1,12 @@
 """Check the arguments that several public functions share."""
 
 import operator
-from typing import TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
-from steinppl.api.arguments import Coords, Params, Weights
+from steinppl.api.arguments import ClusterLabels, Coords, Params, Weights
 from steinppl.api.parameters import inform
 from steinppl.checks.indices import check_indices
+from steinppl.data.dependence import Clusters, Lags, read_dependence, require_whole_clusters
 from steinppl.data.gaps import Missing
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
@@ -18,7 +19,7 @@ from steinppl.engines.base import Engine
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import Traced, trace
 from steinppl.language.model import Model
-from steinppl.results.build import WEIGHTS
+from steinppl.results.build import CLUSTERS, WEIGHTS
 from steinppl.results.container import AnyResult, group
 
 _MANY_TERMS = 20
@@ -35,6 +36,16 @@ class Settings(TypedDict, total=False):
     per_row: bool
 
 
+class Ties(NamedTuple):
+    """The arguments that say how the rows depend on each other."""
+
+    clusters: ClusterLabels | None = None
+    lags: Lags | None = None
+
+
+INDEPENDENT = Ties()
+
+
 def load(
     model: Model,
     data: Data | Sharded,
@@ -42,6 +53,7 @@ def load(
     coords: Coords | None = None,
     missing: Missing = "raise",
     params: Params | None = None,
+    ties: Ties = INDEPENDENT,
     **settings: Unpack[Settings],
 ) -> tuple[Problem, Source]:
     """Trace a model against one data set, and check the data. Any `params` settle the levels."""
@@ -51,14 +63,19 @@ def load(
     except DataError as error:
         raise team.shared_error(error) or error from None
     inform(screen.source, params)
-    problem = read(model, screen, team, weights, **settings)
+    problem = read(model, screen, team, weights, ties, **settings)
     for doubt in team.shared_doubts(screen.doubts[0]):
         warn(doubt)
     return problem.without_dropped(), screen.source
 
 
 def read(
-    model: Model, screen: Screen, team: Team, weights: Weights | None, **settings: Unpack[Settings]
+    model: Model,
+    screen: Screen,
+    team: Team,
+    weights: Weights | None,
+    ties: Ties,
+    **settings: Unpack[Settings],
 ) -> Problem:
     """Trace a model against any number of replicates. `screen` is left with their faults."""
     source, failure = screen.source, None
@@ -67,11 +84,15 @@ def read(
         labels = Labels(traced, source)
         x, z, frequencies, gaps = read_rows(traced.description, screen, weights, labels)
         check_indices(traced.description, screen, x, z)
+        dependence = read_dependence(screen, ties.clusters, ties.lags, weights is not None, team)
     except Exception as error:  # The other processes must hear of it, whatever it is.
         failure = error
     if failure := team.shared_error(failure):
         raise failure
     structure = traced.structure
+    team.require_same("their use of `clusters`", dependence is not None, "Give it to all or none.")
+    if isinstance(dependence, Clusters):
+        require_whole_clusters(dependence, team)
     for name, dim in labels.levels.items():
         team.require_same(
             f"the levels of {name!r}", labels.coords[dim].tolist(), "Give all of them in `coords`."
@@ -82,12 +103,13 @@ def read(
         for dim in labels.dims[variable.name]:
             named = labels.coords[dim].tolist() if dim in labels.named else None
             team.require_same(f"the labels of {variable.name!r}", named)
-    if weights is not None and WEIGHTS in labels.dims:
-        raise ModelError(f"A result keeps its weights as {WEIGHTS!r}. Rename that variable.")
+    for name, given in (WEIGHTS, weights), (CLUSTERS, ties.clusters):
+        if given is not None and name in labels.dims:
+            raise ModelError(f"A result keeps an argument as {name!r}. Rename that variable.")
     _doubt_whole_data(traced, screen, x.shape[1])
     gaps = gaps and gaps._replace(counts=team.sum(gaps.counts))
     table = tabulate(traced.description, x, z, frequencies, team)
-    return Problem(traced, table, labels, gaps, **settings)
+    return Problem(traced, table, labels, gaps, dependence, **settings)
 
 
 def _doubt_whole_data(traced: Traced, screen: Screen, rows: int) -> None:
@@ -127,6 +149,12 @@ def check_engine(engine: object, problem: Problem | None = None) -> Engine:
         raise ModelError(
             f'{engine!r} cannot use rows with gaps. With missing="impute", use sp.DLE() with its '
             'default features or sp.SparseDLE. Any engine takes missing="drop".'
+        )
+    if problem is not None and problem.dependence and engine._mcmc:
+        raise ModelError(
+            f"sp.{type(engine).__name__} needs a likelihood for all the rows together, and with "
+            "`clusters` or `lags` the model gives only each row's own distribution. Use sp.DLE() "
+            "or sp.MLE(), or model the dependence with sp.neighbor and a `graph`."
         )
     return engine
 

@@ -128,6 +128,11 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
             "The fit has rows with gaps, whose likelihood needs an integral over those gaps. To "
             'compare models by their likelihoods, fit them with missing="drop".'
         )
+    if {"n_clusters", "lags"} & set(group(idata, "fit", optional=True)):
+        warn(
+            "The fit has clusters or lags, and these values treat each row as independent. Leaving "
+            "one row out then flatters a model. Sum them by cluster, or by long stretch, first."
+        )
     labels, flat = problem.labels, thetas.reshape(-1, thetas.shape[-1])
     numbers = _COPIES * len(flat) * problem.table.x.shape[1]
     require_memory(numbers, "The log likelihood of each row", "Fit with fewer `draws`.")

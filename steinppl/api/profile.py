@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from steinppl.api.arguments import Coords, Weights
+from steinppl.api.arguments import ClusterLabels, Coords, Weights
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import check_engine, load
+from steinppl.api.inputs import Ties, check_engine, load
+from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
 from steinppl.engines.base import Engine
@@ -30,6 +31,8 @@ def profile_intervals(
     prob: float = 0.95,
     weights: Weights | None = None,
     missing: Missing = "raise",
+    clusters: ClusterLabels | None = None,
+    lags: Lags | None = None,
     coords: Coords | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -53,6 +56,10 @@ def profile_intervals(
         How often each row occurred: an array of shape (rows,), or the name of a column.
     missing
         "raise" refuses gaps in the data, and "drop" leaves out the rows that have any.
+    clusters
+        Each row's cluster, or the name of a column, as for `fit`.
+    lags
+        Over how many rows the dependence of a series lasts, or "auto", as for `fit`.
     coords
         Labels for named dimensions, as a dict of lists.
     progress
@@ -74,7 +81,9 @@ def profile_intervals(
     True
     """
     limit = special.chdtri(1, 1 - check_prob(prob))
-    problem = load(model, data, weights, coords, missing, per_row=False)[0]
+    problem = load(model, data, weights, coords, missing, ties=Ties(clusters, lags), per_row=False)[
+        0
+    ]
     if problem.imputes:
         raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')
     labels = problem.labels

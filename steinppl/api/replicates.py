@@ -6,11 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import Coords
+from steinppl.api.arguments import ClusterLabels, Coords
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import check_engine, read, whole_number
+from steinppl.api.inputs import Ties, check_engine, read, whole_number
 from steinppl.arrays import Indices
 from steinppl.checks.review import Verdict
+from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.problem import Problem
 from steinppl.data.screen import Screen
@@ -35,6 +36,8 @@ def fit_many(
     engine: Engine = DEFAULT_ENGINE,
     *,
     missing: Missing = "raise",
+    clusters: ClusterLabels | None = None,
+    lags: Lags | None = None,
     seed: int = 0,
     coords: Coords | None = None,
     progress: bool | None = None,
@@ -52,6 +55,10 @@ def fit_many(
         Any engine that is not MCMC. The default is `sp.DLE()`.
     missing
         "raise", "drop" or "impute", as for `fit`. With the last two, replicates are not batched.
+    clusters
+        Each row's cluster, as for `fit`: of shape (rows,) or (replicates, rows), or a name.
+    lags
+        Over how many rows the dependence of a series lasts, or "auto", as for `fit`.
     seed
         The seed, for an engine that draws random numbers. Each replicate adds its position to it.
     coords
@@ -79,7 +86,9 @@ def fit_many(
     if isinstance(data, Sharded):
         raise DataError("sp.fit_many does not split rows. Give each process its own replicates.")
     screen, seed = Screen(Source(data, True, coords), missing), whole_number("seed", seed, 0)
-    problem = read(model, screen, Team(), None, seed=seed, progress=False, per_row=False)
+    problem = read(
+        model, screen, Team(), None, Ties(clusters, lags), seed=seed, progress=False, per_row=False
+    )
     check_engine(engine, problem)
     total, size = len(problem.table.count), len(problem.labels.entries[1])
     require_memory(total * size**2, f"Holding {total:,} covariances", "Fit fewer at a time.")
@@ -126,7 +135,7 @@ def _outcomes(
 
     A replicate that a batch does not settle is fitted alone, exactly as `fit` would fit it.
     """
-    most = 1 if problem.gaps else engine._batch_size(problem)
+    most = 1 if problem.gaps or problem.dependence else engine._batch_size(problem)
     size = -(-len(valid) // -(-len(valid) // most))
     for start in range(0, len(valid), size):
         own, settled = valid[start : start + size], {}

@@ -132,6 +132,8 @@ class Candidate:
     finite: bool = False
     """Whether the search has itself proved that no parameter runs to infinity."""
     imputed: Imputed | None = None
+    doubts: Sequence[str] = ()
+    """What was noticed in allowing for the dependence of the rows."""
 
     @property
     def model(self) -> Description:

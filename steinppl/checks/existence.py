@@ -219,7 +219,7 @@ def _cause(problem: Problem, moved: Indices, rows: Mask) -> str:
     written = functools.partial(problem.labels.level, moved[0])
     if not np.ptp(values):
         return f"{shown} is constant, at {written(values.flat[0])}"
-    first = rows.argmax() if problem.positions is None else problem.positions[rows.argmax()]
+    first = problem.rows[rows.argmax()]
     where = f"rows like row {first}" if rows.sum() > 1 else problem.describe_rows(rows)
     if not np.ptp(values[rows]):
         value = written(values[rows].flat[0])

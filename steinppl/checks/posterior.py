@@ -83,3 +83,7 @@ def hyperparameter(candidate: Candidate) -> Exception:
         "the data, so only priors set it, and their joint mode can mislead. Use sp.NUTS() or "
         "sp.BayesianDLE()."
     )
+
+
+def noticed(candidate: Candidate) -> Findings:
+    return ((0, FitWarning(doubt)) for doubt in candidate.doubts)

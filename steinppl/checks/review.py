@@ -41,6 +41,7 @@ DOUBTS = (
     Check(modes.wrong_weights, Assumes.NEIGHBOURS, when=modes.one_ordered_coordinate),
     Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.structure.covariates),
     Check(leverage.lone_row, _GAUSSIAN, when=leverage.may_have_lone_row),
+    Check(posterior.noticed),
     Check(posterior.strained),
     Check(posterior.rejected_outright, when=lambda c: c.rejected),
     Check(posterior.coarse_steps, when=lambda c: c.coarse),

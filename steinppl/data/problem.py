@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from steinppl.arrays import Indices, Mask, Vectors
+from steinppl.data.dependence import Dependence
 from steinppl.data.gaps import COUNTS, Gaps
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import describe_rows
@@ -35,6 +36,8 @@ class Problem:
     labels: Labels
     gaps: Gaps | None = None
     """Where values are missing, if any may be. The table has mere placeholders there."""
+    dependence: Dependence | None = None
+    """Any clusters or lags. They refer to the rows of the user's data."""
     seed: int = 0
     draws: int = _DRAWS
     chains: int = _CHAINS
@@ -51,6 +54,11 @@ class Problem:
     @property
     def structure(self) -> Structure:
         return self.traced.structure
+
+    @property
+    def rows(self) -> Indices:
+        """Where each row of the table is in the user's data."""
+        return np.arange(self.table.x.shape[1]) if self.positions is None else self.positions
 
     @functools.cached_property
     def placement(self) -> Placement:
@@ -125,7 +133,9 @@ class Problem:
     def take(self, replicates: Indices | list[int]) -> "Problem":
         """Some of the replicates."""
         gaps = self.gaps and Gaps(*(array[replicates] for array in self.gaps))
-        return dataclasses.replace(self, table=self.table.take(replicates), gaps=gaps)
+        table, dependence = self.table.take(replicates), self.dependence
+        dependence = dependence and dependence.take(replicates)
+        return dataclasses.replace(self, table=table, gaps=gaps, dependence=dependence)
 
     def subset(self, rows: Indices) -> "Problem":
         """Some rows of one data set, each counted once."""

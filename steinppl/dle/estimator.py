@@ -1,8 +1,8 @@
 """Discriminative Likelihood Estimation (Liu, Kanamori, Jitkrittum and Chen, 2019), in order."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,14 +11,16 @@ from steinppl.checks.candidate import ASSUMES, Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.checks.search import require_rows
 from steinppl.data.problem import Problem
+from steinppl.dependence.errors import Dependent, allow_for_dependence, dependent_statistic
+from steinppl.dependence.reweighing import reweighed
 from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
 from steinppl.dle.default import find_root
 from steinppl.dle.faults import named_features
 from steinppl.dle.incomplete import solve_incomplete
 from steinppl.dle.pilot import find_pilot
-from steinppl.dle.ratio import Ratio, ratio_at_saddle
-from steinppl.dle.root import EstimatingFunction
+from steinppl.dle.ratio import Ratio, ratio_at_saddle, split_features
+from steinppl.dle.root import EstimatingFunction, Root
 from steinppl.dle.selection import Features, Selection
 from steinppl.language.points import Point
 from steinppl.progress import stage
@@ -52,6 +54,23 @@ class Fit:
     """Minimises the objective again, plus a penalty."""
     curvature: Matrices | None = None
     """The objective's own Hessian without the prior's, if that need not be the precision."""
+    origin: Point | None = None
+    """The objective's own minimum, if the estimate has been moved from there."""
+    dependence: Mapping[str, int] = field(default_factory=dict)
+
+    def allowing_for(self, dependent: Dependent, slope: Matrices) -> "Fit":
+        """The same fit, once its equations, which have this `slope`, are given another variance."""
+        moved = reweighed(
+            replace(self.candidate, doubts=dependent.doubts), slope, dependent.variance
+        )
+        return replace(
+            self,
+            candidate=moved,
+            search=moved.search or self.search,
+            curvature=slope,
+            origin=self.candidate.point,
+            dependence=dependent.found,
+        )
 
 
 def solve(problem: Problem, features: Features) -> Fit:
@@ -63,9 +82,9 @@ def solve(problem: Problem, features: Features) -> Fit:
         require_rows(problem, problem.parameters_per_node, "parameters for each variable")
     else:
         require_rows(problem, problem.model.parameters.free, "parameters")
-    if selection.automatic:
-        return _with_default_features(problem)
-    return _with_given(selection)
+    if not selection.automatic:
+        return _with_given(selection)
+    return _with_gaps(problem) if problem.imputes else _with_default_features(problem)
 
 
 def _with_given(selection: Selection) -> Fit:
@@ -87,46 +106,66 @@ def _with_given(selection: Selection) -> Fit:
     # 2nℓ against χ² on as many degrees of freedom as there are features to spare (Theorem 6).
     # The criterion for choosing a model (Theorem 5) is nℓ less those, in `results/build.py`.
     test = ratio_at_saddle(problem, stein, saddle, information)
-    return _given_fit(problem, stein, saddle, information + prior(saddle.point).hessian, test)
+    fit = _given_fit(problem, stein, saddle, information + prior(saddle.point).hessian, test)
+    if not (problem.dependence and fit.search.converged[0]):
+        return fit
+    # With dependent rows, the estimate stands, and its variance and the test change.
+    score_like, left_over = split_features(problem, stein, saddle, int(test.df[0]))
+    dependent = allow_for_dependence(problem, score_like, information, spare=len(left_over))
+    test = test._replace(statistic=np.array([dependent_statistic(problem, dependent, left_over)]))
+    return replace(fit, test=test).allowing_for(dependent, information)
 
 
 def _with_default_features(problem: Problem, thorough: bool = False, level: int = 0) -> Fit:
     """The same steps for one data set, with features that are learnt from it."""
     # The pilot, one feature for each parameter, and the root of Σψ = 0, at which δ is zero.
-    # Where rows have gaps, ψ is its mean given what is seen.
-    given, imputed = problem, None
-    if given.imputes:
-        problem, root, imputed = solve_incomplete(given)
-    else:
-        root = find_root(problem, thorough, level)
-    point, jacobian, prior = root.minimum.point, root.jacobian, prior_penalty(problem.model)
+    root = find_root(problem, thorough, level)
     # Theorem 2 at δ = 0, with the rows' variance of ψ moderated by the model's own.
-    precision = godambe_information(jacobian, root.variance) + prior(point).hessian
-    search = Search.of(root.minimum, root.start, precision)
+    fit, groups = _default_fit(problem, root), None
+    point, converged = root.minimum.point, fit.search.converged[0]
+    if problem.dependence and converged:
+        terms = root.features.of_each_row(point, len(problem.rows))
+        dependent = allow_for_dependence(problem, terms, root.jacobian, root.variance)
+        fit, groups = fit.allowing_for(dependent, root.jacobian), dependent.groups
     # No feature is left over, so the test has features of its own.
     stage("testing the fit")
-    named = {} if given.imputes else named_features(problem)
-    labels = [f"efficient[{k}]" for k in range(problem.model.parameters.free)] + list(named)
-    test = Ratio.absent(given, len(labels))
-    if search.converged[0] and not given.imputes and misfit.has_ranks(problem, point):
-        test = misfit.test_of_fit(problem, root, list(named.values()))
-    sound = search.converged[0] and root.settled and not test.pvalue[0] < _SUSPECT
-    if not (sound or root.conclusive or given.imputes):
-        return _with_default_features(problem, True, int(not search.converged[0]))
+    named = named_features(problem)
+    test = Ratio.absent(problem, len(fit.labels) + len(named))
+    if converged and misfit.has_ranks(problem, point):
+        test = misfit.test_of_fit(problem, root, list(named.values()), groups)
+    sound = converged and root.settled and not test.pvalue[0] < _SUSPECT
+    if not (sound or root.conclusive):
+        return _with_default_features(problem, True, int(not converged))
+    rejected = bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE)
+    candidate = replace(fit.candidate, rejected=rejected, finite=root.finite)
+    return replace(fit, candidate=candidate, labels=[*fit.labels, *named], test=test)
+
+
+def _with_gaps(problem: Problem) -> Fit:
+    """Where a row has gaps, ψ is its mean given what is seen. There is then no test."""
+    completed, root, imputed, terms = solve_incomplete(problem)
+    fit = _default_fit(completed, root)
+    candidate = replace(fit.candidate, imputed=imputed)
+    fit = replace(fit, candidate=candidate, test=Ratio.absent(problem, len(fit.labels)))
+    if terms is None or not fit.search.converged[0]:
+        return fit
+    dependent = allow_for_dependence(problem, terms, root.jacobian, root.variance)
+    return fit.allowing_for(dependent, root.jacobian)
+
+
+def _default_fit(problem: Problem, root: Root) -> Fit:
+    """The fit at a root, for independent rows, and not yet tested."""
+    found, prior = root.minimum, prior_penalty(problem.model)(root.minimum.point)
+    precision = godambe_information(root.jacobian, root.variance) + prior.hessian
+    search, coarse = Search.of(found, root.start, precision), not root.settled
     candidate = Candidate(
-        problem,
-        point,
-        root.assumes,
-        search,
-        rejected=bool(np.isinf(test.log_ratio[0]) and test.pvalue[0] < _DECISIVE),
-        coarse=not root.settled,
-        rugged=root.rugged,
-        finite=root.finite and not given.imputes,
-        imputed=imputed,
+        problem, found.point, root.assumes, search, coarse=coarse, rugged=root.rugged
     )
-    curvature = None if root.empirical else jacobian
-    iterations = root.minimum.iterations
-    return Fit(candidate, search, root.features, labels, test, iterations, root.refit, curvature)
+    labels = [f"efficient[{k}]" for k in range(problem.model.parameters.free)]
+    test, curvature = Ratio.absent(problem, len(labels)), None if root.empirical else root.jacobian
+    return Fit(
+        candidate, search, root.features, labels, test, found.iterations, root.refit, curvature
+    )
 
 
 def _solve_dual(problem: Problem, stein: SteinFeatures, prior: Penalty) -> Minimum[Inner]:

@@ -49,6 +49,8 @@ class Incomplete(NamedTuple):
     root: Root
     """Its point, Jacobian and variance are those of ψ̄."""
     imputed: Imputed | None
+    terms: Matrix | None = None
+    """ψ̄ at each row, if the rows depend on each other."""
 
 
 def solve_incomplete(problem: Problem) -> Incomplete:
@@ -73,10 +75,14 @@ def solve_incomplete(problem: Problem) -> Incomplete:
             break
         draws = imputer.draws if settled else draws
     mixed = not problem.table.team.sum(np.array(not imputer.chains.mixed))
-    minimum = root.minimum._replace(point=point)
+    terms, minimum = None, root.minimum._replace(point=point)
+    if problem.dependence:
+        terms = completed.by_row(
+            root.features.of_each_row(root.minimum.point, len(completed.origin))
+        )
     root = replace(root, minimum=minimum, jacobian=step.jacobian, variance=step.variance)
     imputed = Imputed(step.unseen, settled, mixed)
-    return Incomplete(completed.likeliest(problem, point.theta[0]), root, imputed)
+    return Incomplete(completed.likeliest(problem, point.theta[0]), root, imputed, terms)
 
 
 def _fit(problem: Problem, start: Point | None = None) -> Root:
@@ -129,15 +135,14 @@ class _NewtonStep(NamedTuple):
 
 def _conditional_moments(completed: Completed, root: Root) -> tuple[Matrix, Matrix, Matrix]:
     """−Σ Cov(ψ, t | seen); the part of V that averaging over completions removes; and its noise."""
-    problem, point, steps = completed.problem, root.minimum.point, root.features.steps
+    problem, point = completed.problem, root.minimum.point
     (x,), (z,), (weights,) = problem.table.x, problem.table.z, problem.table.weights
     require_memory(
         _COPIES * len(x) * problem.model.parameters.size,
         f"Imputing with {problem.model.parameters.free:,} parameters",
         'Use sp.SparseDLE, or missing="drop".',
     )
-    terms = root.features.terms(point, steps.data.first if steps else np.arange(len(x)))
-    terms = completed.departures(terms[:, steps.data.which] if steps else terms)
+    terms = completed.departures(root.features.of_each_row(point, len(x)))
     slopes = density_and_slopes(problem.model, point, gradient_rows(problem.model, x, z))[1:]
     # A covariance of m draws about their own mean is too small by one part in m.
     short = 1 / (completed.draws - 1)

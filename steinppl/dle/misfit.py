@@ -13,6 +13,8 @@ import numpy as np
 from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
+from steinppl.dependence.clusters import membership
+from steinppl.dependence.testing import grouped_statistic
 from steinppl.dle.faults import Column, Part
 from steinppl.dle.ratio import Ratio, ratio_along
 from steinppl.dle.root import Root
@@ -145,12 +147,15 @@ def _over(slopes: Matrix, jacobian: Matrix) -> Matrix:
     return slopes @ root @ np.linalg.pinv(root.T @ jacobian @ root) @ root.T
 
 
-def test_of_fit(problem: Problem, root: Root, named: list[tuple[Part, ...]]) -> Ratio:
+def test_of_fit(
+    problem: Problem, root: Root, named: list[tuple[Part, ...]], groups: Indices | None = None
+) -> Ratio:
     """Test the estimate that solves Σψ = 0.
 
     Each feature has so much of ψ subtracted that its mean does not change with θ, to first order.
     So it can be tested at the estimate as if θ were known, and on any sample of the rows. The
-    statistic is SᵀV⁻¹S, for the features' sum S and its variance V.
+    statistic is SᵀV⁻¹S, for the features' sum S and its variance V. If only `groups` of rows are
+    independent, V comes from their sums.
     """
     (layout, terms, sampled), point = root.tested, root.minimum.point
     data, table = layout.data, layout.data.problem.table
@@ -176,9 +181,16 @@ def test_of_fit(problem: Problem, root: Root, named: list[tuple[Part, ...]]) -> 
     if not single:  # It is then n R², and Bartlett's form of Wilks's Λ is much nearer to χ².
         spare = count - 1 - (df + fitted) / 2
         statistic = -spare * np.log1p(-min(statistic / count, 1 - _ROUNDING))
-    scores = total / np.sqrt(
-        np.where(np.diag(variance) * scale**2 > _NAMED, np.diag(variance), np.nan)
-    )
+    squares = np.diag(variance)
+    if groups is not None:
+        adding = membership(
+            groups if sampled is None else groups[sampled], table.weights[0], data.which
+        )
+        sums = sum(adding[:, r] @ (v - correction @ terms[:, r]).T for r, v in features.chunks())
+        white = kept @ whitener((kept.T @ variance @ kept)[None])[0] if df else kept
+        statistic = grouped_statistic(sums @ white, table.team)
+        squares = table.team.sum(np.square(sums).sum(0))
+    scores = total / np.sqrt(np.where(np.diag(variance) * scale**2 > _NAMED, squares, np.nan))
     along = [
         direction @ (values - correction @ terms[:, rows]) for rows, values in features.chunks()
     ]

@@ -7,14 +7,16 @@ import jax
 import numpy as np
 from scipy import special
 
-from steinppl.arrays import ByRow, Counts, Matrices, Scalars, Vector, Vectors
+from steinppl.arrays import ByRow, Counts, Matrices, Matrix, Scalars, Vector, Vectors
 from steinppl.data.blocks import Block, Rows, kernel
 from steinppl.data.problem import Problem
+from steinppl.dependence.errors import side_by_side
 from steinppl.dle.conditions import SteinFeatures
 from steinppl.language.points import Point
+from steinppl.runtime import TINY
 from steinppl.solve.conditions import Affine, Conditions
 from steinppl.solve.dual import Inner, maximise
-from steinppl.solve.linalg import choose, rank
+from steinppl.solve.linalg import choose, rank, whitener
 from steinppl.solve.newton import Minimum
 
 
@@ -57,6 +59,22 @@ def ratio_at_saddle(
     df, value = np.maximum(stein.rank - rank(information), 0), inner.sums.value
     ratio = conditions.ratios(saddle.point.theta, inner.delta) if problem.per_row else None
     return Ratio(conditions.original(inner.delta), value, 2 * value, df, inner.gap, ratio)
+
+
+def split_features(
+    problem: Problem, stein: SteinFeatures, saddle: Minimum[Inner], spare: int
+) -> tuple[Matrix, Matrix]:
+    """At each row of one data set, the p features JᵀV⁻¹ψ that the estimate uses, and the rest.
+
+    The `spare` ones are whitened, and their mean does not change with θ, to first order.
+    """
+    point, sums = saddle.point, saddle.details.sums
+    terms = side_by_side(stein.conditions.terms(point.theta, 0 * saddle.details.delta))[0]
+    root = whitener(sums.variance)[0]
+    root = root[:, root.any(0)]
+    white, slopes = root.T @ terms[:, : len(problem.rows)], root.T @ sums.jacobian[0]
+    axes = np.linalg.svd(slopes / (np.linalg.norm(slopes, axis=0) + TINY))[0]
+    return slopes.T @ white, axes[:, len(axes) - spare :].T @ white
 
 
 def ratio_along(problem: Problem, feature: Vector) -> Ratio:

@@ -52,6 +52,12 @@ class EstimatingFunction(NamedTuple):
                 start += values.shape[1]
         return np.asarray(total)
 
+    def of_each_row(self, point: Point, rows: int) -> Matrix:
+        """ψ at all of the `rows`, whether they are distinct or not."""
+        if self.steps is None:
+            return self.terms(point, np.arange(rows))
+        return self.terms(point, self.steps.data.first)[:, self.steps.data.which]
+
 
 class Tested(NamedTuple):
     """The rows that the test of fit reads."""

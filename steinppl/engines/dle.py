@@ -77,11 +77,15 @@ class DLE(Engine):
 
     def _profiler(self, problem: Problem) -> Profiler:
         fit = solve_checked(problem, self.features)
-        prior = prior_penalty(problem.model)(fit.candidate.point)
+        prior = prior_penalty(problem.model)(fit.origin or fit.candidate.point)
         curvature = None if fit.curvature is None else fit.curvature + prior.hessian
-        return Profiler(problem.model, fit.refit, _as_estimate(fit), curvature=curvature)
+        return Profiler(
+            problem.model, fit.refit, _as_estimate(fit), curvature=curvature, origin=fit.origin
+        )
 
 
 def _as_estimate(fit: Fit) -> Estimate:
     dual = Dual(fit.labels, fit.test, fit.iterations)
-    return Estimate(fit.candidate.point, inverse(fit.search.precision), dual)
+    return Estimate(
+        fit.candidate.point, inverse(fit.search.precision), dual, dependence=fit.dependence
+    )

@@ -1,20 +1,26 @@
 """Maximum likelihood, with the normaliser declared or computed."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-from steinppl.arrays import Matrix
+import numpy as np
+
+from steinppl.arrays import Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
+from steinppl.dependence.errors import allow_for_dependence
+from steinppl.dependence.reweighing import reweighed
 from steinppl.engines.base import Engine
-from steinppl.normalizers.base import Inaccurate, Method
-from steinppl.normalizers.likelihood import Likelihood
+from steinppl.normalizers.base import Inaccurate
+from steinppl.normalizers.likelihood import Likelihood, row_gradients
 from steinppl.normalizers.methods import check_method, first_accurate, methods
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.mode import find_mode, first_guess, settle
 from steinppl.posterior.profile import Profiler
 from steinppl.solve.linalg import inverse
+from steinppl.solve.priors import prior_penalty
 
 _ACCURACY = 1e-6
 """The error in the log likelihood to aim for. It moves the estimate by a negligible amount."""
@@ -47,23 +53,41 @@ class MLE(Engine):
         check_method(self.normalizer)
 
     def _estimate(self, problem: Problem) -> Estimate:
-        return self._maximise(problem)[0]
+        return self._profiler(problem).estimate
 
     def _profiler(self, problem: Problem) -> Profiler:
-        estimate, method, likelihood = self._maximise(problem)
-
-        def check(thetas: Matrix) -> None:
-            if fault := method.fault(thetas, strict=True):
-                raise Inaccurate(fault)
-
-        return Profiler(problem.model, functools.partial(find_mode, likelihood), estimate, check)
-
-    def _maximise(self, problem: Problem) -> tuple[Estimate, Method, Likelihood]:
         guess, choices = (
             first_guess(problem, _ASSUMES),
             methods(problem, self.normalizer, _ACCURACY),
         )
         method, likelihood, mode, _ = first_accurate(choices, lambda m: (m, *settle(m, guess)))
-        information = mode.quadratic.hessian
-        review(Candidate(problem, mode.point, _ASSUMES, Search.of(mode, guess.point, information)))
-        return Estimate(mode.point, inverse(information), attrs=method.attrs), method, likelihood
+        hessian = mode.quadratic.hessian
+        search = Search.of(mode, guess.point, hessian)
+        counts: Mapping[str, int] = {}
+        candidate = Candidate(problem, mode.point, _ASSUMES, search)
+        if problem.dependence and not candidate.failed:
+            candidate, counts = _with_sandwich(candidate, likelihood, hessian)
+        review(candidate)
+        covariance = inverse((candidate.search or search).precision)
+        estimate = Estimate(candidate.point, covariance, dependence=counts, attrs=method.attrs)
+
+        def check(thetas: Matrix) -> None:
+            if fault := method.fault(thetas, strict=True):
+                raise Inaccurate(fault)
+
+        profiler = Profiler(
+            problem.model, functools.partial(find_mode, likelihood), estimate, check
+        )
+        return replace(profiler, curvature=hessian, origin=mode.point) if counts else profiler
+
+
+def _with_sandwich(
+    candidate: Candidate, likelihood: Likelihood, hessian: Matrices
+) -> tuple[Candidate, Mapping[str, int]]:
+    """For dependent rows, the product of their own likelihoods gives only estimating equations."""
+    slope = hessian - prior_penalty(candidate.model)(candidate.point).hessian
+    terms = np.asarray(row_gradients(likelihood, candidate.point.theta[0]))
+    own = slope if candidate.structure.outputs.priors else None
+    dependent = allow_for_dependence(candidate.problem, terms, slope, own)
+    candidate = replace(candidate, doubts=dependent.doubts)
+    return reweighed(candidate, slope, dependent.variance), dependent.found

@@ -48,6 +48,12 @@ class Completed:
         means = sparse.csr_array((self.share, (self.owner, np.arange(len(self.owner))))) @ values.T
         return values - means[self.owner].T
 
+    def by_row(self, values: Matrix) -> Matrix:
+        """The mean of some values over the completions of each of the data's rows."""
+        weights, each = self.problem.table.weights[0], np.arange(len(self.origin))
+        shares = np.nan_to_num(weights / np.bincount(self.origin, weights)[self.origin])
+        return values @ sparse.csr_array((shares, (each, self.origin)))
+
     def likeliest(self, data: Problem, theta: Vector) -> Problem:
         """The `data` with one completion of each row.
 
@@ -120,8 +126,7 @@ class Imputer:
             exact=np.where(x == table.x[0, rows], table.exact[0, rows], x)[None],
             weights=(self._weights[owner] * share)[None],
         )
-        positions = rows if problem.positions is None else problem.positions[rows]
-        filled = dataclasses.replace(problem, table=table, gaps=None, positions=positions)
+        filled = dataclasses.replace(problem, table=table, gaps=None, positions=problem.rows[rows])
         return Completed(filled, owner, share, count, rows)
 
     def _chances(self, theta: Vector) -> Vector:

@@ -138,3 +138,14 @@ def expand(
     slope = jax.grad(loss, has_aux=True)
     gradient, along, value = jax.linearize(slope, jnp.zeros(parameters.free), has_aux=True)
     return value, gradient, jax.lax.map(along, jnp.eye(parameters.free))
+
+
+@compiled
+def row_gradients(likelihood: Likelihood, theta: Theta) -> Float[jax.Array, "free rows"]:
+    """The gradient of minus each row's log likelihood, along a step."""
+    parameters = likelihood.model.parameters
+    zero = jnp.zeros(parameters.free)
+    along = jax.linearize(
+        lambda step: -likelihood.pointwise(parameters.straight(theta, step)), zero
+    )
+    return jax.lax.map(along[1], jnp.eye(parameters.free))

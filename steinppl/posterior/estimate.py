@@ -52,4 +52,6 @@ class Estimate:
     dual: Dual | None = None
     samples: Samples | None = None
     selected: Selected | None = None
+    dependence: Mapping[str, int] = field(default_factory=dict)
+    """The number of clusters, lags or edges, by its name in a result."""
     attrs: Mapping[str, str | float] = field(default_factory=dict)

@@ -66,7 +66,7 @@ def first_guess(problem: Problem, assumes: Assumes) -> Gaussian:
     """
     start = default_start(problem, given=True)
     try:
-        fit = solve(problem.without_rows(), None)
+        fit = solve(replace(problem.without_rows(), dependence=None), None)
         candidate = replace(fit.candidate, assumes=fit.candidate.assumes & ~Assumes.GAUSSIAN)
         start = advance(problem.model.parameters, fit.search.start)
         if fit.search.converged[0]:

@@ -16,7 +16,8 @@ from steinppl.posterior.estimate import Estimate
 from steinppl.runtime import compiled
 from steinppl.solve.linalg import mahalanobis, outer
 from steinppl.solve.newton import Minimum
-from steinppl.solve.quadratic import Penalty, Quadratic
+from steinppl.solve.priors import tilt
+from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 from steinppl.solve.stopping import Status
 
 _TARGETS = np.r_[np.arange(0, 4, 0.4), 4 * 1.5 ** np.arange(14)]
@@ -41,6 +42,8 @@ class Profiler:
     """Raises if the objective is not accurate at these parameters."""
     curvature: Matrices | None = None
     """The objective's Hessian, if its rises are to be scaled to agree with the standard errors."""
+    origin: Point | None = None
+    """The objective's own minimum, if the estimate has been moved from there."""
 
     def trace(self, index: int, error: float, sign: int, limit: float) -> tuple[Matrix, float]:
         """Pairs of a value and twice the objective's rise there, and where that reaches `limit`.
@@ -51,8 +54,11 @@ class Profiler:
         """
         start, found, scale = self.estimate.point, {}, 1.0
         centre, slope = map(np.asarray, _entry(self.model, start.theta[0], index))
+        origin = self.origin or start
+        lean: Penalty = no_penalty
         if self.curvature is not None:  # The Rao–Scott correction.
-            scale = mahalanobis(slope @ start.tangent, self.curvature)[0] / error**2
+            scale = mahalanobis(slope @ origin.tangent, self.curvature)[0] / error**2
+            lean = tilt(origin, start, self.curvature) if self.origin else lean
 
         def rest(target: float) -> tuple[float, float, Point]:
             def spring(point: Point) -> Quadratic:
@@ -66,7 +72,7 @@ class Profiler:
                     weight * gap[None] ** 2 / 2, weight * gap * slope, weight * outer(slope, slope)
                 )
 
-            result = self.minimise(start, spring)
+            result = self.minimise(start, lambda point: spring(point).plus(lean(point)))
             value = float(_entry(self.model, result.point.theta[0], index)[0])
             rise = scale * float((result.quadratic.value - spring(result.point).value)[0])
             sound = result.status[0] in (Status.CONVERGED, Status.EDGE)

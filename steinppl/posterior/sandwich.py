@@ -8,13 +8,13 @@ from steinppl.arrays import ByRow, Matrices
 from steinppl.checks.candidate import Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
+from steinppl.dependence.errors import allow_for_dependence, side_by_side
 from steinppl.language.points import Point
 from steinppl.posterior.estimate import Estimate
 from steinppl.solve.covariance import godambe_information, rows_variance
-from steinppl.solve.linalg import apply, dot, inverse
-from steinppl.solve.newton import Minimum, minimise
-from steinppl.solve.priors import prior_penalty
-from steinppl.solve.quadratic import Quadratic
+from steinppl.solve.linalg import inverse
+from steinppl.solve.newton import Minimum
+from steinppl.solve.priors import prior_penalty, times_prior
 
 _ASSUMES = Assumes.IDENTIFIED | Assumes.INTERIOR_OPTIMUM | Assumes.SANDWICH | Assumes.GAUSSIAN
 
@@ -32,24 +32,20 @@ def sandwich_estimate(
     A loss is no log likelihood, so a prior cannot be added to it. The prior multiplies the Gaussian
     instead. `assumes` is what the engine rests on besides a sandwich.
     """
-    information, prior = (
-        godambe_information(hessian, rows_variance(terms, problem.table.team)),
-        prior_penalty(problem.model),
-    )
-    point, search = found.point, Search.of(found, start, information + prior(found.point).hessian)
+    model, team, dependent = problem.model, problem.table.team, None
+    if problem.dependence and found.converged[0]:
+        (values, weights), rows = side_by_side(terms), len(problem.rows)
+        dependent = allow_for_dependence(problem, values[:, :rows], hessian)
+        # Any further terms are of padding, or of noise that the engine drew.
+        others = [(values[None, :, rows:], weights[None, rows:])]
+        variance = dependent.variance + rows_variance(others, team)
+    else:
+        variance = rows_variance(terms, team)
+    information, point = godambe_information(hessian, variance), found.point
+    search = Search.of(found, start, information + prior_penalty(model)(point).hessian)
     if problem.structure.outputs.priors and search.converged.all():
-        back = np.linalg.pinv(point.tangent)
-        own = back.mT @ information @ back  # The precision on the parameters' own scale.
-
-        def objective(at: Point, last: object) -> tuple[Quadratic, None]:
-            offset = at.theta - found.point.theta
-            slope, curvature = apply(own, offset), at.tangent.mT @ own @ at.tangent
-            gaussian = Quadratic.of_likelihood(
-                dot(offset, slope) / 2, apply(at.tangent.mT, slope), curvature
-            )
-            return gaussian.plus(prior(at)), None
-
-        mode = minimise(objective, problem.model.parameters, point)
+        mode = times_prior(model, point, information, np.zeros(information.shape[:2]))
         point, search = mode.point, Search.of(mode, start, mode.quadratic.hessian)
-    review(Candidate(problem, point, assumes | _ASSUMES, search))
-    return Estimate(point, inverse(search.precision))
+    doubts, counts = (dependent.doubts, dependent.found) if dependent else ((), {})
+    review(Candidate(problem, point, assumes | _ASSUMES, search, doubts=doubts))
+    return Estimate(point, inverse(search.precision), dependence=counts)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
+from steinppl.data.dependence import Clusters
 from steinppl.data.gaps import COUNTS
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
@@ -25,6 +26,8 @@ from steinppl.supports.circle import wrap
 
 WEIGHTS = "frequency_weights"
 """The name that weights have in `constant_data`."""
+CLUSTERS = "cluster_labels"
+"""The same for each row's cluster."""
 
 _DIMS = {
     **dict.fromkeys(["estimate", "std_error"], ("parameter",)),
@@ -87,6 +90,7 @@ def fit_values(
     }
     counts = problem.gaps.counts if problem.gaps else np.zeros((len(centre), len(COUNTS)))
     values |= dict(zip(COUNTS, whole_if_possible(counts).T, strict=True))
+    values |= {name: np.array([count]) for name, count in estimate.dependence.items()}
     if estimate.dual:
         values |= ratio_values(estimate.dual.test) | {"iterations": estimate.dual.iterations}
     if selected := estimate.selected:
@@ -206,6 +210,8 @@ def build_result(problem: Problem, source: Source, engine: Engine, estimate: Est
     constant = _data(problem, source, structure.covariates)
     if (weights != 1).any():
         constant[WEIGHTS] = weights
+    if isinstance(clusters := problem.dependence, Clusters):
+        constant[CLUSTERS] = clusters.labels[clusters.codes[0, problem.rows]]
     values = fit_values(problem, estimate, None if estimate.samples is None else draws)
     values |= _path_values(problem, estimate.selected) if estimate.selected else {}
     fit = labelled(values, labels, estimate.dual.labels if estimate.dual else None)

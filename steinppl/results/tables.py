@@ -174,6 +174,16 @@ def _gaps(fit: xr.Dataset) -> list[str]:
     return [f"Missing: {some(cells, 'cell')}; {'; '.join(done)}."] if cells else []
 
 
+def _dependence(fit: xr.Dataset) -> list[str]:
+    """How the rows were taken to depend on each other, if at all."""
+    texts = {
+        "n_clusters": "Standard errors allow for dependence within {:,} clusters.",
+        "lags": "Standard errors allow for serial dependence, up to lag {:,}.",
+        "n_edges": "The rows are the sites of one field, with {:,} edges.",
+    }
+    return [text.format(int(fit[name])) for name, text in texts.items() if name in fit]
+
+
 def summary(result: Result, *, prob: float = 0.95) -> Summary:
     """Make the table for a paper: estimates, standard errors, intervals, n and the test of fit.
 
@@ -210,7 +220,7 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
     frame = pd.DataFrame(
         columns | {name: bounds[name].values for name in ("lower", "upper")}, labels
     )
-    notes = [f"Intervals hold {100 * prob:g}% of the posterior.", *_gaps(fit)]
+    notes = [f"Intervals hold {100 * prob:g}% of the posterior.", *_dependence(fit), *_gaps(fit)]
     shown = fit["selected"].values.astype(bool) if "selected" in fit else np.ones(len(frame), bool)
     if "selected" in fit:
         notes.append(

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Mask, Scalar, Step, Theta, Vector, Vectors
+from steinppl.arrays import Mask, Matrices, Scalar, Step, Theta, Vector, Vectors
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 from steinppl.runtime import compiled
+from steinppl.solve.linalg import apply, dot
+from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 
 
@@ -42,6 +44,38 @@ def own_scale_penalty(model: Description, theta: Vector) -> list[np.ndarray]:
 def prior_penalty(model: Description) -> Penalty:
     """Minus the log prior, as a density on the parameters' own scale."""
     return functools.partial(_penalty, model) if model.structure.outputs.priors else no_penalty
+
+
+def times_prior(
+    model: Description, point: Point, information: Matrices, gradient: Vectors
+) -> Minimum[None]:
+    """The mode of the prior times a Gaussian likelihood, which is so on the parameters' own scale.
+
+    At `point`, minus its log has this `gradient`, and the `information` as its Hessian.
+    """
+    back, prior = np.linalg.pinv(point.tangent), prior_penalty(model)
+    precision, first = back.mT @ information @ back, apply(back.mT, gradient)
+
+    def objective(at: Point, last: object) -> tuple[Quadratic, None]:
+        offset = at.theta - point.theta
+        slope, curvature = first + apply(precision, offset), at.tangent.mT @ precision @ at.tangent
+        value = dot(offset, first + slope) / 2
+        gaussian = Quadratic.of_likelihood(value, apply(at.tangent.mT, slope), curvature)
+        return gaussian.plus(prior(at)), None
+
+    return minimise(objective, model.parameters, point)
+
+
+def tilt(origin: Point, target: Point, curvature: Matrices) -> Penalty:
+    """A linear term that moves the minimum of an objective from `origin` to `target`."""
+    back = np.linalg.pinv(origin.tangent)
+    slope = apply(back.mT @ curvature @ back, origin.theta - target.theta)
+
+    def penalty(at: Point) -> Quadratic:
+        value, gradient = dot(slope, at.theta - target.theta), apply(at.tangent.mT, slope)
+        return no_penalty(at)._replace(value=value, gradient=gradient)
+
+    return penalty
 
 
 def without_prior(model: Description, point: Point) -> Mask:

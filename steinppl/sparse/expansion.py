@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.dependence.clusters import membership
+from steinppl.dependence.errors import row_groups
 from steinppl.language.points import Point
 from steinppl.solve.linalg import whitener
 from steinppl.solve.priors import own_scale_penalty
@@ -65,6 +67,9 @@ class Expansion:
         information = np.where(information > _INERT * whole, information, 0.0)
         terms = terms[optional] - shared @ (root.T @ terms[~optional])
         variances, used = terms**2 @ data.weights, information > 0
+        if data.problem.dependence:
+            adding = membership(row_groups(data.problem), data.problem.table.weights[0], data.which)
+            variances = ((adding @ (terms.T - data.mean(terms.T))) ** 2).sum(0)
         dispersion = max(np.mean(variances[used] / information[used]) if used.any() else 1.0, 1.0)
         profiled, scale = gradient[optional] - shared @ others, np.sqrt(information / dispersion)
         parts = scale, profiled, own[:, optional], shared, root, others
