@@ -1,11 +1,11 @@
 """Fit models whose normalising constant nobody can compute.
 
-The names in `__all__`, and those of `steinppl.features`, are the whole public interface.
+The names in `__all__`, and in that of `features` and of `graphs`, are the whole public interface.
 """
 
 from numpyro.distributions import constraints
 
-from steinppl import features
+from steinppl import features, graphs
 from steinppl.api.fitting import fit
 from steinppl.api.network import plot_network
 from steinppl.api.plots import plot_density, plot_ratio
@@ -31,6 +31,7 @@ from steinppl.language.statements import (
     deterministic,
     factor,
     log_normalizer,
+    neighbor,
     observed,
     param,
 )
@@ -63,10 +64,12 @@ __all__ = [
     "features",
     "fit",
     "fit_many",
+    "graphs",
     "log_density",
     "log_likelihood",
     "log_normalizer",
     "model",
+    "neighbor",
     "observed",
     "param",
     "plot_comparison",

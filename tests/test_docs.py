@@ -23,6 +23,7 @@ LAYERS = [
         "runtime",
         "progress",
         "features",
+        "graphs",
         "supports",
         "language",
         "data",
@@ -34,6 +35,7 @@ LAYERS = [
         "imputation",
         "checks",
         "dependence",
+        "fields",
         "dle",
         "sparse",
         "simulation",
@@ -48,6 +50,7 @@ REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")
 PUBLIC = {
     **{name: getattr(sp, name) for name in sp.__all__ if not inspect.ismodule(getattr(sp, name))},
     **{f"features.{name}": getattr(sp.features, name) for name in sp.features.__all__},
+    **{f"graphs.{name}": getattr(sp.graphs, name) for name in sp.graphs.__all__},
 }
 SLOW = {"index", "checking", "tutorial", "NUTS", "BayesianDLE"}
 """The pages and the docstrings that spend their time on MCMC."""

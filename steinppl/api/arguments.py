@@ -22,3 +22,6 @@ Params: TypeAlias = Mapping[str, object] | AnyResult
 
 Coords: TypeAlias = Mapping[str, object]
 """A list or an array of labels for each named dimension, such as `{"item": ["a", "b"]}`."""
+
+Graph: TypeAlias = object
+"""Edges: an array of shape (edges, 2), a sparse matrix, a NetworkX graph, or a dict of these."""

@@ -1,7 +1,8 @@
 """Fit one data set."""
 
-from steinppl.api.arguments import ClusterLabels, Coords, Weights
-from steinppl.api.inputs import Ties, check_engine, load, whole_number
+from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
+from steinppl.api.inputs import check_engine, load, whole_number
+from steinppl.api.ties import Ties
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
@@ -26,6 +27,7 @@ def fit(
     missing: Missing = "raise",
     clusters: ClusterLabels | None = None,
     lags: Lags | None = None,
+    graph: Graph | None = None,
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
@@ -55,6 +57,10 @@ def fit(
         a column. Rows with the same label may depend on each other in any way.
     lags
         For rows in time order: over how many rows their dependence lasts, or "auto".
+    graph
+        For a model that uses `neighbor`, the edges of its field: an array of shape (edges, 2) with
+        the positions of a row and of its neighbour, a SciPy sparse matrix, or a NetworkX graph. Or
+        a dict of these, by the names that the model uses. Each undirected edge counts once.
     draws
         The number of posterior draws in each chain.
     chains
@@ -73,7 +79,8 @@ def fit(
         The first under ArviZ 0.x, and the second under 1.x. The group `posterior` has each
         parameter by `chain`, `draw` and its own dimensions. `fit` has `estimate` and `std_error`
         by `parameter`, and the engine's diagnostics. `observed_data` has the rows along `obs`, as
-        does `constant_data` if there are covariates or weights. MCMC adds `sample_stats`.
+        does `constant_data` if there are covariates or weights. MCMC adds `sample_stats`, and a
+        field adds `graph`.
 
     Raises
     ------
@@ -107,7 +114,7 @@ def fit(
             weights,
             coords,
             missing,
-            ties=Ties(clusters, lags),
+            ties=Ties(clusters, lags, graph),
             seed=seed,
             draws=draws,
             chains=chains,

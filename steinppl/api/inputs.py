@@ -1,12 +1,13 @@
 """Check the arguments that several public functions share."""
 
 import operator
-from typing import NamedTuple, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
-from steinppl.api.arguments import ClusterLabels, Coords, Params, Weights
+from steinppl.api.arguments import Coords, Params, Weights
 from steinppl.api.parameters import inform
+from steinppl.api.ties import INDEPENDENT, Ties, as_field
 from steinppl.checks.indices import check_indices
-from steinppl.data.dependence import Clusters, Lags, read_dependence, require_whole_clusters
+from steinppl.data.dependence import Clusters, read_dependence, require_whole_clusters
 from steinppl.data.gaps import Missing
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
@@ -21,6 +22,7 @@ from steinppl.language.describing import Traced, trace
 from steinppl.language.model import Model
 from steinppl.results.build import CLUSTERS, WEIGHTS
 from steinppl.results.container import AnyResult, group
+from steinppl.results.graphs import saved_graphs
 
 _MANY_TERMS = 20
 """Fewer terms than this could match the number of rows by chance."""
@@ -34,16 +36,6 @@ class Settings(TypedDict, total=False):
     chains: int
     progress: bool | None
     per_row: bool
-
-
-class Ties(NamedTuple):
-    """The arguments that say how the rows depend on each other."""
-
-    clusters: ClusterLabels | None = None
-    lags: Lags | None = None
-
-
-INDEPENDENT = Ties()
 
 
 def load(
@@ -109,7 +101,8 @@ def read(
     _doubt_whole_data(traced, screen, x.shape[1])
     gaps = gaps and gaps._replace(counts=team.sum(gaps.counts))
     table = tabulate(traced.description, x, z, frequencies, team)
-    return Problem(traced, table, labels, gaps, dependence, **settings)
+    problem = Problem(traced, table, labels, gaps, dependence, **settings)
+    return as_field(problem, screen, ties.graph, weights is not None)
 
 
 def _doubt_whole_data(traced: Traced, screen: Screen, rows: int) -> None:
@@ -130,9 +123,8 @@ def reopen(model: Model, result: AnyResult, **settings: Unpack[Settings]) -> tup
     """`load` on the data that a result holds."""
     constant = group(result, "constant_data", optional=True)
     data = group(result, "observed_data").assign(constant.data_vars)
-    return load(
-        model, data, WEIGHTS if WEIGHTS in constant else None, None, "impute", result, **settings
-    )
+    weights, ties = WEIGHTS if WEIGHTS in constant else None, Ties(graph=saved_graphs(result))
+    return load(model, data, weights, None, "impute", result, ties, **settings)
 
 
 def check_engine(engine: object, problem: Problem | None = None) -> Engine:
@@ -150,7 +142,12 @@ def check_engine(engine: object, problem: Problem | None = None) -> Engine:
             f'{engine!r} cannot use rows with gaps. With missing="impute", use sp.DLE() with its '
             'default features or sp.SparseDLE. Any engine takes missing="drop".'
         )
-    if problem is not None and problem.dependence and engine._mcmc:
+    if problem is not None and problem.field and not engine._fields:
+        raise ModelError(
+            f"sp.{type(engine).__name__} needs independent rows, and a field is one draw of all "
+            "its sites. Use sp.DLE(), sp.ScoreMatching(), sp.MLE() or sp.NUTS()."
+        )
+    if problem is not None and problem.dependence and engine._mcmc and not problem.field:
         raise ModelError(
             f"sp.{type(engine).__name__} needs a likelihood for all the rows together, and with "
             "`clusters` or `lags` the model gives only each row's own distribution. Use sp.DLE() "

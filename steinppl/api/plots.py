@@ -7,6 +7,7 @@ import numpy as np
 
 from steinppl.api.inputs import reopen
 from steinppl.api.parameters import parameter_values
+from steinppl.api.predictive import draw_like
 from steinppl.arrays import Vector
 from steinppl.data.categories import Column
 from steinppl.data.dimensions import LEVELS
@@ -92,11 +93,15 @@ def plot_density(
     """
     columns, (problem, source) = _columns(result, variables), reopen(model, result)
     table, generator = problem.table, np.random.default_rng(seed)
-    chances = table.weights[0] / table.count[0]
-    chosen = generator.choice(len(chances), _COVARIATE_ROWS, p=chances)
-    z = np.tile(table.z[0, chosen], (_DRAWS // _COVARIATE_ROWS, 1))
     theta = parameter_values(problem.traced, result, source, problem.labels)
-    drawn = draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
+    if problem.field:  # A field cannot be drawn a few sites at a time.
+        thetas = np.tile(theta, (-(-_DRAWS // problem.field.sites), 1))
+        drawn = np.concatenate(draw_like(problem, thetas, generator))
+    else:
+        chances = table.weights[0] / table.count[0]
+        chosen = generator.choice(len(chances), _COVARIATE_ROWS, p=chances)
+        z = np.tile(table.z[0, chosen], (_DRAWS // _COVARIATE_ROWS, 1))
+        drawn = draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
     shown = [(index, label) for index, label in enumerate(columns) if columns[label] is not None]
     axes = panels(len(shown))
     for ax, (index, label) in zip(axes, shown, strict=True):

@@ -1,5 +1,6 @@
 """The groups that ArviZ's model checks and comparisons read."""
 
+from collections.abc import Callable
 from typing import Unpack
 
 import numpy as np
@@ -8,6 +9,9 @@ from jaxtyping import Float
 
 from steinppl.api.inputs import Settings, reopen, whole_number
 from steinppl.api.simulation import name_draws
+from steinppl.api.ties import refuse_field
+from steinppl.arrays import Thetas
+from steinppl.checks.fields import Rays
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
@@ -23,6 +27,7 @@ from steinppl.results.build import WEIGHTS, whole_if_possible
 from steinppl.results.container import AnyResult, Result, bundle, group, groups
 from steinppl.runtime import in_float64, progress_bar, require_memory
 from steinppl.simulation.drawing import draw_rows
+from steinppl.simulation.fields import draw_fields
 from steinppl.solve.linalg import extremes
 
 _COPIES = 2.0
@@ -75,14 +80,7 @@ def posterior_predictive(
     )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
     with progress_bar(100, "Simulating", progress) as bar:
-        x = draw_rows(
-            problem.model,
-            flat,
-            table.z[0],
-            generator,
-            table.x[0],
-            lambda share: bar.update(round(100 * share, 1)),
-        )
+        x = draw_like(problem, flat, generator, lambda share: bar.update(round(100 * share, 1)))
     values = name_draws(problem.structure, x.reshape(*thetas.shape[:2], *x.shape[1:]))
     found["posterior_predictive"] = labels.dataset(values, _leading(found, labels))
     for name, dim in labels.levels.items():
@@ -123,6 +121,12 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
     >>> loo = az.loo(scored)
     """
     problem, _, thetas, found = _unweighted(model, idata, seed=whole_number("seed", seed, 0))
+    refuse_field(
+        problem,
+        "log_likelihood",
+        "which is a single draw: a site has no likelihood of its own, and none can be left out. "
+        "Compare fields by their tests of fit, or by sp.posterior_predictive.",
+    )
     if problem.imputes:
         raise DataError(
             "The fit has rows with gaps, whose likelihood needs an integral over those gaps. To "
@@ -160,6 +164,20 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
     dataset = labels.dataset({"": values.reshape(*thetas.shape[:2], -1)}, _leading(found, labels))
     found["log_likelihood"] = dataset.rename({"": name}).assign_attrs(method.attrs)
     return bundle(found)
+
+
+def draw_like(
+    problem: Problem,
+    thetas: Thetas,
+    generator: np.random.Generator,
+    progress: Callable[[float], object] = lambda share: None,
+) -> Float[np.ndarray, "thetas rows coordinates"]:
+    """A data set like the problem's own, for each of `thetas`."""
+    (x,), (z,) = problem.table.x, problem.table.z
+    if problem.field is None:
+        return draw_rows(problem.model, thetas, z, generator, x, progress)
+    rays = Rays(problem.joint, extremes(thetas[None])[0], x, problem.step_size[0])
+    return draw_fields(problem.field, rays, thetas, generator, progress)
 
 
 def _leading(found: dict[str, xr.Dataset], labels: Labels) -> dict[str, object]:

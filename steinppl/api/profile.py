@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from steinppl.api.arguments import ClusterLabels, Coords, Weights
+from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import Ties, check_engine, load
+from steinppl.api.inputs import check_engine, load
+from steinppl.api.ties import Ties
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
@@ -33,6 +34,7 @@ def profile_intervals(
     missing: Missing = "raise",
     clusters: ClusterLabels | None = None,
     lags: Lags | None = None,
+    graph: Graph | None = None,
     coords: Coords | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -60,6 +62,8 @@ def profile_intervals(
         Each row's cluster, or the name of a column, as for `fit`.
     lags
         Over how many rows the dependence of a series lasts, or "auto", as for `fit`.
+    graph
+        The edges of a field, as for `fit`.
     coords
         Labels for named dimensions, as a dict of lists.
     progress
@@ -81,9 +85,9 @@ def profile_intervals(
     True
     """
     limit = special.chdtri(1, 1 - check_prob(prob))
-    problem = load(model, data, weights, coords, missing, ties=Ties(clusters, lags), per_row=False)[
-        0
-    ]
+    problem = load(
+        model, data, weights, coords, missing, ties=Ties(clusters, lags, graph), per_row=False
+    )[0]
     if problem.imputes:
         raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')
     labels = problem.labels

@@ -3,9 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import Coords, Params, Weights
+from steinppl.api.arguments import Coords, Graph, Params, Weights
 from steinppl.api.inputs import load
 from steinppl.api.parameters import parameter_values
+from steinppl.api.ties import NO_RATIO, Ties, refuse_field
 from steinppl.arrays import Vector
 from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.density import undefined_factor
@@ -13,6 +14,7 @@ from steinppl.checks.review import review
 from steinppl.checks.search import require_rows
 from steinppl.data.blocks import Rows
 from steinppl.data.evaluate import evaluate, factors
+from steinppl.data.field import Joint
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.data.team import Data, Sharded
@@ -24,6 +26,8 @@ from steinppl.errors import DataError, FitError
 from steinppl.language.model import Model
 from steinppl.language.points import advance
 from steinppl.results.build import labelled, ratio_values, whole_if_possible
+from steinppl.results.container import is_result
+from steinppl.results.graphs import saved_graphs
 from steinppl.runtime import in_float64
 from steinppl.solve.conditions import Conditions
 from steinppl.stein import moments
@@ -32,7 +36,12 @@ from steinppl.stein.fields import Combination
 
 @in_float64
 def log_density(
-    model: Model, data: Data | Sharded, params: Params, *, coords: Coords | None = None
+    model: Model,
+    data: Data | Sharded,
+    params: Params,
+    *,
+    graph: Graph | None = None,
+    coords: Coords | None = None,
 ) -> xr.DataArray:
     """Compute the unnormalised log density of each row, to rank inliers and outliers.
 
@@ -46,6 +55,9 @@ def log_density(
         The rows, in any form that `fit` accepts.
     params
         A dict with a value for every parameter, or a fit, whose estimate is used.
+    graph
+        The edges of a field, as for `fit`. That of a fit is used if none is given. Each row gets
+        half of each of its edges' factors, so the values add up to the whole field's.
     coords
         Labels for named dimensions, as a dict of lists.
 
@@ -60,13 +72,27 @@ def log_density(
     array([-0.5, -2. ])
     >>> outliers = sp.log_density(model, data, fit).argsort()[:5]
     """
-    problem, source = load(model, data, coords=coords, params=params)
+    graph = saved_graphs(params) if graph is None and is_result(params) else graph
+    problem, source = load(model, data, coords=coords, params=params, ties=Ties(graph=graph))
     theta = parameter_values(problem.traced, params, source, problem.labels)
     x, z = problem.table.exact[0], problem.table.z[0]
-    values = evaluate(problem.model, theta, x, z, factors).sum(0)
+    if problem.field:
+        values = _by_site(problem.joint, theta, x)
+    else:
+        values = evaluate(problem.model, theta, x, z, factors).sum(0)
     if np.isnan(values).any() and (error := undefined_factor(problem, theta, x, z, False)):
         raise error
     return _by_row("log_density", values, problem.labels)
+
+
+def _by_site(joint: Joint, theta: Vector, x: np.ndarray) -> Vector:
+    """Each site's own factors, and half of those of its edges."""
+    values = evaluate(joint.site, theta, x, np.asarray(joint.z), factors).sum(0)
+    for each in joint.interactions:
+        ends, rows = np.asarray(each.ends), [np.asarray(a) for a in each.rows(x, joint.z)]
+        halves = evaluate(each.model, theta, rows[0], rows[1], factors).sum(0) / 2
+        values = values + np.bincount(ends.ravel(), np.repeat(halves, 2), len(x))
+    return values
 
 
 def _by_row(name: str, values: Vector, labels: Labels) -> xr.DataArray:
@@ -82,6 +108,7 @@ def density_ratio(
     features: Features = None,
     weights: Weights | None = None,
     at: Data | None = None,
+    graph: Graph | None = None,
     coords: Coords | None = None,
 ) -> xr.Dataset:
     """Estimate the data's density over the model's, at fixed parameters.
@@ -104,6 +131,8 @@ def density_ratio(
         How often each row occurred: an array of shape (rows,), or the name of a column.
     at
         More rows, in any form of data, at which to evaluate the ratio.
+    graph
+        The edges of a field, which is refused: one draw has no density to compare.
     coords
         Labels for named dimensions, as a dict of lists.
 
@@ -129,7 +158,9 @@ def density_ratio(
     >>> bool(found["gof_pvalue"] < 0.01)  # The data have mu = 1.
     True
     """
-    problem, source = load(model, data, weights, coords, params=params)
+    graph = saved_graphs(params) if graph is None and is_result(params) else graph
+    problem, source = load(model, data, weights, coords, params=params, ties=Ties(graph=graph))
+    refuse_field(problem, "density_ratio", NO_RATIO)
     selection, table = Selection.of(features, problem), problem.table
     theta = parameter_values(problem.traced, params, source, problem.labels)
     point = advance(problem.model.parameters, theta[None])

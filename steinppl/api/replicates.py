@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import ClusterLabels, Coords
+from steinppl.api.arguments import ClusterLabels, Coords, Graph
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import Ties, check_engine, read, whole_number
+from steinppl.api.inputs import check_engine, read, whole_number
+from steinppl.api.ties import Ties
 from steinppl.arrays import Indices
 from steinppl.checks.review import Verdict
 from steinppl.data.dependence import Lags
@@ -22,7 +23,7 @@ from steinppl.errors import DataError, FitError, ModelError, collecting_doubts, 
 from steinppl.language.model import Model
 from steinppl.language.points import Point
 from steinppl.posterior.estimate import Estimate
-from steinppl.results.build import fit_attrs, fit_values, labelled, whole_if_possible
+from steinppl.results.build import count_rows, fit_attrs, fit_values, labelled
 from steinppl.runtime import in_float64, progress_bar, require_memory
 
 _OPENING = 30
@@ -38,6 +39,7 @@ def fit_many(
     missing: Missing = "raise",
     clusters: ClusterLabels | None = None,
     lags: Lags | None = None,
+    graph: Graph | None = None,
     seed: int = 0,
     coords: Coords | None = None,
     progress: bool | None = None,
@@ -59,6 +61,8 @@ def fit_many(
         Each row's cluster, as for `fit`: of shape (rows,) or (replicates, rows), or a name.
     lags
         Over how many rows the dependence of a series lasts, or "auto", as for `fit`.
+    graph
+        The edges of a field, as for `fit`.
     seed
         The seed, for an engine that draws random numbers. Each replicate adds its position to it.
     coords
@@ -87,7 +91,14 @@ def fit_many(
         raise DataError("sp.fit_many does not split rows. Give each process its own replicates.")
     screen, seed = Screen(Source(data, True, coords), missing), whole_number("seed", seed, 0)
     problem = read(
-        model, screen, Team(), None, Ties(clusters, lags), seed=seed, progress=False, per_row=False
+        model,
+        screen,
+        Team(),
+        None,
+        Ties(clusters, lags, graph),
+        seed=seed,
+        progress=False,
+        per_row=False,
     )
     check_engine(engine, problem)
     total, size = len(problem.table.count), len(problem.labels.entries[1])
@@ -111,7 +122,7 @@ def fit_many(
     ordered = [verdicts[index] for index in range(total)]
     _announce(ordered)
     values |= {name: values[name] == 1 for name in ("converged", "selected") if name in values}
-    values["n_obs"] = whole_if_possible(problem.table.count)
+    values["n_obs"] = count_rows(problem)
     result = labelled(
         values, problem.labels, last.dual.labels if last and last.dual else None, many=True
     )

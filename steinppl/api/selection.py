@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import Coords, Weights
+from steinppl.api.arguments import Coords, Graph, Weights
 from steinppl.api.inputs import load
+from steinppl.api.ties import NO_RATIO, Ties, refuse_field
 from steinppl.checks.search import Infeasible
 from steinppl.data.team import Data, Sharded
 from steinppl.dle.conditions import TooFewFeatures
@@ -28,6 +29,7 @@ def select_model(
     features: Mapping[str, Features],
     *,
     weights: Weights | None = None,
+    graph: Graph | None = None,
     coords: Coords | None = None,
 ) -> xr.Dataset:
     """Pick the model that does best against its most searching features.
@@ -47,6 +49,8 @@ def select_model(
         from `sp.features`, or a list of these.
     weights
         How often each row occurred: an array of shape (rows,), or the name of a column.
+    graph
+        The edges of a field, which is refused: the criterion needs independent rows.
     coords
         Labels for named dimensions, as a dict of lists.
 
@@ -77,7 +81,8 @@ def select_model(
             raise ModelError(f"`{what}` is {given!r}. Give a dict of them by name.")
     table = {name: np.full((len(models), len(features)), np.nan) for name in _KEPT}
     for row, (name, model) in enumerate(models.items()):
-        problem = load(model, data, weights, coords, per_row=False)[0]
+        problem = load(model, data, weights, coords, ties=Ties(graph=graph), per_row=False)[0]
+        refuse_field(problem, "select_model", NO_RATIO)
         for column, (label, chosen) in enumerate(features.items()):
             try:
                 with collecting_doubts() as doubts:

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from steinppl.api.arguments import Coords, Params
+from steinppl.api.arguments import Coords, Graph, Params
 from steinppl.api.inputs import whole_number
 from steinppl.api.parameters import inform, parameter_values
+from steinppl.api.ties import read_field
 from steinppl.checks.indices import check_indices
+from steinppl.data.edges import count_sites, match_graphs
 from steinppl.data.labels import Labels
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
@@ -22,8 +24,10 @@ from steinppl.language.statements import Declaration
 from steinppl.language.structure import Structure
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
+from steinppl.results.graphs import saved_graphs
 from steinppl.runtime import in_float64, require_memory
 from steinppl.simulation.drawing import draw_rows
+from steinppl.simulation.fields import draw_field
 from steinppl.supports.categories import Categorical
 
 _COPIES = 12.0
@@ -65,13 +69,14 @@ def simulate(
     n: int | None = None,
     *,
     data: Data | None = None,
+    graph: Graph | None = None,
     seed: int = 0,
     coords: Coords | None = None,
 ) -> xr.Dataset:
-    """Draw independent rows from an unnormalised model.
+    """Draw independent rows, or one field, from an unnormalised model.
 
     Small supports are drawn from a fine grid or by enumeration, and others by thinned MCMC, which
-    warns if its chains have not mixed.
+    warns if its chains have not mixed. A field is drawn by Gibbs sampling, which warns likewise.
 
     Parameters
     ----------
@@ -85,6 +90,9 @@ def simulate(
         default is as many as it has.
     data
         The covariates, in any form that `fit` accepts. Those of a fit are used if none are given.
+    graph
+        The edges of a field, as for `fit`. That of a fit is used if none is given. With no other
+        sign of how many sites there are, the last is the last that has an edge.
     seed
         The seed of the random numbers. The same seed gives the same rows.
     coords
@@ -106,6 +114,8 @@ def simulate(
     if data is None and is_result(params):
         data = group(params, "constant_data", optional=True)
     data = {} if data is None else data
+    new_graph = graph is not None
+    graph = saved_graphs(params) if graph is None and is_result(params) else graph
     source = _Covariates(data, coords, [Source(data), Source(fitted)])
     inform(source, params)
     try:
@@ -125,6 +135,11 @@ def simulate(
         z = screen.stack(structure.covariates, shape)[0]
     else:
         rows = [a.shape[1] for holder in source.examples for a in holder.arrays.values()]
+        if traced.pairs:
+            graphs = match_graphs(graph, list(traced.pairs.outputs)).values()
+            # A new graph need not have as many sites as the fit had.
+            known = source.examples[0].arrays or not new_graph
+            rows = rows * bool(known) or [max(map(count_sites, graphs))]
         z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))
     check_indices(traced.description, screen, None, z[None] if z.size else z[None, :1])
     for doubt in screen.doubts[0]:
@@ -133,7 +148,10 @@ def simulate(
         _COPIES * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
     )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
-    x = draw_rows(traced.description, theta[None], z, generator)[0]
+    if field := read_field(traced, graph, z, labels.rows.get("obs")):
+        x = draw_field(field, field.joint(z), theta, generator)
+    else:
+        x = draw_rows(traced.description, theta[None], z, generator)[0]
     values = name_draws(structure, x) | {
         v.name: source.arrays[v.name][0] for v in structure.covariates
     }

@@ -127,7 +127,8 @@ def unusual_covariates(candidate: Candidate) -> Exception | None:
     """Doubt a fit with a few rows far from the rest, by the usual leverage of a regression."""
     table = candidate.problem.table
     weights, count = table.weights[0], table.count[0]
-    z = table.z[0] * (candidate.structure.covariate_levels <= 2)  # `no_spread` finds rare levels.
+    levels = candidate.problem.declared.covariate_levels
+    z = table.z[0, :, : len(levels)] * (levels <= 2)  # `no_spread` finds rare levels.
     z = z - table.team.sum(weights @ z) / count
     root = whitener(table.team.sum((z.T * weights) @ z)[None])[0]
     leverage = ((z @ root) ** 2).sum(1) * (weights > 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from steinppl.checks import (
     density,
     existence,
+    fields,
     gaps,
     leverage,
     modes,
@@ -38,8 +39,9 @@ DOUBTS = (
     Check(gaps.unmixed, when=lambda c: c.imputed and not c.imputed.mixed),
     Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
     Check(tails.wrong_support, _STEIN),
+    Check(fields.improper_field, _STEIN, when=lambda c: c.problem.field),
     Check(modes.wrong_weights, Assumes.NEIGHBOURS, when=modes.one_ordered_coordinate),
-    Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.structure.covariates),
+    Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.problem.declared.covariates),
     Check(leverage.lone_row, _GAUSSIAN, when=leverage.may_have_lone_row),
     Check(posterior.noticed),
     Check(posterior.strained),

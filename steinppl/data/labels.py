@@ -116,15 +116,20 @@ class Labels:
             str(self.coords[self.levels[name]][int(code)]) if name in self.levels else f"{code:g}"
         )
 
-    def of_step(self, entries: Mask) -> str:
-        """The parameters that some entries of a step belong to, for a message."""
+    @property
+    def step_labels(self) -> list[str]:
+        """The label of each entry of a step. A simplex and the like have only their names."""
         members = self._structure.parameters.members
         labels = [self._of(m.name) if m.free == m.size else [m.name] * m.free for m in members]
         labels = [
             [own[place] for place in m.pattern.places] if m.pattern else own
             for m, own in zip(members, labels, strict=True)
         ]
-        chosen = list(dict.fromkeys(itertools.compress(itertools.chain(*labels), entries)))
+        return list(itertools.chain(*labels))
+
+    def of_step(self, entries: Mask) -> str:
+        """The parameters that some entries of a step belong to, for a message."""
+        chosen = list(dict.fromkeys(itertools.compress(self.step_labels, entries)))
         more = f" and {len(chosen) - _MOST_NAMED} more" if len(chosen) > _MOST_NAMED else ""
         return ", ".join(map(repr, chosen[:_MOST_NAMED])) + more
 

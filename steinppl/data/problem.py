@@ -8,6 +8,7 @@ import numpy as np
 
 from steinppl.arrays import Indices, Mask, Vectors
 from steinppl.data.dependence import Dependence
+from steinppl.data.field import Field, Joint
 from steinppl.data.gaps import COUNTS, Gaps
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import describe_rows
@@ -37,7 +38,9 @@ class Problem:
     gaps: Gaps | None = None
     """Where values are missing, if any may be. The table has mere placeholders there."""
     dependence: Dependence | None = None
-    """Any clusters or lags. They refer to the rows of the user's data."""
+    """Any clusters, lags or neighbours. They refer to the rows of the user's data."""
+    field: Field | None = None
+    """If the rows are one field, the model and the table are of each site given its neighbours."""
     seed: int = 0
     draws: int = _DRAWS
     chains: int = _CHAINS
@@ -110,6 +113,18 @@ class Problem:
     def imputes(self) -> bool:
         """Whether any row, in any process, is kept with a gap."""
         return bool(self.gaps and self.gaps.counts[:, COUNTS.index("n_imputed")].any())
+
+    @property
+    def declared(self) -> Structure:
+        """The structure with the user's own covariates only, and none for a site's neighbours."""
+        return self.field.pairs.site.structure if self.field else self.structure
+
+    @property
+    def joint(self) -> Joint:
+        """The density of one data set's whole field."""
+        if self.field is None:
+            raise ValueError("These rows are not a field.")
+        return self.field.joint(self.table.z[0])
 
     def describe_rows(self, flags: Mask) -> str:
         return describe_rows(flags, self.positions)

@@ -30,8 +30,8 @@ def cluster_variance(
     """V = Σ s̃ s̃ᵀ + Σ H³ over the clusters, for terms (row × equation) that have Σ w u uᵀ = 1.
 
     A cluster has the sum s = Σ w u and the leverage H = Σ w u uᵀ. Fitting shrinks s, which
-    s̃ = (1 + c H) s undoes. With c = 1 that is the jackknife (CR3) to first order, and with c = 0 it
-    is the customary estimator. c falls as the `fewest` clusters that a parameter rests on grow.
+    s̃ = (1 + c H) s undoes. With c = 1 that is the jackknife (CR3) to first order, and with c = 0
+    it is the customary estimator. c falls as the `fewest` clusters that a parameter rests on grow.
 
     H³ is negligible, except that a cluster with a parameter of its own has s = 0 and H = 1 there,
     and so gets the variance of independent rows. It also keeps V of full rank.

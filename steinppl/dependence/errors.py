@@ -32,7 +32,7 @@ _BARTLETT = 1.5
 """A Bartlett window of m rows leaves this × n/m degrees of freedom."""
 _WINDOWS_IN_BLOCK = 2
 """A series is tested in blocks of at least so many windows, so that they are nearly independent."""
-_CLEAR = 3.0
+_CLEAR = 2.0
 """How many of its own standard errors a sum over pairs must be above zero, to be of use."""
 
 

@@ -66,7 +66,21 @@ def find_root(problem: Problem, thorough: bool = False, level: int = 0) -> Root:
         return root
     long = _by_long_steps(layout, pilot, thorough, level)
     stage("standard errors")
-    root = (_from_whole_orbits if long.steps.complete else _from_lines)(layout, long)
+    return _as_found(
+        (_from_whole_orbits if long.steps.complete else _from_lines)(layout, long), long
+    )
+
+
+def pseudo_likelihood(problem: Problem, thorough: bool, level: int) -> tuple[Root, LongSteps]:
+    """The root for a field's sites, each given its neighbours. Its variance treats them as rows."""
+    layout = Layout(DistinctRows.of(problem))
+    long = _by_long_steps(layout, Pilot.standardised(problem), thorough, level)
+    information = long.information
+    spread = variances.Variance(np.zeros((0, 0)), information, 0 * information)
+    return _as_found(_from_likelihood(layout, long, information, spread), long), long.steps
+
+
+def _as_found(root: Root, long: LongFit) -> Root:
     root = replace(root, settled=long.settled, rugged=long.explored.rugged)
     return replace(root, conclusive=long.explored.conclusive, finite=long.finite)
 

@@ -10,13 +10,15 @@ from steinppl.arrays import Counts, Matrices
 from steinppl.checks.candidate import ASSUMES, Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.checks.search import require_rows
+from steinppl.data.field import Field
 from steinppl.data.problem import Problem
 from steinppl.dependence.errors import Dependent, allow_for_dependence, dependent_statistic
 from steinppl.dependence.reweighing import reweighed
 from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
-from steinppl.dle.default import find_root
+from steinppl.dle.default import find_root, pseudo_likelihood
 from steinppl.dle.faults import named_features
+from steinppl.dle.field import improve
 from steinppl.dle.incomplete import solve_incomplete
 from steinppl.dle.pilot import find_pilot
 from steinppl.dle.ratio import Ratio, ratio_at_saddle, split_features
@@ -58,19 +60,16 @@ class Fit:
     """The objective's own minimum, if the estimate has been moved from there."""
     dependence: Mapping[str, int] = field(default_factory=dict)
 
+    def moved_to(self, candidate: Candidate, curvature: Matrices) -> "Fit":
+        """The same fit with another estimate and precision. Its objective has this `curvature`."""
+        search, origin = candidate.search or self.search, self.candidate.point
+        return replace(self, candidate=candidate, search=search, curvature=curvature, origin=origin)
+
     def allowing_for(self, dependent: Dependent, slope: Matrices) -> "Fit":
         """The same fit, once its equations, which have this `slope`, are given another variance."""
-        moved = reweighed(
-            replace(self.candidate, doubts=dependent.doubts), slope, dependent.variance
-        )
-        return replace(
-            self,
-            candidate=moved,
-            search=moved.search or self.search,
-            curvature=slope,
-            origin=self.candidate.point,
-            dependence=dependent.found,
-        )
+        doubted = replace(self.candidate, doubts=dependent.doubts)
+        moved = self.moved_to(reweighed(doubted, slope, dependent.variance), slope)
+        return replace(moved, dependence=dependent.found)
 
 
 def solve(problem: Problem, features: Features) -> Fit:
@@ -84,6 +83,8 @@ def solve(problem: Problem, features: Features) -> Fit:
         require_rows(problem, problem.model.parameters.free, "parameters")
     if not selection.automatic:
         return _with_given(selection)
+    if problem.field:
+        return _of_field(problem, problem.field)
     return _with_gaps(problem) if problem.imputes else _with_default_features(problem)
 
 
@@ -151,6 +152,22 @@ def _with_gaps(problem: Problem) -> Fit:
         return fit
     dependent = allow_for_dependence(problem, terms, root.jacobian, root.variance)
     return fit.allowing_for(dependent, root.jacobian)
+
+
+def _of_field(problem: Problem, field: Field, thorough: bool = False, level: int = 0) -> Fit:
+    """The operator is the sum of each site's own, given its neighbours."""
+    root, steps = pseudo_likelihood(problem, thorough, level)
+    fit = _default_fit(problem, root)
+    if converged := fit.search.converged[0]:
+        stage("standard errors")
+        candidate, labels, test = improve(fit.candidate, field, steps)
+        fit = replace(
+            fit.moved_to(candidate, root.jacobian), labels=[*fit.labels, *labels], test=test
+        )
+    sound = converged and root.settled and not fit.test.pvalue[0] < _SUSPECT
+    if not (sound or root.conclusive):
+        return _of_field(problem, field, True, int(not converged))
+    return replace(fit, candidate=replace(fit.candidate, finite=root.finite))
 
 
 def _default_fit(problem: Problem, root: Root) -> Fit:

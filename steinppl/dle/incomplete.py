@@ -1,13 +1,14 @@
 """The default estimate from rows with gaps that are missing at random.
 
 Given what is seen of a row, ψ̄ = E[ψ | seen] has mean zero whenever ψ has, and needs no normaliser.
-The estimate solves Σψ̄ = 0. If ψ is minus the score, so is ψ̄ for the data that are seen, and this is
-their MLE. With t = ∇θ log p̄, the slope and the variance of that sum are (after Louis, 1982)
+The estimate solves Σψ̄ = 0. If ψ is minus the score, so is ψ̄ for the data that are seen, and this
+is their MLE. With t = ∇θ log p̄, the slope and the variance of that sum are (after Louis, 1982)
 
     J̄ = J + Σ Cov(ψ, t | seen)        V̄ = V − Σ Var(ψ | seen)
 
 where J and V are those of complete rows. Each round completes the rows at the last estimate, and
-fits them as ordinary weighted rows. That is a step of EM, and J̄ makes it a step of Newton's method.
+fits them as ordinary weighted rows. That is a step of EM, and J̄ makes it a step of Newton's
+method.
 """
 
 from dataclasses import replace

@@ -18,6 +18,8 @@ class Engine(ABC):
     _mcmc: ClassVar[bool] = False
     _distributed: ClassVar[bool] = False
     """Whether it works from sums alone, so that its rows can be on several processes."""
+    _fields: ClassVar[bool] = False
+    """Whether it can fit one Markov random field."""
 
     @property
     def _imputes(self) -> bool:

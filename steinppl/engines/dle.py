@@ -45,6 +45,7 @@ class DLE(Engine):
 
     features: Features = None
     _distributed: ClassVar[bool] = True
+    _fields: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "features", frozen(self.features))

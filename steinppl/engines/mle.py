@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from steinppl.normalizers.base import Inaccurate
 from steinppl.normalizers.likelihood import Likelihood, row_gradients
 from steinppl.normalizers.methods import check_method, first_accurate, methods
 from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.fields import FieldPosterior, attrs
 from steinppl.posterior.mode import find_mode, first_guess, settle
 from steinppl.posterior.profile import Profiler
 from steinppl.solve.linalg import inverse
@@ -48,6 +50,7 @@ class MLE(Engine):
     """
 
     normalizer: str = "auto"
+    _fields: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_method(self.normalizer)
@@ -56,6 +59,8 @@ class MLE(Engine):
         return self._profiler(problem).estimate
 
     def _profiler(self, problem: Problem) -> Profiler:
+        if problem.field:
+            return _of_field(FieldPosterior.start(problem, problem.field, self.normalizer))
         guess, choices = (
             first_guess(problem, _ASSUMES),
             methods(problem, self.normalizer, _ACCURACY),
@@ -79,6 +84,19 @@ class MLE(Engine):
             problem.model, functools.partial(find_mode, likelihood), estimate, check
         )
         return replace(profiler, curvature=hessian, origin=mode.point) if counts else profiler
+
+
+def _of_field(posterior: FieldPosterior) -> Profiler:
+    """A field's likelihood comes from fields that are simulated near its maximum."""
+    problem, (simulated, mode) = posterior.problem, posterior.maximum()
+    search = Search.of(mode, posterior.guess.point, mode.quadratic.hessian)
+    review(Candidate(problem, mode.point, _ASSUMES, search))
+    found = attrs(simulated, mode.point.theta)
+    estimate = Estimate(mode.point, inverse(search.precision), attrs=found)
+    minimise = functools.partial(find_mode, simulated.likelihood)
+    return Profiler(
+        problem.model, minimise, estimate, functools.partial(posterior.require, simulated)
+    )
 
 
 def _with_sandwich(

@@ -12,6 +12,7 @@ from steinppl.normalizers.base import Inaccurate, Method
 from steinppl.normalizers.methods import check_method, first_accurate, methods
 from steinppl.normalizers.quadrature import Quadrature
 from steinppl.posterior.estimate import Estimate
+from steinppl.posterior.fields import FieldPosterior
 from steinppl.posterior.mode import Gaussian, first_guess, probes, settle
 from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_with_surrogate
 from steinppl.solve.linalg import extremes
@@ -48,12 +49,15 @@ class NUTS(Engine):
     normalizer: str = "auto"
     warmup: int = 500
     _mcmc: ClassVar[bool] = True
+    _fields: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_method(self.normalizer)
         check_warmup(self.warmup)
 
     def _estimate(self, problem: Problem) -> Estimate:
+        if problem.field:
+            return FieldPosterior.start(problem, problem.field, self.normalizer).sample(self.warmup)
         guess = first_guess(problem, Assumes.IDENTIFIED)
         choices = methods(problem, self.normalizer, _ACCURACY)
         return first_accurate(choices, lambda method: self._sample(problem, method, guess))

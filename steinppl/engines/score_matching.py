@@ -34,6 +34,7 @@ class ScoreMatching(Engine):
     """
 
     _distributed: ClassVar[bool] = True
+    _fields: ClassVar[bool] = True
 
     def _estimate(self, problem: Problem) -> Estimate:
         self._require(problem, lambda support: not support.discrete, covariates=True)

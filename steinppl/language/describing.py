@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -13,17 +13,16 @@ from steinppl.arrays import HostTheta, Vector
 from steinppl.errors import DataError, ModelError
 from steinppl.language.description import Description
 from steinppl.language.model import Model
+from steinppl.language.pairs import Pairs
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.recorder import Role, Shapes, Site, Term
-from steinppl.language.structure import Bound, Outputs, Structure, Variable
+from steinppl.language.structure import Bound, Outputs, Structure, Variable, shared
 from steinppl.language.tracing import INPUTS, Run, run_model
-from steinppl.runtime import CACHED_MODELS
 from steinppl.supports import elementwise
 from steinppl.supports.categories import Categorical
 
-_ROWS: tuple[Role, ...] = ("observed", "covariate")
+_ROWS: tuple[Role, ...] = ("observed", "covariate", "neighbor")
 _MOVING = "A support that moves with a parameter breaks Stein's identity: use fixed bounds."
-_structure = functools.lru_cache(maxsize=CACHED_MODELS)(Structure)
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,8 @@ class Traced:
     """The shape of each factor that depends on an observed variable, before it is summed."""
     whole: Callable[[str], bool]
     """Whether a covariate holds only whole numbers."""
+    pairs: Pairs | None = None
+    """The factors that read a neighbour. The `description` has them only once it has slots."""
 
     @property
     def structure(self) -> Structure:
@@ -50,8 +51,7 @@ class Traced:
 
     def with_parameters(self, parameters: Parameters, init: HostTheta) -> "Traced":
         """The same model, with its parameters laid out in another way."""
-        own = {field.name: getattr(self.structure, field.name) for field in fields(Structure)}
-        structure = _structure(*(own | {"parameters": parameters}).values())
+        structure = shared(replace(self.structure, parameters=parameters))
         return replace(self, description=replace(self.description, structure=structure), init=init)
 
 
@@ -72,7 +72,7 @@ def trace(model: Model, shapes: Shapes) -> Traced:
     observed = tuple(_observed(run, site) for site in run.sites("observed"))
     outputs, factors = _sort_outputs(run)
     members, init = zip(*(_parameter(run, site) for site in run.sites("parameter")), strict=True)
-    structure = _structure(
+    structure = Structure(
         run.graph,
         Parameters(members),
         observed,
@@ -81,8 +81,9 @@ def trace(model: Model, shapes: Shapes) -> Traced:
         tuple(factors),
         outputs,
     )
+    pairs = _pairs(run, structure)
     return Traced(
-        Description(structure, run.constants),
+        pairs.site if pairs else Description(shared(structure), run.constants),
         model._name,
         np.concatenate(init),
         {s.name: _dims(s) for s in run.recorder.sites if s.declaration.dims is not None},
@@ -90,7 +91,43 @@ def trace(model: Model, shapes: Shapes) -> Traced:
         tuple(s.name for s in run.recorder.sites if s.role in ("parameter", "deterministic")),
         {k: t.shape for k, t in factors.items() if run.found["term", k] in outputs.kernel},
         shapes.whole,
+        pairs,
     )
+
+
+def _pairs(run: Run, structure: Structure) -> Pairs | None:
+    """Sort the outputs that read a neighbour by their graph."""
+    declared = {site.name: site.declaration for site in run.sites("neighbor")}
+    if not declared:
+        return None
+    if structure.outputs.normalizer:
+        raise ModelError(
+            "sp.log_normalizer states one row's normaliser, and a model with sp.neighbor has only "
+            "one, for the whole field. Remove it: sp.MLE() and sp.NUTS() simulate that."
+        )
+    names = dict(zip(structure.outputs.factors, structure.factor_names, strict=True))
+    outputs: dict[str, tuple[int, ...]] = {}
+    for output in range(len(run.outputs)):
+        graphs = {str(declared[name].graph) for name in _reads(run, (output,), "neighbor")}
+        if len(graphs) > 1:
+            raise ModelError(
+                f"The factor {names.get(output)!r} reads neighbours in {sorted(graphs)}. "
+                "A factor is summed over the edges of one graph: write a factor for each."
+            )
+        outputs |= {graph: (*outputs.get(graph, ()), output) for graph in graphs}
+    for name in sorted(declared.keys() - _reads(run, structure.outputs.kernel, "neighbor")):
+        raise ModelError(
+            f"No factor of an observed variable depends on {name}. Use it in one, or remove it."
+        )
+    neighbours = tuple((str(each.of), str(each.graph)) for each in declared.values())
+    return Pairs(run.graph, run.constants, structure, neighbours, outputs)
+
+
+def _observed_in(run: Run, outputs: tuple[int, ...]) -> set[str]:
+    """The observed variables that some outputs read, at the row or at a neighbour."""
+    across, own = _reads(run, outputs, "neighbor"), {site.name for site in run.sites("observed")}
+    others = {site.declaration.of for site in run.sites("neighbor") if site.name in across}
+    return own & {*others, *_reads(run, outputs, "observed")}
 
 
 def _reads(run: Run, outputs: tuple[int, ...], *roles: Role) -> list[str]:
@@ -127,7 +164,7 @@ def _sort_outputs(run: Run) -> tuple[Outputs, dict[str, Term]]:
             remedy = "Parameters are shared by all rows: use sp.factor."
             _forbid(run, f"The prior of {site.name!r}", (output,), _ROWS, remedy)
             priors.append(output)
-        elif reads("observed"):
+        elif _observed_in(run, (output,)):
             _check_term(run, site, site.term)
             factors[site.name] = site.term
             kernel.append(output)
@@ -137,7 +174,7 @@ def _sort_outputs(run: Run) -> tuple[Outputs, dict[str, Term]]:
         else:
             # NumPyro counts such a statement once, as it does a prior.
             remedy = "A covariate has no distribution: declare it with sp.observed to model it."
-            _forbid(run, f"The statement {site.name!r}", (output,), ("covariate",), remedy)
+            _forbid(run, f"The statement {site.name!r}", (output,), _ROWS, remedy)
             priors.append(output)
     for site, output in zip(run.sites("deterministic"), run.deterministics, strict=True):
         remedy = "Only functions of the parameters are reported: keep it as a plain variable."
@@ -145,7 +182,7 @@ def _sort_outputs(run: Run) -> tuple[Outputs, dict[str, Term]]:
     remedy = "Move that term to sp.factor."
     _forbid(run, "The log normaliser", run.normalizer, ("observed",), remedy)
     for site in run.sites("observed"):
-        if site.name not in _reads(run, tuple(kernel), "observed"):
+        if site.name not in _observed_in(run, tuple(kernel)):
             raise ModelError(
                 f"No factor depends on the observed variable {site.name!r}. Use it in a "
                 "factor, or remove it."
@@ -240,7 +277,9 @@ def _bound(run: Run, name: str, bound: Bound) -> Bound:
     """A bound that stays an output of the graph only if it depends on a covariate."""
     if isinstance(bound, int):
         _forbid(run, f"The support of {name!r}", (bound,), ("parameter",), _MOVING)
-        _forbid(run, f"The support of {name!r}", (bound,), ("observed",), "Use fixed bounds.")
+        _forbid(
+            run, f"The support of {name!r}", (bound,), ("observed", "neighbor"), "Use fixed bounds."
+        )
         if _reads(run, (bound,), "covariate"):
             return bound
         bound = tuple(_fixed_values(run, (bound,))[0].flat)

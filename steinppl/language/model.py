@@ -160,7 +160,7 @@ def _dry_runs(model: Model) -> tuple[list[list[Site]], str]:
 
 def _row(site: Site, *others: Site) -> tuple[str, str, str, str, str]:
     declaration, shape, support, prior = site.declaration, "", "", ""
-    if site.role in ("observed", "covariate") and declaration.shape is None:
+    if site.role in ("observed", "covariate", "neighbor") and declaration.shape is None:
         shape = "from data"
     elif site.role not in ("factor", "normalizer"):
         varies = any(other.value.shape != site.value.shape for other in others)

@@ -19,7 +19,9 @@ from steinppl.errors import ModelError
 from steinppl.language.statements import Declaration, stored_name
 from steinppl.supports.categories import Categorical
 
-Role = Literal["observed", "covariate", "parameter", "factor", "deterministic", "normalizer"]
+Role = Literal[
+    "observed", "covariate", "neighbor", "parameter", "factor", "deterministic", "normalizer"
+]
 Message = dict[str, Any]
 Lengths = tuple[int | None, ...]
 
@@ -97,6 +99,8 @@ class Recorder(Messenger):
         kind, name = msg["type"], stored_name(str(msg.get("name")))
         if kind in ("observed", "covariate"):
             msg["value"] = self._variable(kind, msg["name"], msg["declaration"])
+        elif kind == "neighbor":
+            msg["value"] = self._neighbor(msg["declaration"])
         elif kind == "lengths":
             msg["value"] = self._lengths(msg["of"], msg["dims"])
         elif kind == "sample" and msg["value"] is not None:
@@ -130,6 +134,23 @@ class Recorder(Messenger):
                 (count,) = self._lengths(name, (support.levels,))
                 declaration = replace(declaration, support=Categorical(support.levels, count))
         self._add(Site(role, name, self._input(name, shape), declaration))
+        return self.sites[-1].value
+
+    def _neighbor(self, declaration: Declaration) -> jax.Array:
+        """A further input like the variable itself. Reading it again gives the same one."""
+        of, graph = declaration.of, declaration.graph
+        name = f"neighbor({of}, {graph})" if graph else f"neighbor({of})"
+        known = {(site.role, site.name): site.value for site in self.sites}
+        own = known.get(("observed", str(of)), known.get(("covariate", str(of))))
+        if own is None:
+            raise ModelError(
+                f"sp.neighbor({of!r}) reads a variable that the model has not declared. Call "
+                "sp.observed or sp.covariate with that name first."
+            )
+        if ("neighbor", name) in known:
+            return known["neighbor", name]
+        self.integers |= {name} if of in self.integers else set()
+        self._add(Site("neighbor", name, self._input(name, own.shape), declaration))
         return self.sites[-1].value
 
     def _sample(self, name: str, msg: Message) -> None:

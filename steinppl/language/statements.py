@@ -22,6 +22,9 @@ Shape: TypeAlias = SupportsIndex | Sequence[SupportsIndex]
 Dims: TypeAlias = str | Sequence[str]
 """The name of a vector's dimension, or a name for each dimension of an array."""
 
+ONLY_GRAPH = ""
+"""The name of a graph that the model does not name."""
+
 tracing: contextvars.ContextVar[bool] = contextvars.ContextVar("tracing", default=False)
 
 
@@ -34,6 +37,10 @@ class Declaration:
     shape: tuple[int, ...] | None = None
     dims: tuple[str, ...] | None = None
     init: ArrayLike | None = None
+    graph: str | None = None
+    """For a neighbour, the name of its graph."""
+    of: str | None = None
+    """For a neighbour, the variable that is read."""
 
 
 def stored_name(name: str) -> str:
@@ -118,6 +125,42 @@ def covariate(
         )
     labelled = support if isinstance(support, Categorical) else None
     return _send("covariate", name, Declaration(labelled, dims=_dims(name, dims)))
+
+
+def neighbor(name: str, *, graph: str | None = None) -> jax.Array:
+    """Read a variable at the other end of an edge, which makes the rows one Markov random field.
+
+    A factor that uses a neighbour is summed over the edges of the `graph` that is given to `fit`,
+    once for each. Any other factor is summed over the rows.
+
+    Parameters
+    ----------
+    name
+        An observed variable or a covariate that the model has already declared.
+    graph
+        Which graph the edge is in, if `fit` is given a dict of them.
+
+    Returns
+    -------
+    jax.Array
+        The neighbour's value, with the same shape and type as the row's own.
+
+    Examples
+    --------
+    >>> @sp.model
+    ... def runs():
+    ...     y = sp.observed("y", support=sp.constraints.boolean)
+    ...     sp.factor("pair", sp.param("eta") * (y == sp.neighbor("y")))
+    >>> sp.log_density(runs, {"y": [0, 0, 1]}, {"eta": 2.0}, graph=sp.graphs.chain(3)).values
+    array([1., 1., 0.])
+    """
+    _check("neighbor", name)
+    if not (graph is None or (isinstance(graph, str) and graph)):
+        raise ModelError(
+            f"The graph of the neighbour {name!r} is {graph!r}. Give its name here, and give the "
+            "graph itself to sp.fit."
+        )
+    return _send("neighbor", name, Declaration(graph=graph or ONLY_GRAPH, of=name))
 
 
 def param(

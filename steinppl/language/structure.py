@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from steinppl.language.analysis import (
 )
 from steinppl.language.graph import Graph, array_type
 from steinppl.language.parameters import Parameters
+from steinppl.runtime import CACHED_MODELS
 from steinppl.supports.base import Support
 
 Bound = tuple[float, ...] | int | None
@@ -248,3 +249,11 @@ class Structure:
 
 def _levels(variables: Sequence[Variable]) -> Indices:
     return np.array([v.levels for v in variables for _ in range(v.size)], int)
+
+
+_cached = functools.lru_cache(maxsize=CACHED_MODELS)(Structure)
+
+
+def shared(structure: Structure) -> Structure:
+    """The one object that stands for all equal structures, so that they share compiled code."""
+    return _cached(*(getattr(structure, field.name) for field in fields(Structure)))

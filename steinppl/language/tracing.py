@@ -18,7 +18,7 @@ from steinppl.language.recorder import Recorder, Role, Shapes, Site
 from steinppl.language.structure import Bound
 from steinppl.supports import classify, elementwise
 
-INPUTS: tuple[Role, ...] = ("parameter", "observed", "covariate")
+INPUTS: tuple[Role, ...] = ("parameter", "observed", "covariate", "neighbor")
 """The roles of a graph's inputs, in their order there."""
 _MOST_RUNS = 4
 """Two runs are enough for a model that declares the same variables each time."""

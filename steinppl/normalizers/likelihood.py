@@ -1,6 +1,7 @@
 """The true log likelihood: the unnormalised density, less a declared or a numerical log Z."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,15 @@ from steinppl.arrays import Array, Covariates, Observed, Scalar, Step, Theta
 from steinppl.language.description import Description
 from steinppl.runtime import compiled, record
 from steinppl.simulation.grids import Nodes
+
+
+class LogLikelihood(Protocol):
+    """A pytree, so that its arrays are arguments of the compiled sampler."""
+
+    @property
+    def model(self) -> Description: ...
+
+    def log_likelihood(self, theta: Theta) -> Scalar: ...
 
 
 @record("model", "statistics", "log_weights", "z")
@@ -125,7 +135,7 @@ def pointwise(
 
 @compiled
 def expand(
-    likelihood: Likelihood, theta: Theta
+    likelihood: LogLikelihood, theta: Theta
 ) -> tuple[Scalar, Float[jax.Array, "free"], Float[jax.Array, "free free"]]:
     """Minus the log likelihood and log prior, with its gradient and Hessian along a step."""
     parameters = likelihood.model.parameters

@@ -53,5 +53,5 @@ class Estimate:
     samples: Samples | None = None
     selected: Selected | None = None
     dependence: Mapping[str, int] = field(default_factory=dict)
-    """The number of clusters, lags or edges, by its name in a result."""
+    """The number of clusters or of lags, by its name in a result."""
     attrs: Mapping[str, str | float] = field(default_factory=dict)

@@ -15,7 +15,7 @@ from steinppl.errors import DataError, FitError, warn
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point, advance
 from steinppl.normalizers.base import Inaccurate, Method
-from steinppl.normalizers.likelihood import Likelihood, expand
+from steinppl.normalizers.likelihood import Likelihood, LogLikelihood, expand
 from steinppl.simulation.grids import Improper
 from steinppl.solve.linalg import inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum, minimise
@@ -86,7 +86,10 @@ def first_guess(problem: Problem, assumes: Assumes) -> Gaussian:
 
 
 def find_mode(
-    likelihood: Likelihood, start: Point, penalty: Penalty = no_penalty, limit: int = Stopping.limit
+    likelihood: LogLikelihood,
+    start: Point,
+    penalty: Penalty = no_penalty,
+    limit: int = Stopping.limit,
 ) -> Minimum[None]:
     """Maximise the likelihood times the prior, less any `penalty`."""
     parameters = likelihood.model.parameters

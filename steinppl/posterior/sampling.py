@@ -1,7 +1,6 @@
 """Run NUTS on a posterior, in coordinates that a Gaussian approximation makes round."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from steinppl.data.problem import Problem
 from steinppl.errors import FitError, ModelError, warn
 from steinppl.language.description import Description
 from steinppl.language.parameters import Parameters
-from steinppl.normalizers.likelihood import Likelihood
+from steinppl.normalizers.likelihood import Likelihood, LogLikelihood
 from steinppl.normalizers.surrogate import ACCEPTED, Surrogate, fit_surrogate
 from steinppl.posterior.estimate import Samples
 from steinppl.posterior.mode import Gaussian
@@ -32,15 +31,6 @@ _MOST_DENSE = 50
 """The most parameters for which warm-up can learn a whole covariance matrix."""
 _RHAT = 1.05
 """The largest R-hat of chains that have mixed. Short chains are allowed 10 / draws more."""
-
-
-class LogLikelihood(Protocol):
-    """A pytree, so that its arrays are arguments of the compiled sampler."""
-
-    @property
-    def model(self) -> Description: ...
-
-    def log_likelihood(self, theta: Theta) -> Scalar: ...
 
 
 @record("centre", "root", "knee", "regression")

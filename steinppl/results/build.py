@@ -20,6 +20,7 @@ from steinppl.language.description import Description, unpack
 from steinppl.language.structure import Variable
 from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
+from steinppl.results.graphs import GROUP, graphs_dataset
 from steinppl.runtime import compiled, require_memory
 from steinppl.solve.linalg import diagonal, square_root, symmetric
 from steinppl.supports.circle import wrap
@@ -85,12 +86,14 @@ def fit_values(
         "estimate": np.where(labels.circular, wrap(centre), centre)[:, places],
         "std_error": np.sqrt(np.maximum(diagonal(covariance), 0.0)),
         "covariance": covariance,
-        "n_obs": whole_if_possible(problem.table.count),
+        "n_obs": count_rows(problem),
         "converged": np.full(len(centre), converged),
     }
     counts = problem.gaps.counts if problem.gaps else np.zeros((len(centre), len(COUNTS)))
     values |= dict(zip(COUNTS, whole_if_possible(counts).T, strict=True))
     values |= {name: np.array([count]) for name, count in estimate.dependence.items()}
+    if problem.field:
+        values["n_edges"] = np.full(len(centre), problem.field.edges)
     if estimate.dual:
         values |= ratio_values(estimate.dual.test) | {"iterations": estimate.dual.iterations}
     if selected := estimate.selected:
@@ -99,6 +102,12 @@ def fit_values(
         values["selected"] = np.r_[selected.kept, derived[len(selected.kept) :]][None, places]
         values["chosen_penalty"] = np.array([selected.penalty])
     return values
+
+
+def count_rows(problem: Problem) -> np.ndarray:
+    """Each replicate's rows, with their weights. A field's hubs have none, and still count."""
+    count = problem.table.count
+    return np.full(len(count), problem.field.sites) if problem.field else whole_if_possible(count)
 
 
 def _fitted_model(problem: Problem, estimate: Estimate) -> Description:
@@ -201,14 +210,14 @@ def _data(
 
 
 def build_result(problem: Problem, source: Source, engine: Engine, estimate: Estimate) -> Result:
-    draws, structure, labels = _draws(problem, estimate), problem.structure, problem.labels
+    draws, structure, labels = _draws(problem, estimate), problem.declared, problem.labels
     names = [variable.name for variable in labels.reported]
     posterior = dict(zip(names, unpack(labels.reported, draws), strict=True))
     samples = {"chain": range(problem.chains), "draw": range(problem.draws)}
     weights = problem.table.weights[0]
     rows = labels.row_coords(len(weights))
     constant = _data(problem, source, structure.covariates)
-    if (weights != 1).any():
+    if (weights != 1).any() and not problem.field:
         constant[WEIGHTS] = weights
     if isinstance(clusters := problem.dependence, Clusters):
         constant[CLUSTERS] = clusters.labels[clusters.codes[0, problem.rows]]
@@ -226,6 +235,8 @@ def build_result(problem: Problem, source: Source, engine: Engine, estimate: Est
     groups["posterior"].attrs = {"inference_library": "steinppl"}
     if constant:
         groups["constant_data"] = labels.dataset(constant, rows)
+    if problem.field:
+        groups[GROUP] = graphs_dataset(problem.field)
     if estimate.samples is not None:
         stats = {name: (("chain", "draw"), v) for name, v in estimate.samples.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, samples)

@@ -28,6 +28,8 @@ _JOINT_DIMENSIONS = 5
 """The most continuous coordinates that one lattice of a few hundred points can fill."""
 _JOINT_MEMBERS, _STATES = 2**21, 2**16
 """The most members of all rows' joint orbits, and of one orbit that all the rows share."""
+_AT_A_SITE = 128
+"""The most members of a joint orbit in a field, where each is read along dozens of links."""
 _MOST_MEMBERS, _FINEST = 2**23, 2**12
 """Steps get no finer once there are so many members in all, or in one orbit."""
 _MOST_IN_NETWORK = 2**20
@@ -97,6 +99,7 @@ def moves_whole_row(layout: Layout, rows: float) -> bool:
     size, finer = (math.prod(data.orbit_sizes(np.arange(len(integer)), k)) for k in (1, 2))
     shared = size == finer and not data.z.shape[1]
     cheap = size * int(rows) <= _JOINT_MEMBERS or (shared and size <= _STATES)
+    cheap = size <= _AT_A_SITE if data.problem.field else cheap
     return len(data.kinds) == 1 or ((~integer).sum() <= _JOINT_DIMENSIONS and cheap)
 
 

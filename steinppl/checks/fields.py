@@ -1,0 +1,165 @@
+"""A field's pair factors must suit its graphs, and the whole field must have a finite integral."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import linalg
+
+from steinppl.arrays import Array, Mask, Matrix, Theta, Thetas, Vector
+from steinppl.checks.candidate import SAMPLE_ROWS, Candidate, each_replicate
+from steinppl.data.edges import describe_graph
+from steinppl.data.evaluate import evaluate
+from steinppl.data.field import Field, Joint, Sites
+from steinppl.errors import FitWarning, ModelError
+from steinppl.language.points import from_free, nudged
+from steinppl.runtime import TINY, compiled
+
+IMPROPER = (
+    "cannot be normalised: its density does not fall as neighbouring sites grow together, as when "
+    "counts attract each other or a Gaussian's dependence is too strong"
+)
+REMEDY = "Give the variable an upper bound, or the dependence a support that keeps it proper."
+
+_ROUNDING = 1e-9
+"""A difference between an edge's two directions that is below this share of the factor is none."""
+_FAR, _FURTHER = 1e5, 1e7
+"""Two distances along a ray, in scales. By then a square outgrows x log x, and some digits
+remain."""
+_FALL = 1.0
+"""The least that the log of a proper density falls between them. Even a Cauchy's falls by nine."""
+_TOLERANCE = 1e-3
+"""That of the flattest direction. The error in its curvature is about the square of this."""
+_LANCZOS = 24
+"""How many vectors Lanczos's method keeps. More would cost memory, and fewer would cost passes."""
+
+
+def require_symmetry(field: Field, z: Matrix) -> None:
+    """Refuse a pair factor that depends on an order which an undirected graph does not have."""
+    site, random = field.pairs.site, np.random.default_rng(0)
+    origin = from_free(site.parameters, np.zeros((1, site.parameters.free)))
+    theta = nudged(site.parameters, origin).theta
+    for (name, edges), each in zip(field.graphs.items(), field.interactions, strict=True):
+        if edges.directed:
+            continue
+        ends = z[edges.ends[random.integers(len(edges.ends), size=SAMPLE_ROWS)].T]
+        space = site.space(ends)
+        free = random.normal(size=(*ends.shape[:2], len(space.axes)))
+        whole = np.clip(np.round(2 * free), *space.axis_limits())
+        x = space.embed(np.where(np.equal(space.axes, "integer"), whole, free))[0]
+        rows = each.covariates(ends, np.ones(ends.shape[:2]), x[::-1], ends[::-1])
+        one, other = evaluate(each.model, theta, x, np.asarray(rows))
+        if not np.all(np.isclose(one, other, _ROUNDING, _ROUNDING) | np.isnan(one + other)):
+            outputs = zip(site.structure.factor_names, site.structure.outputs.factors, strict=True)
+            names = [repr(n) for n, output in outputs if output in field.pairs.outputs[name]]
+            raise ModelError(
+                f"{describe_graph(name)} is undirected, but its pair factor ({', '.join(names)}) "
+                "is not symmetric: it changes when a row and its neighbour change places. Add the "
+                "same term with the two swapped, or give an array of (row, neighbour) edges."
+            )
+
+
+@compiled
+def log_kernels(joint: Joint, thetas: Float[Array, "thetas parameters"], x: Sites) -> jax.Array:
+    """One field's log p̄ at each of `thetas`."""
+    return jax.lax.map(lambda theta: joint.log_kernel(theta, x), thetas)
+
+
+@compiled
+def _curvature(joint: Joint, theta: Theta, x: Sites, direction: Sites) -> jax.Array:
+    return jax.jvp(jax.grad(functools.partial(joint.log_kernel, theta)), (x,), (direction,))[1]
+
+
+@dataclass(frozen=True)
+class Rays:
+    """The ways for a field `x` to run to infinity on which its density is least likely to fall.
+
+    Each site's own distribution can be proper though the field's is not. The rays move all sites
+    together, the two ends of the most attractive edge, or real values along their flattest
+    direction. Those are chosen at `theta`, and serve for parameters near it.
+    """
+
+    joint: Joint
+    theta: Vector
+    x: Matrix
+    scale: Vector
+
+    @functools.cached_property
+    def _directions(self) -> list[Matrix]:
+        space = self.joint.site.space(np.asarray(self.joint.z[:1]))
+        low, high = (np.isinf(space.limits(side)).ravel() & space.unbounded for side in (0, 1))
+        found: list[Matrix] = []
+        for sign, open_ in (1.0, high), (-1.0, low):
+            # Each coordinate that has no bound on this side, and then all of them.
+            moves = [*np.eye(len(open_))[open_], *[open_] * int(open_.sum() > 1)]
+            for move in moves:
+                found += [sign * move * sites[:, None] for sites in self._sites(sign * move)]
+        if (real := space.linear_coordinates).any():
+            found += [sign * flat for flat in self._flattest(real) for sign in (1, -1)]
+        return found
+
+    def _sites(self, move: Vector) -> Iterator[Mask]:
+        """All of them, and then the two that gain most from making a `move` together."""
+        yield np.ones(len(self.x), bool)
+        far = self._along(move, _FAR)
+        for each in self.joint.interactions:
+            x, z = map(np.asarray, each.rows(far, self.joint.z))
+            best = np.nan_to_num(evaluate(each.model, self.theta, x, z), nan=-np.inf).argmax()
+            yield np.isin(np.arange(len(self.x)), each.ends[best])
+
+    def _flattest(self, real: Mask) -> list[Matrix]:
+        """The leading eigenvector of the Hessian of log p̄ in the `real` coordinates, if any."""
+        joint, x = jax.device_put((self.joint, self.x))
+
+        def times(vector: Vector) -> Vector:
+            direction = vector.reshape(self.x.shape) * self.scale * real
+            found = _curvature(joint, self.theta, x, direction)
+            return np.nan_to_num(np.ravel(found * self.scale * real), posinf=0, neginf=0)
+
+        start = np.random.default_rng(0).normal(1, 1, self.x.size)
+        # The tolerance is relative, and what matters is whether the eigenvalue is near zero.
+        shift = 2 * np.linalg.norm(times(start)) / np.linalg.norm(start)
+        if not (shift > 0 and start.size > 2):
+            return []
+        used = np.tile(real, len(self.x))
+        hessian = linalg.LinearOperator(
+            (start.size,) * 2, lambda v: times(v) + shift * used * v, dtype=float
+        )
+        vector = linalg.eigsh(
+            hessian, 1, which="LA", v0=start, ncv=min(_LANCZOS, start.size), tol=_TOLERANCE
+        )[1]
+        return [vector.reshape(self.x.shape) * real / (np.abs(vector).max() + TINY)]
+
+    def _along(self, direction: np.ndarray, distance: float) -> Matrix:
+        step = distance * self.scale * direction
+        return self.x + np.where(self.joint.site.structure.discrete, np.round(step), step)
+
+    def improper(self, thetas: Thetas) -> Mask:
+        """Which of `thetas` give a density that fails to fall along one of the rays."""
+        found = np.zeros(len(thetas), bool)
+        for direction in self._directions:
+            far, further = (
+                np.asarray(log_kernels(self.joint, thetas, self._along(direction, distance)))
+                for distance in (_FAR, _FURTHER)
+            )
+            found |= (further > far - _FALL) | (further == np.inf)
+        return found
+
+
+def rays_of(candidate: Candidate) -> Rays:
+    """Those from one data set's own field, at the candidate."""
+    problem = candidate.problem
+    return Rays(problem.joint, candidate.point.theta[0], problem.table.x[0], problem.step_size[0])
+
+
+@each_replicate
+def improper_field(candidate: Candidate) -> Exception | None:
+    if not rays_of(candidate).improper(candidate.point.theta)[0]:
+        return None
+    return FitWarning(
+        f"The fitted field {IMPROPER}. The estimate describes each site given its neighbours, but "
+        f"no joint distribution has those conditionals. {REMEDY}"
+    )

@@ -1,0 +1,80 @@
+"""The default estimate for a field: the pseudo-likelihood's, and one step on from there."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from steinppl.checks.candidate import Candidate
+from steinppl.data.field import Field
+from steinppl.dependence.reweighing import reweighed
+from steinppl.dle.ratio import Ratio
+from steinppl.fields.combining import Combined, combine
+from steinppl.fields.features import Features
+from steinppl.fields.moments import Survey
+from steinppl.fields.tables import Reader
+from steinppl.language.points import Point
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.placing import focus
+
+_STEPS, _CANCELLING = 2, 4.0
+"""The most steps. A step changes the variance by about 1/√n of that of independent sites, and a
+second is taken if the variance is within so many times that of zero."""
+_SITES_PER_NEIGHBOUR = 4
+"""If sites have more than one in so many of all the others as neighbours, none is far from any."""
+
+
+class Improved(NamedTuple):
+    candidate: Candidate
+    labels: list[str]
+    """Those of the features after the pseudo-likelihood's own."""
+    test: Ratio
+
+
+def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
+    """From the pseudo-likelihood's estimate, a Newton step on the better equations.
+
+    One step is as good as a solution, to first order. But where the sites' terms nearly cancel, the
+    variance changes quickly with θ, so it is found again where the step has led.
+    """
+    problem, free = candidate.problem, candidate.model.parameters.free
+    steps = _for_survey(steps, candidate.point)
+    features, point = Features.of(problem, list(field.graphs)), candidate.point
+    for _ in range(_STEPS):
+        reader = Reader(field, problem.joint, point, problem.table.x[0])
+        found = combine(Survey(reader, features, steps).moments(), len(features.further))
+        at = replace(candidate, point=point, doubts=_doubts(field, found))
+        moved = reweighed(at, found.slope[None], found.variance[None], found.total[None])
+        point = moved.point
+        if moved.failed or found.least > _CANCELLING * field.sites**-0.5:
+            break
+    test = Ratio.absent(problem, features.size)._replace(
+        statistic=np.array([found.statistic]),
+        df=np.array([found.df]),
+        misfit=np.r_[np.full(free, np.nan), found.misfit][None],
+        rows=np.array([field.sites]),
+    )
+    return Improved(moved, features.names, test)
+
+
+def _for_survey(steps: LongSteps, point: Point) -> LongSteps:
+    """Orbits to draw from, and no finer than is needed. Only counts are biased by coarse ones."""
+    sweeps, level = list(steps.sweeps), steps.level
+    if steps.gaussian:
+        sweeps = [focus(replace(sweep, gaussian=False), point.theta[0], 1) for sweep in sweeps]
+    counts = any(sweep.integer.size and not sweep.exhaustive(1) for sweep in sweeps)
+    return LongSteps(sweeps, level if counts else min(level, 1))
+
+
+def _doubts(field: Field, found: Combined) -> list[str]:
+    if _SITES_PER_NEIGHBOUR * field.adjacent.nnz > field.sites**2:
+        return [
+            f"Each site is a neighbour of {field.adjacent.nnz / field.sites:.1f} of the "
+            f"{field.sites}, on average. The standard errors need many sites that are far apart, "
+            "so they may be far off. Check them against sp.NUTS()."
+        ]
+    return [
+        "The sites depend so strongly on each other, as beyond a phase transition, that one field "
+        "says little of how far the estimate could vary. Its standard errors are very uncertain. "
+        "Check them by fitting fields from sp.simulate."
+    ] * (found.least <= 0)

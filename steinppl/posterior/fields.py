@@ -1,0 +1,277 @@
+"""The true posterior of a field: simulate near a guess, find the mode, and go on from there."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from steinppl.arrays import Matrices, Thetas
+from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.fields import IMPROPER, REMEDY, Rays
+from steinppl.checks.review import review
+from steinppl.data.field import Field
+from steinppl.data.problem import Problem
+from steinppl.dle.estimator import solve_or_explain
+from steinppl.errors import FitError, ModelError, warn
+from steinppl.language.points import Point, advance, shift
+from steinppl.normalizers.base import TOLERABLE
+from steinppl.normalizers.fields import Simulated
+from steinppl.posterior.estimate import Estimate, Samples
+from steinppl.posterior.mode import Gaussian, find_mode
+from steinppl.posterior.sampling import doubt_samples, sample_posterior
+from steinppl.simulation.fields import UNMIXED, Chains
+from steinppl.simulation.gibbs import Sampler
+from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
+from steinppl.solve.newton import Minimum
+from steinppl.solve.quadratic import Quadratic
+from steinppl.solve.stopping import Status
+
+_COMPONENTS, _RECORDS = 32, 128
+"""The parameters that chains run at, with two chains at each, and each chain's final records."""
+_SPREAD, _DIMENSIONS = 1.2, 6
+"""Those are spread so many times as widely as the posterior. With more parameters than the second
+number they are drawn in, or their fields would not overlap."""
+_SPARE_PROBES = 16
+"""Outside an exponential family, log p̄ is recorded at twice p parameters and so many more."""
+_ROUNDS, _NEAR = 8, 1.0
+"""The most short runs, and the squared move of the mode, in standard errors, that ends them."""
+_CORRELATED = 3.0
+"""The final records are thinned until so many are worth one independent draw, if that is
+affordable. The estimate then has a Monte Carlo error of about 0.03 standard errors."""
+_UPDATES = 2**30
+"""The most updates of sites in the final run: under a minute."""
+_MOST_SITES = 2**16
+"""With more values in a field, even a run that mixes at once would take several minutes."""
+_ENOUGH, _FAR_OUT, _TAIL = 200, 20, 0.05
+"""The fewest effective draws at the estimate, for an error of 0.07 standard errors, and the fewest
+in all but this share of the posterior."""
+_CHECKED, _TRIED = 64, 256
+"""How many draws of the parameters are checked, and how many are tried to find proper ones."""
+_STUCK = 0.6
+"""A disagreement between chains that a run four times as long would not cure."""
+_LEAKED = 0.1
+"""If more than this share of NUTS's draws were improper, those near them cannot be trusted."""
+_INWARDS = 0.05
+"""An estimate on the edge of its support is moved this share of the way back to its start."""
+_STEPS = 30
+"""Newton's steps towards a mode that the simulated fields can show. Four or five are usual."""
+
+
+class Untrusted(FitError):
+    """The simulated fields do not give the likelihood accurately enough."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f"The field's normaliser cannot be computed accurately enough. {reason}. Use sp.DLE(), "
+            "which needs none."
+        )
+
+
+@dataclass
+class FieldPosterior:
+    """The likelihood near its mode, and the chains that it comes from."""
+
+    problem: Problem
+    chains: Chains
+    rays: Rays
+    guess: Gaussian
+    simulated: Simulated | None = None
+
+    @classmethod
+    def start(cls, problem: Problem, field: Field, normalizer: str) -> "FieldPosterior":
+        if normalizer not in ("auto", "importance"):
+            raise ModelError(
+                f"The normalizer is {normalizer!r}, but a field's comes only from importance "
+                "sampling. Leave it out."
+            )
+        if problem.table.x.size > _MOST_SITES:
+            raise Untrusted(f"Thousands of fields with {field.sites:,} sites would take too long")
+        guess, (x,), joint = _first_guess(problem), problem.table.x, problem.joint
+        generator = np.random.default_rng([problem.seed, 3])
+        chains = Chains.start(Sampler.of(field, joint), 2 * _COMPONENTS, generator, x)
+        return cls(
+            problem, chains, Rays(joint, guess.point.theta[0], x, problem.step_size[0]), guess
+        )
+
+    def _around(self, count: int, spread: float) -> Thetas:
+        """Draws from the guess at which the field is proper, the nearest to its centre first."""
+        parameters, (point, covariance) = self.problem.model.parameters, self.guess
+        noise = self.chains.generator.normal(size=(_TRIED // 2, parameters.free))
+        noise = np.r_[0 * noise[:1], np.stack([noise, -noise], 1).reshape(_TRIED, -1)[1:]]
+        steps = noise @ square_root(np.asarray(covariance))[0].T
+        for widening in 1, 2, 4:
+            # Chains at the very edge of the proper region would barely move.
+            thetas, beyond = (
+                shift(parameters, np.repeat(point.theta, _TRIED, 0), size * steps).theta
+                for size in (spread * widening, _SPREAD * spread * widening)
+            )
+            proper = np.flatnonzero(~(self.rays.improper(thetas) | self.rays.improper(beyond)))
+            if len(proper) >= _COMPONENTS:
+                chosen = np.resize(proper, count)
+                return thetas[chosen[np.argsort((noise[chosen] ** 2).sum(1), kind="stable")]]
+        raise FitError(f"Near the estimate of sp.DLE(), the field {IMPROPER}. {REMEDY}")
+
+    def simulate(self, final: bool, thetas: Thetas | None = None) -> Simulated:
+        """Run the chains at `thetas`, or else around the guess. A `final` run is a long one."""
+        free, chains = self.problem.model.parameters.free, self.chains
+        spread = _SPREAD * min(_DIMENSIONS / free, 1)
+        thetas = self._around(_COMPONENTS, spread) if thetas is None else thetas
+        count = 1 + (
+            free + 1
+            if self.problem.structure.convex and self.problem.structure.exponential
+            else 2 * free + _SPARE_PROBES
+        )
+        probes = self._around(count, 2 * _SPREAD)
+        if final and self.simulated:
+            wanted = self.simulated.run.thin * self.simulated.correlation_time / _CORRELATED
+            wanted = max(wanted, self.simulated.run.sweeps / _RECORDS)
+            most = _UPDATES / _RECORDS / chains.state.scale.size
+            run = chains.run(thetas, 2, int(np.ceil(min(wanted, most))), _RECORDS, probes)
+        else:
+            run = chains.settle(thetas, 2, probes, self.simulated.run.thin if self.simulated else 1)
+        if not run.mixed and (final or run.disagreement > _STUCK):
+            raise Untrusted(UNMIXED.format(run.sweeps))
+        self.simulated = Simulated.of(
+            self.rays.joint, self.rays.x, run, chains.fields, thetas, probes
+        )
+        return self.simulated
+
+    def settle(self) -> tuple[Simulated, Minimum[None]]:
+        """Move the guess to the mode by short runs, and then make a long one there."""
+        for _ in range(_ROUNDS):
+            if self._move(self.simulate(final=False)) < _NEAR * self.problem.model.parameters.free:
+                break
+        simulated = self.simulate(final=True)
+        return simulated, self._mode(simulated)
+
+    def _mode(self, simulated: Simulated, pull: Matrices | None = None) -> Minimum[None]:
+        """The mode, after any `pull` towards the guess by a Gaussian of that precision."""
+        origin = self.guess.point
+        back = np.linalg.pinv(origin.tangent)
+        precision = back.mT @ (0 * back @ back.mT if pull is None else pull) @ back
+
+        def penalty(at: Point) -> Quadratic:
+            offset = at.theta - origin.theta
+            slope, hessian = apply(precision, offset), at.tangent.mT @ precision @ at.tangent
+            return Quadratic.of_likelihood(
+                dot(offset, slope) / 2, apply(at.tangent.mT, slope), hessian
+            )
+
+        return find_mode(simulated.likelihood, origin, penalty, _STEPS)
+
+    def _move(self, simulated: Simulated) -> float:
+        """Move the guess towards the mode, as far as the draws can see. Gives the step squared."""
+        origin, precision = self.guess.point, inverse(np.asarray(self.guess.covariance))
+        for strength in 0, 1, 4, 16:
+            mode = self._mode(simulated, strength * precision)
+            theta, hessian = mode.point.theta, mode.quadratic.hessian
+            found = mode.converged[0] and not null_entries(hessian).any()
+            if (
+                found
+                and simulated.effective_draws(theta)[0] > _FAR_OUT
+                and not self.rays.improper(theta)[0]
+            ):
+                step = apply(np.linalg.pinv(origin.tangent), theta - origin.theta)
+                self.guess = Gaussian(
+                    mode.point, _tempered(self.problem, precision if strength else hessian)
+                )
+                return float((1 + strength) ** 2 * dot(step, apply(hessian, step))[0])
+        return 0.0
+
+    def fault(self, simulated: Simulated, thetas: Thetas, least: float) -> str | None:
+        """Why the likelihood cannot be trusted at nearly all of `thetas`, if it cannot."""
+        draws = np.quantile(simulated.effective_draws(thetas), _TAIL)
+        if not draws >= least:
+            return (
+                f"The importance weights are worth only {draws:.0f} independent fields where "
+                f"{least:.0f} are needed, as near a phase transition or with many parameters"
+            )
+        if not simulated.compression_error(thetas) < TOLERABLE:
+            return "The field's density changes with the parameters in too many ways to be followed"
+        return None
+
+    def require(self, simulated: Simulated, thetas: Thetas, least: float = _FAR_OUT) -> None:
+        if fault := self.fault(simulated, thetas, least):
+            raise Untrusted(fault)
+        if self.rays.improper(thetas).any():
+            raise FitError(f"At the most likely parameters the field {IMPROPER}. {REMEDY}")
+
+    def maximum(self) -> tuple[Simulated, Minimum[None]]:
+        """The mode, once the simulated fields are shown to be enough for it."""
+        simulated, mode = self.settle()
+        if mode.status[0] != Status.EDGE:
+            self.require(simulated, mode.point.theta, _ENOUGH)
+        return simulated, mode
+
+    def sample(self, warmup: int) -> Estimate:
+        """NUTS on the simulated likelihood. If its draws stray, fields are simulated at them."""
+        problem, (simulated, _) = self.problem, self.settle()
+        if fault := self.fault(simulated, self._around(_CHECKED, 1.0), _FAR_OUT / 4):
+            raise Untrusted(fault)
+        for again in False, True:
+            samples, leaked = self._proper_draws(simulated, warmup)
+            flat = samples.theta.reshape(-1, samples.theta.shape[-1])
+            thetas = flat[self.chains.generator.integers(len(flat), size=_CHECKED)]
+            if not (fault := self.fault(simulated, thetas, _FAR_OUT)):
+                break
+            if again:
+                raise Untrusted(fault)
+            simulated = self.simulate(True, thetas[:_COMPONENTS])
+        if leaked > _LEAKED:
+            warn(
+                f"The posterior presses against parameters at which the field {IMPROPER}. The "
+                "simulated normaliser is too small there, so the dependence may be overstated."
+            )
+        review(Candidate(problem, advance(problem.model.parameters, thetas[:1]), Assumes.NOTHING))
+        doubt_samples(samples)
+        return Estimate(self.guess.point, samples=samples, attrs=attrs(simulated, thetas))
+
+    def _proper_draws(self, simulated: Simulated, warmup: int) -> tuple[Samples, float]:
+        """NUTS's draws less any at which the field is improper, and the share of those.
+
+        A finite sum cannot show that Z is infinite. So if some draws have to go, the chains are run
+        again for longer.
+        """
+        wanted = length = self.problem.draws
+        while True:
+            problem = replace(self.problem, draws=length)
+            samples = sample_posterior(problem, simulated.likelihood, self.guess, warmup)
+            improper = self.rays.improper(np.concatenate(samples.theta)).reshape(-1, length)
+            if improper.mean(1).max() > 0.5:
+                raise FitError(f"At most of the posterior's draws the field {IMPROPER}. {REMEDY}")
+            if (~improper).sum(1).min() >= wanted:
+                break
+            length += 2 * improper.sum(1).max() + wanted // 20
+        kept = np.arange(len(improper))[:, None], np.argsort(improper, kind="stable")[:, :wanted]
+        stats = {name: values[kept] for name, values in samples.stats.items()}
+        return samples._replace(theta=samples.theta[kept], stats=stats), float(improper.mean())
+
+
+def attrs(simulated: Simulated, thetas: Thetas) -> dict[str, str | float]:
+    error = float(np.median(simulated.effective_draws(thetas)) ** -0.5)
+    return {"normalizer": "importance", "normalizer_error": error}
+
+
+def _tempered(problem: Problem, precision: Matrices) -> Matrices:
+    """The covariance, with no more than a unit variance in the log or the logit of a parameter."""
+    bounded = np.isin(
+        problem.model.parameters.kinds, ["half-line", "interval", "angle", "direction"]
+    )
+    return inverse(precision + np.diag(bounded & (np.diag(inverse(precision)[0]) > 1)))
+
+
+def _first_guess(problem: Problem) -> Gaussian:
+    """The DLE fit. If it is on the edge of a support, the true posterior may still be inside."""
+    fit = solve_or_explain(problem.without_rows(), None)
+    candidate, search, parameters = fit.candidate, fit.search, problem.model.parameters
+    if not search.active_bounds.any():
+        review(candidate, doubts=False)
+        return Gaussian(candidate.point, _tempered(problem, search.precision))
+    back = np.linalg.pinv(candidate.point.tangent, rtol=0)
+    held = (candidate.point.tangent[..., search.active_bounds[0]] != 0).any(-1)
+    point = advance(
+        parameters, candidate.point.theta + _INWARDS * (search.start - candidate.point.theta) * held
+    )
+    return Gaussian(
+        point,
+        _tempered(problem, point.tangent.mT @ back.mT @ search.precision @ back @ point.tangent),
+    )

@@ -1,0 +1,231 @@
+"""Draw whole fields, by chains that run until those from opposite starts agree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from steinppl.arrays import Mask, Matrix, Thetas, Vector
+from steinppl.checks.fields import IMPROPER, REMEDY, Rays, log_kernels
+from steinppl.data.field import Field, Joint
+from steinppl.errors import FitError, warn
+from steinppl.simulation.gibbs import Sampler, State, run
+
+UNMIXED = (
+    "Chains of the field from different starts still disagree after {:,} sweeps, as they do near "
+    "or beyond a phase transition"
+)
+
+_RECORDS, _WARM_UP = 32, 32
+"""The records in a run that shows whether chains agree, and the fewest sweeps before any run."""
+_AGREED = 0.2
+"""Chains agree once the means of their halves have under this share of a single draw's variance.
+Each half then holds about five independent draws."""
+_UPDATES = 2**28
+"""The most updates of sites in one run: about ten seconds. All the runs take twice as long."""
+_FEWEST_THIN, _MOST_THIN = 8, 1024
+"""Whatever that allows, the sweeps between records may reach the first, and never pass the
+second."""
+_LARGE = 100_000
+"""A field with more sites than this has two chains in place of four, since it averages well."""
+_TOGETHER = 2**17
+"""Predictive fields are drawn in batches of about so many sites, which fit a CPU's cache."""
+_PILOTS, _MOST_CHAINS = 4, 64
+"""The draws at which a pair of chains shows how fast the field mixes, and the most in one batch."""
+_APART = 2.0
+"""The sweeps between predictive fields, in autocorrelation times. That leaves a correlation of
+2%."""
+_PREDICTIVE_UPDATES = 2**31
+"""The most updates for all the predictive fields together: a minute or two."""
+_STRAY = 0.01
+"""So small a share of improper draws changes no predictive check."""
+
+Fields = Float[np.ndarray, "chains sites coordinates"]
+
+
+class Run(NamedTuple):
+    """Records of some chains. Those of one group are adjacent, and share their parameters."""
+
+    summaries: Float[np.ndarray, "records chains summaries"]
+    values: Float[np.ndarray, "records chains probes"]
+    thin: int
+    """The sweeps between records."""
+    group: int
+
+    @property
+    def sweeps(self) -> int:
+        return self.thin * len(self.summaries)
+
+    def shares(self, values: np.ndarray) -> Vector:
+        """For each column, the variance of a half chain's mean over that of one draw.
+
+        It is one over the independent draws in a half, and is about one if chains are stuck apart.
+        """
+        records, chains, columns = values.shape
+        halves = values.reshape(2, records // 2, chains // self.group, self.group, columns)
+        between = halves.mean(1).var((0, 2), ddof=1)
+        whole = halves.var((0, 1, 3)) + between / (2 * self.group)
+        varies = whole > (np.finfo(float).eps * np.abs(halves).max((0, 1, 3))) ** 2 * values.size
+        return np.nan_to_num(between / whole * varies).sum(0) / np.maximum(varies.sum(0), 1)
+
+    @property
+    def disagreement(self) -> float:
+        return float(self.shares(self.summaries).max())
+
+    @property
+    def mixed(self) -> bool:
+        return self.disagreement < _AGREED
+
+
+@dataclass
+class Chains:
+    """Chains of one field, which go on from where they stopped."""
+
+    sampler: Sampler
+    state: State
+    generator: np.random.Generator
+
+    @classmethod
+    def start(
+        cls,
+        sampler: Sampler,
+        count: int,
+        generator: np.random.Generator,
+        data: Matrix | None = None,
+    ) -> "Chains":
+        """From all low, all high and random values in turn. Any `data` start every other chain."""
+        space = sampler.joint.site.space(np.asarray(sampler.joint.z))
+        shape, (low, high) = (len(sampler.joint.z), len(space.axes)), space.axis_limits()
+        seen = np.zeros(shape) if data is None else space.locate(data)
+        centre, spread = np.median(seen, 0), np.where(np.ptp(seen, axis=0), seen.std(0), 1.0)
+        integer, bounded = np.equal(space.axes, "integer"), np.isfinite(high - low)
+        centre, spread = (
+            np.where(bounded, (low + high) / 2, centre),
+            np.where(bounded, (high - low) / 2, spread),
+        )
+        fields = []
+        for chain in range(count):
+            turn = chain if data is None else chain // 2
+            free = centre + spread * (
+                (-1, 1)[turn % 4] * np.ones(shape)
+                if turn % 4 < 2
+                else generator.uniform(-1.5, 1.5, shape)
+            )
+            free = np.clip(np.where(integer, np.round(free), free), low, high)
+            fields.append(data if data is not None and chain % 2 else space.embed(free)[0])
+        scale = np.broadcast_to(np.broadcast_to(spread, shape)[..., None], (*shape, count))
+        return cls(sampler, State(*jax.device_put((np.stack(fields, -1), scale))), generator)
+
+    @property
+    def fields(self) -> Fields:
+        """Where each chain is now."""
+        return np.moveaxis(np.asarray(self.state.x), -1, 0)
+
+    @property
+    def most_thin(self) -> int:
+        """The most sweeps between records that the usual run can afford."""
+        return int(np.clip(_UPDATES / _RECORDS / self.state.scale.size, _FEWEST_THIN, _MOST_THIN))
+
+    def run(
+        self,
+        thetas: Thetas,
+        group: int,
+        thin: int,
+        records: int = _RECORDS,
+        probes: Thetas | None = None,
+    ) -> Run:
+        """Each of `thetas` is for a `group` of chains. A quarter as long again goes on adapting."""
+        sweeps = np.array([max(thin * records // 4, _WARM_UP), thin])
+        probes = thetas[:0] if probes is None else probes
+        summaries, values = self.advance(np.repeat(thetas, group, 0), probes, sweeps, records)
+        return Run(summaries, values, thin, group)
+
+    def advance(
+        self, thetas: Thetas, probes: Thetas, sweeps: np.ndarray, records: int
+    ) -> list[np.ndarray]:
+        seed = self.generator.integers(2**31)
+        self.state, *found = run(self.sampler, thetas, probes, self.state, seed, sweeps, records)
+        if not np.isfinite(self.state.x).all():
+            raise FitError(
+                f"The simulated field ran to infinity, so it probably {IMPROPER}. {REMEDY}"
+            )
+        return list(map(np.asarray, found))
+
+    def settle(
+        self, thetas: Thetas, group: int, probes: Thetas | None = None, thin: int = 1
+    ) -> Run:
+        """Run for twice as long each time, until the chains agree or can afford no more."""
+        found = self.run(thetas, group, thin, probes=probes)
+        while not found.mixed and 2 * found.thin <= self.most_thin:
+            found = self.run(thetas, group, 2 * found.thin, probes=probes)
+        return found
+
+
+def draw_field(field: Field, joint: Joint, theta: Vector, generator: np.random.Generator) -> Matrix:
+    """One draw of the whole field."""
+    count = 2 if field.sites > _LARGE else 4
+    chains = Chains.start(Sampler.of(field, joint), count, generator)
+    start = chains.fields[0]
+    if Rays(joint, theta, start, np.ones(start.shape[1])).improper(theta[None])[0]:
+        raise FitError(f"At these parameters the field {IMPROPER}. {REMEDY}")
+    found = chains.settle(theta[None], count)
+    x = chains.fields[-1]
+    if not np.isfinite(log_kernels(joint, theta[None], x)).all():
+        raise FitError(
+            "No field with a finite density was found. Check that every factor is defined over the "
+            "whole of each support."
+        )
+    if not found.mixed:
+        warn(f"{UNMIXED.format(found.sweeps)}. This field, from one of them, may not be typical.")
+    return x
+
+
+def draw_fields(
+    field: Field,
+    rays: Rays,
+    thetas: Thetas,
+    generator: np.random.Generator,
+    progress: Callable[[float], object],
+) -> Fields:
+    """A field for each of `thetas`. The `rays` hold the data."""
+    thetas = _made_proper(thetas, rays.improper(thetas), generator)
+    # How long a chain takes to forget its start is found at some draws from across the posterior.
+    some = thetas[np.arange(_PILOTS) * len(thetas) // _PILOTS]
+    sampler = Sampler.of(field, rays.joint)
+    found = Chains.start(sampler, 2 * len(some), generator, rays.x).settle(some, 2)
+    needed = max(_APART * found.disagreement * found.sweeps / 2, _FEWEST_THIN)
+    sweeps = int(min(needed, max(_PREDICTIVE_UPDATES / rays.x.size / len(thetas), _WARM_UP)))
+    if not found.mixed:
+        warn(f"{UNMIXED.format(found.sweeps)}. The predictions may not be typical of the model.")
+    elif sweeps < needed / _APART:
+        warn(
+            "The field mixes slowly, so each prediction is partly like the one before it. Fit with "
+            "fewer `draws`, to give each a longer run."
+        )
+    count = int(np.clip(_TOGETHER // rays.x.size, 1, min(len(thetas), _MOST_CHAINS)))
+    chains, x = (
+        Chains.start(sampler, count, generator, rays.x),
+        np.empty((len(thetas), *rays.x.shape)),
+    )
+    burn_in = min(found.sweeps // 2, _PREDICTIVE_UPDATES // 4 // chains.state.x.size)
+    chains.advance(thetas[:count], thetas[:0], np.array([max(burn_in, sweeps), 0]), 1)
+    for own in np.split(np.arange(len(thetas)), range(count, len(thetas), count)):
+        chains.advance(thetas[np.resize(own, count)], thetas[:0], np.array([0, sweeps]), 1)
+        x[own] = chains.fields[: len(own)]
+        progress(len(own) / len(thetas))
+    return x
+
+
+def _made_proper(thetas: Thetas, improper: Mask, generator: np.random.Generator) -> Thetas:
+    """A Gaussian posterior can reach where the true one has no mass. Other draws stand in there."""
+    if improper.mean() > 0.5:
+        raise FitError(f"At most of the posterior's draws the field {IMPROPER}. {REMEDY}")
+    if improper.mean() > _STRAY:
+        warn(
+            f"At {improper.sum():,} of the {len(thetas):,} draws the field {IMPROPER}. Their "
+            f"predictions are made at other draws. {REMEDY}"
+        )
+    return np.where(improper[:, None], generator.choice(thetas[~improper], len(thetas)), thetas)

@@ -1,0 +1,292 @@
+"""Fitting one Markov random field."""
+
+import itertools
+
+import arviz as az
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.special import gammaln
+from numpy.testing import assert_allclose
+from scipy import sparse, special
+
+import steinppl as sp
+from gallery.benchmarks import field_cases as cases
+from gallery.benchmarks import fields
+from tests.helpers import assert_within, estimate, std_error
+
+BOOLEAN = sp.constraints.boolean
+slow = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def torus():
+    """The edges of a 24 × 24 Ising torus, and one draw of it."""
+    _, edges, (data,), *_ = cases.ising_torus(np.random.default_rng(0), 1, 24, 0.3)
+    return edges, data
+
+
+@pytest.fixture(scope="module")
+def fitted(torus):
+    return sp.fit(cases.ising(), torus[1], graph=torus[0])
+
+
+@sp.model
+def auto_poisson():
+    y = sp.observed("y", support=sp.constraints.nonnegative_integer)
+    sp.factor("site", sp.param("alpha") * y - gammaln(y + 1))
+    sp.factor("pair", sp.param("eta") * y * sp.neighbor("y"))
+
+
+@sp.model
+def two_ways(prior=None):
+    spin = 2 * sp.observed("y", support=BOOLEAN) - 1
+    for graph in "down", "across":
+        coupling = sp.param(f"j_{graph}", prior=prior)
+        sp.factor(graph, coupling * spin * (2 * sp.neighbor("y", graph=graph) - 1))
+
+
+def test_sufficient_features_give_the_pseudo_likelihood_with_its_sum_over_pairs(torus):
+    edges, data = torus
+    result = sp.fit(cases.ising(), data, sp.DLE(sp.features.sufficient()), graph=edges)
+    assert_allclose(estimate(result), fields.pseudo_likelihood(data["y"], edges), rtol=1e-3)
+    matrix, spins = cases.adjacency(edges, 576), 2.0 * data["y"] - 1
+    around = matrix @ spins
+    mean = np.tanh(estimate(result) * around)
+    terms, slope = around * (spins - mean), around**2 @ (1 - mean**2)
+    assert_allclose(std_error(result), np.sqrt(terms @ (terms + matrix @ terms)) / slope, rtol=1e-6)
+
+
+def test_the_default_is_near_the_truth_and_reports_its_field(fitted):
+    assert_within(fitted, 0.3, 3, 0.025)  # The pseudo-likelihood's sd, from the benchmark.
+    assert 0.015 < std_error(fitted).item() < 0.03
+    assert "one field, with 1,152 edges" in repr(sp.summary(fitted))
+    assert "constant_data" not in fitted
+
+
+def test_every_form_of_graph_and_any_numbering_give_one_answer(rng, torus, fitted):
+    edges, data = torus
+    order = rng.permutation(576)
+    matrix = cases.adjacency(edges, 576)
+    for y, graph in [
+        (data["y"], sparse.coo_matrix(matrix)),
+        (data["y"], sparse.triu(matrix)),
+        (data["y"], nx.from_edgelist(edges.tolist())),
+        (data["y"][order], order.argsort()[edges]),
+    ]:
+        found = sp.fit(cases.ising(), {"y": y}, graph=graph, draws=1)["fit"]
+        for name in "estimate", "std_error", "gof_pvalue":
+            assert_allclose(found[name], fitted["fit"][name], rtol=1e-6)
+
+
+def test_isolated_sites_are_valid_and_say_nothing_of_the_coupling(torus, fitted):
+    edges, data = torus
+    result = sp.fit(cases.ising(), {"y": np.r_[data["y"], np.arange(50) % 2]}, graph=edges)
+    assert_within(result, estimate(fitted), 1e-3, std_error(fitted))  # The search's tolerance.
+    assert result["fit"]["n_obs"] == 626
+
+
+def test_a_saved_field_opens_with_its_graph(tmp_path, torus, fitted):
+    fitted.to_netcdf(tmp_path / "field.nc")
+    opened = az.from_netcdf(tmp_path / "field.nc")
+    assert np.array_equal(opened["graph"]["edges"], torus[0])
+    spins = 2 * torus[1]["y"].astype(int) - 1
+    total = estimate(fitted).item() * spins[torus[0]].prod(1).sum()
+    assert sp.log_density(cases.ising(), torus[1], opened).sum() == pytest.approx(total)
+
+
+@slow
+@pytest.mark.parametrize("name", ["Ising, 0.35", "Potts", "random map", "network with hubs"])
+def test_the_default_covers_and_its_test_is_calibrated(name):
+    found = fields.study(name, 150, 24)
+    # Three Monte Carlo errors from 95% and 5%.
+    assert found["least coverage"] > 0.895 and found["5% test rejects"] < 0.105
+    assert found["efficiency"] > 1.15 * found.get("pseudo-likelihood's", 0.35)
+
+
+@slow
+def test_a_strongly_dependent_gaussian_mean_has_its_exact_standard_error(rng):
+    case = cases.gaussian_torus(rng, 1, 48, eta=0.235)
+    result = sp.fit(case.model, case.data[0], graph=case.edges)
+    _, sd, eta = estimate(result)
+    assert_within(result, case.truth, 4, np.sqrt(np.diag(np.linalg.inv(case.information))) * 1.5)
+    assert std_error(result)[0] == pytest.approx(sd / np.sqrt(48**2 * (1 - 4 * eta)), rel=0.1)
+
+
+@slow
+def test_a_directed_chain_of_angles_is_fitted_like_its_independent_turns(rng):
+    case = cases.chain_of_angles(rng, 1, 40)
+    result = sp.fit(case.model, case.data[0], graph=case.edges)
+    errors = np.diag(case.information) ** -0.5
+    assert_within(result, case.truth, 4, errors)
+    assert_allclose(std_error(result), errors, rtol=0.3)
+
+
+@slow
+def test_several_graphs_with_priors_and_their_profiles(torus):
+    edges, data = torus
+    graph = {"down": edges[:576], "across": edges[576:]}
+    flat = sp.fit(two_ways(), data, graph=graph)
+    model = two_ways(dist.Normal(0.1, 0.05))
+    result = sp.fit(model, data, graph=graph)
+    precision = np.linalg.inv(flat["fit"]["covariance"].values)
+    covariance = np.linalg.inv(precision + np.eye(2) / 0.05**2)
+    errors = np.sqrt(np.diag(covariance))
+    assert_within(result, covariance @ (precision @ estimate(flat) + 0.1 / 0.05**2), 0.4, errors)
+    assert_allclose(std_error(result), errors, rtol=0.1)
+    profile = sp.profile_intervals(model, data, graph=graph)
+    assert_allclose(profile["upper"], estimate(result) + 1.96 * errors, atol=0.3 * errors.min())
+    many = sp.fit_many(two_ways(), {"y": [data["y"], 1 - data["y"]]}, graph=graph)
+    assert_allclose(many["estimate"], [estimate(flat)] * 2, rtol=1e-6)
+
+
+@slow
+def test_the_test_finds_dependence_beyond_the_graph(rng):
+    near, sites = sp.graphs.lattice((48, 48), periodic=True), np.arange(48**2).reshape(48, 48)
+    diagonals = [np.c_[sites.ravel(), np.roll(sites, (1, k), (0, 1)).ravel()] for k in (1, -1)]
+    y = cases.swendsen_wang(rng, np.concatenate([near, *diagonals]), 2, 0.28, 1)[0]
+    result = sp.fit(cases.ising(), {"y": y}, graph=near)
+    assert result["fit"]["gof_pvalue"] < 0.01
+    assert "reach of coupling beyond the neighbours" in repr(sp.summary(result))
+
+
+@slow
+def test_a_hub_costs_its_edges_and_not_a_table(rng):
+    leaves = np.arange(1, 100_000)  # A slot for each, at every site, would take 160 GB.
+    y = np.r_[1, rng.random(len(leaves)) < special.expit(2 * 0.2)]
+    result = sp.fit(cases.ising(), {"y": y}, graph=np.c_[0 * leaves, leaves])
+    assert estimate(result).item() == pytest.approx(special.logit(y[1:].mean()) / 2, abs=1e-3)
+    assert std_error(result).item() == pytest.approx(np.cosh(0.2) / np.sqrt(1e5), rel=0.02)
+    assert result["fit"]["n_obs"] == 100_000
+
+
+@slow
+def test_a_weight_that_is_undefined_in_an_empty_slot_does_no_harm(torus):
+    @sp.model
+    def by_distance():
+        spin, place = 2 * sp.observed("y", support=BOOLEAN) - 1, sp.covariate("place")
+        pair = spin * (2 * sp.neighbor("y") - 1) / jnp.linalg.norm(place - sp.neighbor("place"))
+        sp.factor("pair", sp.param("coupling") * pair)
+
+    edges, places = sp.graphs.lattice((24, 24)), 2.0 * np.indices((24, 24)).reshape(2, -1).T
+    result = sp.fit(
+        by_distance, torus[1] | {"place": places}, sp.DLE(sp.features.sufficient()), graph=edges
+    )
+    assert_allclose(estimate(result), 2 * fields.pseudo_likelihood(torus[1]["y"], edges), rtol=1e-3)
+
+
+@slow
+def test_a_field_that_cannot_be_normalised_is_reported(rng):
+    edges = sp.graphs.lattice((20, 20))
+    y = rng.poisson(np.repeat([1.0, 5.0], 200))
+    with pytest.warns(sp.FitWarning) as doubts:
+        result = sp.fit(auto_poisson, {"y": y}, graph=edges)
+    assert "cannot be normalised" in str(doubts[0].message)
+    for call in (
+        lambda: sp.simulate(auto_poisson, result),
+        lambda: sp.posterior_predictive(auto_poisson, result),
+        lambda: sp.fit(auto_poisson, {"y": y}, sp.MLE(), graph=edges),
+    ):
+        with pytest.raises(sp.FitError, match="cannot be normalised"):
+            call()
+
+
+@slow
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_gaussian_field_is_proper_up_to_its_extreme_eigenvalue(sign):
+    graph = nx.barabasi_albert_graph(60, 2, 0)
+    limit = 1 / np.linalg.eigvalsh(sign * nx.to_numpy_array(graph)).max()
+    values = {"mean": 0.0, "sd": 1.0}
+    drawn = sp.simulate(cases.gaussian, values | {"eta": 0.95 * sign * limit}, graph=graph)
+    assert np.abs(drawn["y"]).max() < 15
+    with pytest.raises(sp.FitError, match="cannot be normalised"):
+        sp.simulate(cases.gaussian, values | {"eta": 1.01 * sign * limit}, graph=graph)
+
+
+def small_fields(model, params, edges, count):
+    """Many independent draws of a small field, as the parts of one large one."""
+    sites = edges.max() + 1
+    whole = (edges + sites * np.arange(count)[:, None, None]).reshape(-1, 2)
+    y = sp.simulate(model, params, graph=whole)["y"].values
+    return y.reshape(count, sites, *y.shape[1:])
+
+
+def test_simulation_matches_enumeration_on_a_graph_with_a_hub():
+    edges = np.array([[0, 1], [0, 2], [0, 3], [0, 4], [1, 2]])
+    y = small_fields(cases.ising(field=True), {"h": 0.2, "coupling": -0.5}, edges, 4000)
+    spins = np.array(list(itertools.product((-1, 1), repeat=5)))
+    expected = 4000 * special.softmax(0.2 * spins.sum(1) - 0.5 * spins[:, edges].prod(2).sum(1))
+    counts = np.bincount(y @ 2 ** np.arange(5)[::-1], minlength=32)
+    assert special.chdtrc(31, ((counts - expected) ** 2 / expected).sum()) > 1e-3
+
+
+@slow
+def test_simulation_matches_closed_forms_for_real_values_angles_and_counts():
+    edges, count = sp.graphs.chain(3), 5000
+    y = small_fields(cases.gaussian, {"mean": 100.0, "sd": 2.0, "eta": 0.5}, edges, count)
+    covariance = 4 * np.linalg.inv(np.eye(3) - 0.5 * cases.adjacency(edges, 3))
+    assert_allclose((y - 100).T @ (y - 100) / count, covariance, atol=4 * 8 * np.sqrt(2 / count))
+    turns = np.diff(small_fields(cases.headings, {"drift": 0.4, "kappa": 2.0}, edges, count))
+    expected = np.exp(0.4j) * special.i1(2) / special.i0(2)
+    assert abs(np.exp(1j * turns).mean() - expected) < 4 / np.sqrt(4 * count)
+    y = small_fields(auto_poisson, {"alpha": 2.0, "eta": -0.1}, edges[:1], count)
+    a, b = np.indices((40, 40))
+    mass = special.softmax(2 * (a + b) - special.gammaln([a + 1, b + 1]).sum(0) - 0.1 * a * b)
+    mean = (mass * a * b).sum()
+    error = np.sqrt((mass * (a * b - mean) ** 2).sum() / count)
+    assert abs(y.prod(1).mean() - mean) < 4 * error
+
+
+@sp.model
+def smooth(support, shape=()):
+    y = sp.observed("y", support=support, shape=shape)
+    own = jnp.ravel(y)[0] if support is sp.constraints.sphere else jnp.sum(jnp.log(y))
+    sp.factor("site", sp.param("alpha") * own - jnp.sum(y))
+    sp.factor("pair", -sp.param("eta") * jnp.sum((y - sp.neighbor("y")) ** 2))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("support", "shape"),
+    [(sp.constraints.unit_interval, ()), (sp.constraints.simplex, 3), (sp.constraints.sphere, 3)],
+    ids=["interval", "simplex", "sphere"],
+)
+def test_other_supports_recover_what_was_simulated(support, shape):
+    model, edges = smooth(support, shape), sp.graphs.lattice((20, 20))
+    data = sp.simulate(model, {"alpha": 1.0, "eta": 0.3}, graph=edges)
+    result, other = (sp.fit(model, data, e, graph=edges) for e in (sp.DLE(), sp.ScoreMatching()))
+    assert_within(result, [1.0, 0.3], 4, std_error(other))
+    assert result["fit"]["gof_pvalue"] > 1e-3
+
+
+@slow
+def test_predictive_fields_have_the_statistics_of_the_data(torus):
+    edges, data = torus
+    result = sp.fit(cases.ising(), data, graph=edges, draws=100)
+    y = sp.posterior_predictive(cases.ising(), result)["posterior_predictive"]["y"].values
+    equal = (y[..., edges[:, 0]] == y[..., edges[:, 1]]).mean(-1).ravel()
+    assert abs(equal.mean() - np.equal(*data["y"][edges.T]).mean()) < 2 * equal.std()
+    assert np.corrcoef(equal, result["posterior"]["coupling"].values.ravel())[0, 1] > 0.5
+    assert sp.plot_density(cases.ising(), result)[0].get_xlabel() == "y"
+
+
+@slow
+def test_a_gaussian_field_has_the_exact_mle_and_posterior(rng):
+    _, edges, (data,), *_ = cases.gaussian_torus(rng, 1, 14, eta=0.15)
+    mle, nuts = (sp.fit(cases.gaussian, data, e, graph=edges) for e in (sp.MLE(), sp.NUTS()))
+    exact = cases.gaussian_log_likelihood(data["y"], edges)
+    centre, error, mean, sd = cases.exact_answers(exact, estimate(mle), std_error(mle))
+    assert_within(mle, centre, 0.15, error)
+    assert_within(nuts, mean, 0.2, sd)
+    assert_allclose(std_error(nuts), sd, rtol=0.12)
+
+
+@slow
+def test_beyond_a_phase_transition_the_chains_say_so(rng):
+    _, edges, (data,), *_ = cases.ising_torus(rng, 1, 24, 0.52)
+    with pytest.warns(sp.FitWarning, match="phase transition"):
+        sp.simulate(cases.ising(), {"coupling": 0.7}, graph=edges)
+    with pytest.raises(sp.FitError, match="phase transition"):
+        sp.fit(cases.ising(), data, sp.MLE(), graph=edges)
