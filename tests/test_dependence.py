@@ -5,53 +5,17 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from jax.scipy.special import gammaln
-from scipy import signal, special, stats
 
 import steinppl as sp
+from gallery.benchmarks.clusters import (
+    FAMILIES,
+    autoregression,
+    clustered,
+    glm,
+    serial,
+    shared_noise,
+)
 from tests.helpers import estimate, mean, std_error
-
-BETA = np.array([0.3, 0.5, -0.4])
-FAMILIES = {"logit": sm.families.Binomial(), "poisson": sm.families.Poisson()}
-
-
-@sp.model
-def glm(family):
-    support = sp.constraints.boolean if family == "logit" else sp.constraints.nonnegative_integer
-    z, y = sp.covariate("z"), sp.observed("y", support=support)
-    sp.factor("linear", y * (z @ sp.param("beta", shape=z.shape)) - gammaln(y + 1))
-
-
-def outcomes(family, z, noise):
-    """Each row follows the model exactly, and depends on the others through a Gaussian copula."""
-    rank, linear = stats.norm.cdf(noise), z @ BETA
-    y = (
-        rank < special.expit(linear)
-        if family == "logit"
-        else stats.poisson.ppf(rank, np.exp(linear))
-    )
-    return {"z": z, "y": y.astype(float)}
-
-
-def shared_noise(rng, count):
-    """Shuffled clusters of unequal sizes, and Gaussians that correlate by ½ within them."""
-    clusters = rng.permutation(np.repeat(np.arange(count), rng.integers(1, 20, count)))
-    return clusters, (rng.normal(size=count)[clusters] + rng.normal(size=len(clusters))) / 2**0.5
-
-
-def clustered(rng, family, count):
-    clusters, noise = shared_noise(rng, count)
-    z = np.c_[np.ones(len(noise)), rng.normal(size=count)[clusters], rng.normal(size=len(noise))]
-    return outcomes(family, z, noise), clusters
-
-
-def autoregression(rng, rows, rho):
-    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=rows + 200))[200:]
-
-
-def serial(rng, family, rows):
-    z = np.c_[np.ones(rows), autoregression(rng, rows, 0.8), rng.normal(size=rows)]
-    return outcomes(family, z, autoregression(rng, rows, 0.7))
 
 
 def error_of_mean(x, clusters):

@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose
 
 import steinppl as sp
 from gallery.benchmarks import accuracy, families, surveys, workloads
+from gallery.benchmarks.clusters import clustered, glm
 from gallery.paper import models
 from steinppl.data import blocks
 from tests.helpers import density, identity, mean, regression, regression_data
-from tests.test_dependence import clustered, glm
 
 
 def test_fitting_leaves_the_jax_settings_alone(rng):
