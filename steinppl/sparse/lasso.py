@@ -80,7 +80,9 @@ class Lasso:
         refitted = np.clip(refitted, *self.expansion.bounds)
         if not refitted[free].all():  # Some have the sign that their support forbids.
             return self.refit(refitted)
-        return Refit(free, refitted, -white @ white, factor)
+        # This is −‖white‖² unless an entry has been held at a bound.
+        missed = factor @ refitted[free] + white
+        return Refit(free, refitted, missed @ missed - white @ white, factor)
 
     @functools.cached_property
     def _weights(self) -> Vector:
