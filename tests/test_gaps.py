@@ -276,10 +276,10 @@ def test_a_gap_in_a_covariate_drops_its_row_with_a_warning(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [surveys.gaussian, surveys.ising], ids=["drawn", "summed"])
+@pytest.mark.parametrize("model", [surveys.graphical_model, surveys.ising], ids=["drawn", "summed"])
 def test_variables_that_are_never_seen_together_are_refused(model, rng):
     x = rng.normal(size=(400, 3)) + rng.normal(size=(400, 1))
-    x = x if model is surveys.gaussian else (x > 0) * 1.0
+    x = x if model is surveys.graphical_model else (x > 0) * 1.0
     x[:200, 1] = x[200:, 2] = np.nan
     with pytest.raises(sp.FitError, match="never seen in the same row"):
         sp.fit(model, x, missing="impute")

@@ -97,7 +97,7 @@ def test_a_chain_of_bits_is_found_with_or_without_gaps(share, rng):
 @pytest.mark.slow
 def test_a_precision_matrix_keeps_its_diagonal_and_its_symmetry(rng):
     x = 50 + rng.normal(size=(600, 5)).cumsum(1)
-    result = sp.fit(surveys.gaussian, x, sp.SparseDLE("precision"))
+    result = sp.fit(surveys.graphical_model, x, sp.SparseDLE("precision"))
     found = estimate(result)[5:].reshape(5, 5)
     near = np.abs(np.subtract.outer(range(5), range(5))) <= 1
     free = selected(result)[5:].reshape(5, 5)

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import optimize, special
 
 import steinppl as sp
+from gallery.benchmarks.workloads import graphical_model
 from gallery.common import run, save
 
 ROWS = 600
@@ -95,14 +96,6 @@ def ising_case(rng):
     return ising, {"x": x}, truth, exact_mle(statistics, possible)
 
 
-@sp.model
-def gaussian():
-    x = sp.observed("x")
-    offset = x - sp.param("mean", shape=x.shape)
-    precision = sp.param("precision", shape=x.shape * 2, support=sp.constraints.positive_definite)
-    sp.factor("energy", -offset @ precision @ offset / 2)
-
-
 def gaussian_mle(x):
     """The mean and the precision by EM, whose steps have a closed form."""
     gaps, mean, precision = np.isnan(x), np.nanmean(x, 0), np.eye(x.shape[1])
@@ -118,7 +111,7 @@ def gaussian_mle(x):
 def gaussian_case(rng):
     mean, precision = np.arange(5.0), np.eye(5) - 0.45 * (np.eye(5, k=1) + np.eye(5, k=-1))
     x = make_gaps(rng, rng.multivariate_normal(mean, np.linalg.inv(precision), ROWS))
-    return gaussian, {"x": x}, np.r_[mean, precision.ravel()], gaussian_mle(x)
+    return graphical_model, {"x": x}, np.r_[mean, precision.ravel()], gaussian_mle(x)
 
 
 CASES = {
