@@ -66,6 +66,9 @@ def test_labels_order_and_weights_do_not_matter(rng):
     weighted = sp.fit(mean(), frame, weights="count", clusters="ward")
     rows = rng.permutation(np.repeat(np.arange(len(x)), counts))
     repeated = sp.fit(mean(), {"x": x[rows]}, clusters=-clusters[rows])
+    indexed = sp.fit(mean(), frame.set_index("ward"), weights="count", clusters="ward")
+    paired = sp.fit(mean(), frame, weights="count", clusters=[divmod(k, 7) for k in clusters])
+    np.testing.assert_allclose([std_error(indexed), std_error(paired)], [std_error(weighted)] * 2)
     for name in "std_error", "gof_statistic", "n_clusters":
         np.testing.assert_allclose(weighted["fit"][name], repeated["fit"][name], rtol=1e-3)
     assert weighted["constant_data"]["cluster_labels"].values.tolist() == frame["ward"].tolist()

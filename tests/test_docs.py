@@ -52,7 +52,7 @@ PUBLIC = {
     **{f"features.{name}": getattr(sp.features, name) for name in sp.features.__all__},
     **{f"graphs.{name}": getattr(sp.graphs, name) for name in sp.graphs.__all__},
 }
-SLOW = {"index", "checking", "tutorial", "NUTS", "BayesianDLE"}
+SLOW = {"index", "dependence", "checking", "tutorial", "NUTS", "BayesianDLE"}
 """The pages and the docstrings that spend their time on MCMC."""
 
 

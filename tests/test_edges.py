@@ -47,6 +47,13 @@ def test_an_array_and_a_directed_graph_keep_their_direction():
     assert total(ordered, CHAIN[:, ::-1]) == 2
 
 
+def test_a_lattice_has_no_direction_that_a_factor_should_rely_on():
+    edges = sp.graphs.lattice((2, 3))
+    with pytest.warns(sp.FitWarning, match="not symmetric"):
+        assert total(ordered, edges) == total(ordered, nx.DiGraph(edges.tolist())) == 0
+    assert total(ising(), nx.path_graph(6).edges) == -1
+
+
 def test_nodes_may_be_the_labels_of_the_rows():
     frame = pd.DataFrame(Y, list("abcdef"))
     assert total(ordered, nx.DiGraph(["fa", "ca", "ab"]), frame) == 2

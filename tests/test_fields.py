@@ -1,12 +1,14 @@
 """Fitting one Markov random field."""
 
 import itertools
+from pathlib import Path
 
 import arviz as az
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
@@ -86,6 +88,17 @@ def test_isolated_sites_are_valid_and_say_nothing_of_the_coupling(torus, fitted)
     result = sp.fit(cases.ising(), {"y": np.r_[data["y"], np.arange(50) % 2]}, graph=edges)
     assert_within(result, estimate(fitted), 1e-3, std_error(fitted))  # The search's tolerance.
     assert result["fit"]["n_obs"] == 626
+
+
+@pytest.mark.parametrize("line", [0, 1])
+def test_a_field_saved_under_either_arviz_opens_under_this_one(line):
+    saved = az.from_netcdf(Path(__file__).with_name("saved") / "fields" / f"format1-arviz{line}.nc")
+    down, across = np.split(sp.graphs.lattice((10, 10)), 2)
+    spins, couplings = 2 * saved["observed_data"]["y"].values - 1, estimate(saved)
+    total = couplings @ [spins[edges].prod(1).sum() for edges in (down, across)]
+    assert sp.log_density(two_ways(), saved["observed_data"], saved).sum() == pytest.approx(total)
+    assert saved["graph"]["directed"].values.tolist() == [True, False]
+    assert "180 edges" in repr(sp.summary(saved))
 
 
 def test_a_saved_field_opens_with_its_graph(tmp_path, torus, fitted):
@@ -290,3 +303,66 @@ def test_beyond_a_phase_transition_the_chains_say_so(rng):
         sp.simulate(cases.ising(), {"coupling": 0.7}, graph=edges)
     with pytest.raises(sp.FitError, match="phase transition"):
         sp.fit(cases.ising(), data, sp.MLE(), graph=edges)
+
+
+@sp.model
+def car():
+    y, mean = sp.observed("y"), sp.param("mean", prior=dist.Normal(0, 10))
+    rho = sp.param("rho", support=sp.constraints.interval(-1, 1))
+    sp.factor("site", -sp.covariate("degree") * (y - mean) ** 2 / 2)
+    sp.factor("pair", rho * (y - mean) * (sp.neighbor("y") - mean))
+
+
+@slow
+def test_a_car_model_is_sampled_exactly_where_pseudo_likelihood_passes_its_bound(rng):
+    edges = sp.graphs.lattice((15, 15))
+    matrix = cases.adjacency(edges, 225).toarray()
+    degree = matrix.sum(1)
+    draws = rng.multivariate_normal(0 * degree, np.linalg.inv(np.diag(degree) - 0.97 * matrix), 50)
+    y = next(y for y in draws if np.polyfit(matrix @ y / degree, y, 1, w=degree**0.5)[0] > 1)
+    # The posterior on a grid of ρ, with the mean integrated out in closed form.
+    rho, centre = 1 - np.geomspace(1e-8, 0.5, 2000), degree @ y / degree.sum()
+    spectrum = np.linalg.eigvalsh(matrix / np.sqrt(np.outer(degree, degree)))
+    precision, offset = degree.sum() * (1 - rho), y - centre
+    log_mass = np.log(1 - rho[:, None] * spectrum).sum(1) + rho * (offset @ matrix @ offset)
+    log_mass -= np.log(precision + 0.01) + centre**2 / (100 + 1 / precision)
+    mass = special.softmax(log_mass / 2 + np.log(1 - rho))
+    result = sp.fit(car, {"y": y, "degree": degree}, sp.NUTS(), graph=edges)
+    mean, sd = mass @ rho, np.sqrt(mass @ (rho - mass @ rho) ** 2)
+    assert estimate(result)[1] == pytest.approx(mean, abs=0.2 * sd)
+    assert std_error(result)[1] == pytest.approx(sd, rel=0.12)
+    # The likelihood falls like √(1 − ρ), far beyond where any chain runs.
+    deviance = -np.log(1 - rho[:, None] * spectrum).sum(1) - rho * (offset @ matrix @ offset)
+    gap = 1 - rho[deviance < deviance.min() + 3.84].max()
+    profile = sp.profile_intervals(car, {"y": y, "degree": degree}, sp.MLE(), graph=edges)
+    assert 1 - profile["upper"].sel(parameter="rho") == pytest.approx(gap, rel=0.25)
+
+
+@slow
+def test_edges_that_all_join_busy_sites_are_still_used(rng):
+    cliques = np.transpose(np.triu_indices(20, 1)) + 20 * np.arange(100)[:, None, None]
+    edges, y = cliques.reshape(-1, 2), rng.integers(2, size=10_000)
+    whole, core = (sp.fit(cases.ising(), {"y": own}, graph=edges) for own in (y, y[:2000]))
+    assert_within(whole, estimate(core), 0.01, std_error(core))
+
+
+@slow
+def test_simulation_does_not_depend_on_units_or_on_the_nearest_mode():
+    edges, values = sp.graphs.lattice((15, 15)), {"mean": 5e7, "sd": 1e5, "eta": 0.1}
+    y = sp.simulate(cases.gaussian, values, graph=edges)["y"]
+    assert abs(y.mean() - 5e7) < 4e5 / np.sqrt(225 * 0.6) and 0.8e5 < y.std() < 1.3e5
+
+    @sp.model
+    def wells():
+        y = sp.observed("y")
+        sp.factor("site", -3 * ((y - 10) ** 2 - 1) ** 2)
+        sp.factor("pair", -sp.param("stiffness") * (y - sp.neighbor("y")) ** 2)
+
+    with pytest.warns(sp.FitWarning, match="still disagree"):
+        sp.simulate(wells, {"stiffness": 2.0}, graph=sp.graphs.lattice((8, 8)))
+
+
+def test_a_saved_graph_refuses_rows_in_another_order(torus, fitted):
+    frame = pd.DataFrame(torus[1])[::-1]
+    with pytest.raises(sp.DataError, match="different orders"):
+        sp.log_density(cases.ising(), frame, fitted)

@@ -56,7 +56,8 @@ def fit(
         For rows that come in groups, such as repeated measures: each row's label, or the name of
         a column. Rows with the same label may depend on each other in any way.
     lags
-        For rows in time order: over how many rows their dependence lasts, or "auto".
+        For rows in time order: "auto", or the last lag in Newey and West's window, which should
+        be about four times as long as the dependence lasts.
     graph
         For a model that uses `neighbor`, the edges of its field: an array of shape (edges, 2) with
         the positions of a row and of its neighbour, a SciPy sparse matrix, or a NetworkX graph. Or

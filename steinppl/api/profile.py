@@ -61,7 +61,7 @@ def profile_intervals(
     clusters
         Each row's cluster, or the name of a column, as for `fit`.
     lags
-        Over how many rows the dependence of a series lasts, or "auto", as for `fit`.
+        For rows in time order, "auto" or the last lag of the window, as for `fit`.
     graph
         The edges of a field, as for `fit`.
     coords

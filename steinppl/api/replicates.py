@@ -60,7 +60,7 @@ def fit_many(
     clusters
         Each row's cluster, as for `fit`: of shape (rows,) or (replicates, rows), or a name.
     lags
-        Over how many rows the dependence of a series lasts, or "auto", as for `fit`.
+        For rows in time order, "auto" or the last lag of the window, as for `fit`.
     graph
         The edges of a field, as for `fit`.
     seed

@@ -14,7 +14,7 @@ from steinppl.checks.candidate import SAMPLE_ROWS, Candidate, each_replicate
 from steinppl.data.edges import describe_graph
 from steinppl.data.evaluate import evaluate
 from steinppl.data.field import Field, Joint, Sites
-from steinppl.errors import FitWarning, ModelError
+from steinppl.errors import FitWarning, ModelError, warn
 from steinppl.language.points import from_free, nudged
 from steinppl.runtime import TINY, compiled
 
@@ -33,17 +33,19 @@ _FALL = 1.0
 """The least that the log of a proper density falls between them. Even a Cauchy's falls by nine."""
 _TOLERANCE = 1e-3
 """That of the flattest direction. The error in its curvature is about the square of this."""
+_ALONG, _PARABOLIC = range(-3, 4), 1e-6
+"""Steps along a ray, and how nearly equal the second differences of a parabola are at them."""
 _LANCZOS = 24
 """How many vectors Lanczos's method keeps. More would cost memory, and fewer would cost passes."""
 
 
 def require_symmetry(field: Field, z: Matrix) -> None:
-    """Refuse a pair factor that depends on an order which an undirected graph does not have."""
+    """A pair factor must not depend on an order that the edges lack, or have by accident."""
     site, random = field.pairs.site, np.random.default_rng(0)
     origin = from_free(site.parameters, np.zeros((1, site.parameters.free)))
     theta = nudged(site.parameters, origin).theta
     for (name, edges), each in zip(field.graphs.items(), field.interactions, strict=True):
-        if edges.directed:
+        if edges.directed and edges.meant:
             continue
         ends = z[edges.ends[random.integers(len(edges.ends), size=SAMPLE_ROWS)].T]
         space = site.space(ends)
@@ -55,11 +57,15 @@ def require_symmetry(field: Field, z: Matrix) -> None:
         if not np.all(np.isclose(one, other, _ROUNDING, _ROUNDING) | np.isnan(one + other)):
             outputs = zip(site.structure.factor_names, site.structure.outputs.factors, strict=True)
             names = [repr(n) for n, output in outputs if output in field.pairs.outputs[name]]
-            raise ModelError(
-                f"{describe_graph(name)} is undirected, but its pair factor ({', '.join(names)}) "
-                "is not symmetric: it changes when a row and its neighbour change places. Add the "
-                "same term with the two swapped, or give an array of (row, neighbour) edges."
+            found = (
+                f"pair factor ({', '.join(names)}) is not symmetric: it changes when a row and its "
+                "neighbour change places. Move any term of one site to a factor of its own, or add "
+                "the same term with the two swapped. If the direction is meant, give a "
+                "networkx.DiGraph."
             )
+            if not edges.directed:
+                raise ModelError(f"{describe_graph(name)} is undirected, but its {found}")
+            warn(f"{describe_graph(name)} is read as (row, neighbour), and its {found}")
 
 
 @compiled
@@ -97,8 +103,7 @@ class Rays:
             moves = [*np.eye(len(open_))[open_], *[open_] * int(open_.sum() > 1)]
             for move in moves:
                 found += [sign * move * sites[:, None] for sites in self._sites(sign * move)]
-        if (real := space.linear_coordinates).any():
-            found += [sign * flat for flat in self._flattest(real) for sign in (1, -1)]
+        found += [sign * flat for flat in self._flattest for sign in (1, -1)]
         return found
 
     def _sites(self, move: Vector) -> Iterator[Mask]:
@@ -110,8 +115,13 @@ class Rays:
             best = np.nan_to_num(evaluate(each.model, self.theta, x, z), nan=-np.inf).argmax()
             yield np.isin(np.arange(len(self.x)), each.ends[best])
 
-    def _flattest(self, real: Mask) -> list[Matrix]:
-        """The leading eigenvector of the Hessian of log p̄ in the `real` coordinates, if any."""
+    @functools.cached_property
+    def _flattest(self) -> list[Matrix]:
+        """The leading eigenvector of the Hessian of log p̄ in the real coordinates, if any."""
+        if not (
+            real := self.joint.site.space(np.asarray(self.joint.z[:1])).linear_coordinates
+        ).any():
+            return []
         joint, x = jax.device_put((self.joint, self.x))
 
         def times(vector: Vector) -> Vector:
@@ -132,6 +142,16 @@ class Rays:
             hessian, 1, which="LA", v0=start, ncv=min(_LANCZOS, start.size), tol=_TOLERANCE
         )[1]
         return [vector.reshape(self.x.shape) * real / (np.abs(vector).max() + TINY)]
+
+    def gaussian_step(self) -> Matrix | None:
+        """One standard deviation along the flattest direction, if log p̄ is a parabola along it."""
+        for flat in self._flattest:
+            fields = (self.x + k * self.scale * flat for k in _ALONG)
+            values = np.concatenate([log_kernels(self.joint, self.theta[None], x) for x in fields])
+            curvatures = -np.diff(values, 2)
+            if np.ptp(curvatures) < _PARABOLIC * np.abs(curvatures).max():
+                return self.scale * flat / np.sqrt(np.abs(curvatures[0]))
+        return None
 
     def _along(self, direction: np.ndarray, distance: float) -> Matrix:
         step = distance * self.scale * direction

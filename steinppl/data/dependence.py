@@ -1,7 +1,7 @@
 """Which rows may depend on which: those of one cluster, or those near each other in time."""
 
 import operator
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from steinppl.data.team import Team
 from steinppl.errors import DataError
 
 Lags: TypeAlias = int | Literal["auto"]
-"""How many rows back the dependence reaches, or "auto" to find that from the data."""
+"""The last lag in Newey and West's window, or "auto" to choose a window from the data."""
 
 _EXACT_BITS = 52
 """Processes exchange floats, which hold so many bits of a label's hash."""
@@ -96,8 +96,14 @@ def _read_lags(lags: object, rows: int) -> Series:
 
 def _read_clusters(screen: Screen, clusters: object) -> Clusters:
     source, shape = screen.source, screen.source.leading_shape()
-    given = source.column(clusters) if isinstance(clusters, str) else clusters
+    given: Any = clusters
+    if isinstance(clusters, str):
+        index = source.data.index if isinstance(source.data, pd.DataFrame) else pd.Index([])
+        in_index = clusters in index.names and not source.holds(clusters)
+        given = index.get_level_values(clusters) if in_index else source.column(clusters)
     source.match_rows("clusters", given)
+    if isinstance(given, list | pd.Index | pd.Series) and isinstance(next(iter(given), 0), tuple):
+        given = plain_labels(list(given))
     column = Column.read("clusters", "clusters", given)
     if column.which.shape not in (shape[1:], shape if source.replicated else shape[1:]):
         raise DataError(

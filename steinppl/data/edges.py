@@ -1,6 +1,6 @@
 """Any accepted form of graph, as a checked array of edges."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Int
 from scipy import sparse
 
 from steinppl.arrays import Mask, Names
+from steinppl.data.dimensions import check_order
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.statements import ONLY_GRAPH
 
@@ -22,6 +23,10 @@ class Edges(NamedTuple):
     """The row, and then its neighbour."""
     directed: bool
     """Whether the user chose that order. If not, no factor may depend on it."""
+    meant: bool = True
+    """False if the order may be an accident of listing them, as it is for a lattice."""
+    labels: Names | None = None
+    """Those of the rows that it was made for, if it comes from a result."""
 
 
 def describe_graph(name: str) -> str:
@@ -30,7 +35,7 @@ def describe_graph(name: str) -> str:
 
 def match_graphs(graph: object, used: Collection[str]) -> dict[str, object]:
     """The `graph` argument by the names that the model `used`. It must have those, and no other."""
-    named = isinstance(graph, Mapping) and not isinstance(graph, sparse.sparray | sparse.spmatrix)
+    named = isinstance(graph, Mapping) and all(isinstance(key, str | None) for key in graph)
     given: Any = graph if named else {} if graph is None else {ONLY_GRAPH: graph}
     given = {ONLY_GRAPH if name is None else name: each for name, each in given.items()}
     if used and not given:
@@ -64,6 +69,8 @@ def read_edges(name: str, graph: Any, rows: int | None, labels: Names | None = N
     """One graph on so many `rows`, which may have `labels`. With no rows, any number will do."""
     subject = describe_graph(name)
     if isinstance(graph, Edges):  # From a result, where each edge is as it was counted.
+        if labels is not None and graph.labels is not None:
+            check_order("the rows of the data and of the fit's graph", graph.labels, labels)
         return Edges(_checked(subject, graph.ends, rows), graph.directed)
     if hasattr(graph, "is_directed"):
         ends = _checked(subject, _from_networkx(subject, graph, rows, labels), rows)
@@ -72,7 +79,8 @@ def read_edges(name: str, graph: Any, rows: int | None, labels: Names | None = N
     ends = _checked(subject, given, rows)
     twice = _repeats(np.sort(ends, 1))
     if not twice.any():
-        return Edges(ends, True)
+        # Along chains and trees, where one end is never repeated, the order is part of the model.
+        return Edges(ends, True, any(np.bincount(end).max() == 1 for end in ends.T))
     if not (sparse.issparse(graph) and 2 * twice.sum() == len(ends)):
         warn(
             f"{subject} has repeated edges: {_first(ends, twice)} is also there in the other "
@@ -139,7 +147,7 @@ def _from_networkx(subject: str, graph: Any, rows: int | None, labels: Names | N
 
 def _checked(subject: str, given: Any, rows: int | None) -> Ends:
     try:
-        ends = np.asarray(given)
+        ends = np.asarray(list(given) if isinstance(given, Set) else given)
     except ValueError:
         ends = np.asarray(None)
     if not ends.size:

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from steinppl.arrays import Array, Columns, Indices, Scalar, Theta, Vector
+from steinppl.arrays import Array, Columns, Indices, Mask, Scalar, Theta, Vector
 from steinppl.data.edges import Edges
 from steinppl.data.table import Table
+from steinppl.errors import warn
 from steinppl.language.describing import Traced
 from steinppl.language.description import Description
 from steinppl.language.pairs import Pairs
@@ -23,7 +24,10 @@ Sites = Float[Array, "sites columns"]
 
 _HUB, _ORDINARY, _FREE_SLOTS = 4, 16, 2**17
 """A hub has more neighbours than so many times the mean, and than the second number. It gets slots
-only if the whole table then has no more than the third. So memory is linear in the edges."""
+if the whole table then has no more than the third. So memory is linear in the edges."""
+_UNSEEN, _MOST_SLOTS = 0.1, 2**25
+"""Fewer sites count as hubs if over this share of the edges join two of them, until the table has
+so many slots."""
 
 
 class Links(NamedTuple):
@@ -130,15 +134,29 @@ class Field:
         own = sum(variable.size for variable in self.pairs.structure.covariates)
         return Joint(self.pairs.site, self.interactions, z[:, :own])
 
+    def _hubs(self) -> Mask:
+        """The sites with too many neighbours to give every site as many slots."""
+        degrees = np.array([links.degrees for links in self.links])
+        most = np.maximum(_HUB * degrees.mean(1), max(_ORDINARY, _FREE_SLOTS / self.sites))
+        while True:
+            hubs = np.any(degrees > most[:, None], axis=0)
+            unseen = max(hubs[edges.ends].all(1).mean() for edges in self.graphs.values())
+            if unseen <= _UNSEEN:
+                return hubs
+            if (most := 2 * most).max() * self.sites > _MOST_SLOTS:
+                warn(
+                    f"{unseen:.0%} of a graph's edges join sites with very many neighbours. The "
+                    "fit conditions on those sites, so it learns nothing from these edges."
+                )
+                return hubs
+
     def given_neighbours(self, traced: Traced, table: Table) -> tuple[Traced, Table]:
         """Each site as a row, with its neighbours in slots after its covariates.
 
         A hub gets no weight and no neighbours. It is conditioned on, and its edges are still seen
         from their other ends.
         """
-        degrees = np.array([links.degrees for links in self.links])
-        most = np.maximum(_HUB * degrees.mean(1), max(_ORDINARY, _FREE_SLOTS / self.sites))
-        kept = (degrees <= most[:, None]).all(0)
+        degrees, kept = np.array([links.degrees for links in self.links]), ~self._hubs()
         slots = dict(zip(self.graphs, degrees[:, kept].max(1, initial=1).tolist(), strict=True))
         values, z = np.concatenate([table.x, table.z], -1), [table.z]
         for (graph, count), links in zip(slots.items(), self.links, strict=True):
@@ -152,7 +170,7 @@ class Field:
         ), table
 
 
-def _filled(links: Links, kept: np.ndarray, count: int, values: Columns) -> Columns:
+def _filled(links: Links, kept: Mask, count: int, values: Columns) -> Columns:
     """So many slots for each site, side by side."""
     slots = np.zeros((*values.shape[:2], count, 1 + values.shape[2]))
     used = np.flatnonzero(kept[links.site])

@@ -142,7 +142,7 @@ def _of_series(problem: Problem, white: Matrix, given: Lags) -> tuple[Dependent,
     df, doubts = _BARTLETT * len(series) / (lags + 1), []
     if df < _VERY_FEW:
         doubts.append(
-            f"The series has {len(series):,} rows, and its dependence is taken to last for {lags}. "
+            f"The series has {len(series):,} rows, and a window of {lags} lags. "
             "It holds so few independent stretches that the standard errors are very uncertain. "
             "Model any trend, or give earlier values as covariates."
         )

@@ -18,7 +18,7 @@ from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
 from steinppl.dle.default import find_root, pseudo_likelihood
 from steinppl.dle.faults import named_features
-from steinppl.dle.field import improve
+from steinppl.dle.field import clear_of_bounds, improve
 from steinppl.dle.incomplete import solve_incomplete
 from steinppl.dle.pilot import find_pilot
 from steinppl.dle.ratio import Ratio, ratio_at_saddle, split_features
@@ -157,6 +157,7 @@ def _with_gaps(problem: Problem) -> Fit:
 def _of_field(problem: Problem, field: Field, thorough: bool = False, level: int = 0) -> Fit:
     """The operator is the sum of each site's own, given its neighbours."""
     root, steps = pseudo_likelihood(problem, thorough, level)
+    root = clear_of_bounds(problem, root, steps)
     fit = _default_fit(problem, root)
     if converged := fit.search.converged[0]:
         stage("standard errors")

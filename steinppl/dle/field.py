@@ -7,19 +7,24 @@ import numpy as np
 
 from steinppl.checks.candidate import Candidate
 from steinppl.data.field import Field
+from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
 from steinppl.dle.ratio import Ratio
+from steinppl.dle.root import Root
 from steinppl.fields.combining import Combined, combine
 from steinppl.fields.features import Features
 from steinppl.fields.moments import Survey
 from steinppl.fields.tables import Reader
 from steinppl.language.points import Point
+from steinppl.solve.newton import Minimum
+from steinppl.solve.priors import barrier
+from steinppl.solve.quadratic import Penalty, no_penalty
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import focus
 
-_STEPS, _CANCELLING = 2, 4.0
+_STEPS, _CANCELLING, _SMALL = 2, 4.0, 1000
 """The most steps. A step changes the variance by about 1/√n of that of independent sites, and a
-second is taken if the variance is within so many times that of zero."""
+second is taken if the variance is within so many times that of zero, or if the sites are few."""
 _SITES_PER_NEIGHBOUR = 4
 """If sites have more than one in so many of all the others as neighbours, none is far from any."""
 
@@ -29,6 +34,34 @@ class Improved(NamedTuple):
     labels: list[str]
     """Those of the features after the pseudo-likelihood's own."""
     test: Ratio
+
+
+def clear_of_bounds(problem: Problem, root: Root, steps: LongSteps) -> Root:
+    """The pseudo-likelihood's root, held back from the bounds of the parameters' supports.
+
+    It knows nothing of where a field becomes improper. So it often reaches a bound that is put
+    there, such as a CAR model's ρ = 1, though the better equations have their root inside.
+    """
+    kinds, failed = problem.model.parameters.kinds, not root.minimum.converged[0]
+    if not ("interval" in kinds or (failed and "half-line" in kinds)):
+        return root
+    wall = barrier(problem.model)
+
+    def refit(start: Point, penalty: Penalty) -> Minimum:
+        return root.refit(start, lambda at: wall(at).plus(penalty(at)))
+
+    found = refit(root.start if failed else root.minimum.point, no_penalty)
+    if not found.converged[0]:
+        return root
+    slope = steps.expand(found.point, damped=False).hessian + wall(found.point).hessian
+    return replace(
+        root,
+        minimum=found,
+        jacobian=slope,
+        variance=slope,
+        refit=refit,
+        settled=root.settled or failed,
+    )
 
 
 def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
@@ -46,7 +79,7 @@ def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
         at = replace(candidate, point=point, doubts=_doubts(field, found))
         moved = reweighed(at, found.slope[None], found.variance[None], found.total[None])
         point = moved.point
-        if moved.failed or found.least > _CANCELLING * field.sites**-0.5:
+        if moved.failed or (field.sites > _SMALL and found.least > _CANCELLING / field.sites**0.5):
             break
     test = Ratio.absent(problem, features.size)._replace(
         statistic=np.array([found.statistic]),

@@ -91,11 +91,21 @@ def _usable(moments: Moments, features: Matrix) -> Matrix:
 
 
 def _variance(moments: Moments, basis: Matrix) -> Matrix:
-    """Var Ψ in a basis in which `within` is one. The redraws' estimate of that is divided out."""
-    changes, unseen = moments.changes @ basis, _UNSEEN * np.eye(basis.shape[1])
-    values, axes = np.linalg.eigh(np.nan_to_num((changes.T * moments.weights) @ changes) + unseen)
-    root = axes * values**-0.5 @ axes.T
-    return root @ (np.nan_to_num(basis.T @ moments.variance @ basis) + unseen) @ root
+    """Var Ψ in a basis in which `within` is one, where it is the regression of ΔΨ on Δψ.
+
+    That gives each covariance twice. The two are weighed by their precisions, which matters where
+    the sites' terms nearly cancel, since ΔΨ is then small and so is its noise.
+    """
+    roots, unseen = np.sqrt(moments.weights)[:, None], _UNSEEN * np.eye(basis.shape[1])
+    changes, responses = (
+        np.nan_to_num(a @ basis) * roots for a in (moments.changes, moments.responses)
+    )
+    slopes = np.linalg.solve(changes.T @ changes + unseen, changes.T @ responses + unseen)
+    residuals = responses - changes @ slopes
+    noise, axes = np.linalg.eigh(residuals.T @ residuals + unseen)
+    weighed = noise[:, None] * (axes.T @ slopes @ axes)
+    within_sweeps = axes @ ((weighed + weighed.T) / (noise[:, None] + noise)) @ axes.T
+    return within_sweeps + basis.T @ moments.across @ basis
 
 
 def _inverse(variance: Matrix) -> tuple[Matrix, int]:

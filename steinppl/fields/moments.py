@@ -75,10 +75,12 @@ class Moments(NamedTuple):
     """Σ Var(ψᵢ | the rest). Its columns for t are also the slope of Ψ along a step."""
     terms: Matrix
     """The features of t at each site: site × entry."""
-    variance: Matrix
-    """Var Ψ, as the sampled sites give it."""
+    across: Matrix
+    """The part of Var Ψ that is between the sweeps of one site, if it has several."""
     changes: Matrix
     """Each redraw's Δψ."""
+    responses: Matrix
+    """Each redraw's ΔΨ, apart from its site's other sweeps."""
     weights: Vector
     """Each redraw's weight, with which Σ w Δψ Δψᵀ estimates `within`."""
 
@@ -152,9 +154,8 @@ class Survey:
         share = len(sample) / self._used.sum()
         changes = np.concatenate([drawn.changes.reshape(-1, size) for drawn in redraws])
         weights = np.concatenate([drawn.weights.ravel() for drawn in redraws]) / (2 * share)
-        product = (changes.T * weights) @ (changes + self._elsewhere(redraws))
-        variance = (product + product.T) / 2 + (across + across.T) / share
-        return Moments(total, within, terms, variance, changes, weights)
+        responses, across = changes + self._elsewhere(redraws), (across + across.T) / share
+        return Moments(total, within, terms, across, changes, responses, weights)
 
     def _redraw(self, local: Local, centred: Table, places: Indices) -> Redrawn:
         """Members other than the site's own, since drawing that one changes nothing."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from steinppl.arrays import Array, Matrices, Matrix, Step, Theta, Vectors
 from steinppl.language.parameters import Parameters
-from steinppl.runtime import compiled
+from steinppl.runtime import TINY, compiled
 
 _NUDGE = 0.01
 """A step that parts equal parameters, and changes the density little."""
@@ -25,6 +25,12 @@ class Point(NamedTuple):
     """The parameters, on their own scale."""
     tangent: Matrices
     """The derivative of `theta` along each entry of a step."""
+
+    @property
+    def inverse_tangent(self) -> Matrices:
+        """What takes a small change in `theta` to a step, whatever units the parameters have."""
+        lengths = np.linalg.norm(self.tangent, axis=1, keepdims=True) + TINY
+        return np.linalg.pinv(self.tangent / lengths) / lengths.mT
 
 
 @functools.partial(compiled, static_argnums=0)

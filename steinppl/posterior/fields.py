@@ -1,10 +1,11 @@
 """The true posterior of a field: simulate near a guess, find the mode, and go on from there."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from steinppl.arrays import Matrices, Thetas
+from steinppl.arrays import Matrices, Matrix, Thetas
 from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.fields import IMPROPER, REMEDY, Rays
 from steinppl.checks.review import review
@@ -19,14 +20,17 @@ from steinppl.posterior.estimate import Estimate, Samples
 from steinppl.posterior.mode import Gaussian, find_mode
 from steinppl.posterior.sampling import doubt_samples, sample_posterior
 from steinppl.simulation.fields import UNMIXED, Chains
-from steinppl.simulation.gibbs import Sampler
+from steinppl.simulation.gibbs import Probes, Sampler
 from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.stopping import Status
 
-_COMPONENTS, _RECORDS = 32, 128
-"""The parameters that chains run at, with two chains at each, and each chain's final records."""
+_COMPONENTS, _FEW_PARAMETERS = 32, 3
+"""The values of θ that chains run at, with two chains at each. With more parameters than the second
+number there are twice as many, to fill the space."""
+_RECORDS = 64
+"""Each chain's records in the final run."""
 _SPREAD, _DIMENSIONS = 1.2, 6
 """Those are spread so many times as widely as the posterior. With more parameters than the second
 number they are drawn in, or their fields would not overlap."""
@@ -34,24 +38,25 @@ _SPARE_PROBES = 16
 """Outside an exponential family, log p̄ is recorded at twice p parameters and so many more."""
 _ROUNDS, _NEAR = 8, 1.0
 """The most short runs, and the squared move of the mode, in standard errors, that ends them."""
-_CORRELATED = 3.0
+_CORRELATED = 1.5
 """The final records are thinned until so many are worth one independent draw, if that is
 affordable. The estimate then has a Monte Carlo error of about 0.03 standard errors."""
 _UPDATES = 2**30
 """The most updates of sites in the final run: under a minute."""
 _MOST_SITES = 2**16
 """With more values in a field, even a run that mixes at once would take several minutes."""
-_ENOUGH, _FAR_OUT, _TAIL = 200, 20, 0.05
+_ENOUGH, _FAR_OUT, _TAIL = 200, 10, 0.05
 """The fewest effective draws at the estimate, for an error of 0.07 standard errors, and the fewest
 in all but this share of the posterior."""
-_CHECKED, _TRIED = 64, 256
+_CHECKED, _TRIED = 128, 256
 """How many draws of the parameters are checked, and how many are tried to find proper ones."""
 _STUCK = 0.6
 """A disagreement between chains that a run four times as long would not cure."""
 _LEAKED = 0.1
-"""If more than this share of NUTS's draws were improper, those near them cannot be trusted."""
-_INWARDS = 0.05
-"""An estimate on the edge of its support is moved this share of the way back to its start."""
+"""The share of NUTS's draws that may be improper, before those near them are in doubt."""
+_DIVERGENT = 0.02
+"""The share of divergences that is tolerated for a Gaussian field. A trajectory that runs into the
+edge of the proper region can be one, and is rightly rejected."""
 _STEPS = 30
 """Newton's steps towards a mode that the simulated fields can show. Four or five are usual."""
 
@@ -87,45 +92,55 @@ class FieldPosterior:
             raise Untrusted(f"Thousands of fields with {field.sites:,} sites would take too long")
         guess, (x,), joint = _first_guess(problem), problem.table.x, problem.joint
         generator = np.random.default_rng([problem.seed, 3])
-        chains = Chains.start(Sampler.of(field, joint), 2 * _COMPONENTS, generator, x)
+        count = _COMPONENTS * (1 + (problem.model.parameters.free > _FEW_PARAMETERS))
+        chains = Chains.around(Sampler.of(field, joint), x, 2 * count, generator)
         return cls(
             problem, chains, Rays(joint, guess.point.theta[0], x, problem.step_size[0]), guess
         )
 
+    @functools.cached_property
+    def _noise(self) -> Matrix:
+        """Zero, and then standard Gaussian steps in opposite pairs."""
+        noise = self.chains.generator.normal(size=(_TRIED // 2, self.problem.model.parameters.free))
+        return np.r_[0 * noise[:1], np.stack([noise, -noise], 1).reshape(_TRIED, -1)[1:]]
+
+    def _drawn(self, spread: float) -> Thetas:
+        """Draws from the guess, made so many times as wide."""
+        point, covariance = self.guess
+        steps = spread * self._noise @ square_root(np.asarray(covariance))[0].T
+        return shift(self.problem.model.parameters, np.repeat(point.theta, _TRIED, 0), steps).theta
+
     def _around(self, count: int, spread: float) -> Thetas:
-        """Draws from the guess at which the field is proper, the nearest to its centre first."""
-        parameters, (point, covariance) = self.problem.model.parameters, self.guess
-        noise = self.chains.generator.normal(size=(_TRIED // 2, parameters.free))
-        noise = np.r_[0 * noise[:1], np.stack([noise, -noise], 1).reshape(_TRIED, -1)[1:]]
-        steps = noise @ square_root(np.asarray(covariance))[0].T
-        for widening in 1, 2, 4:
+        """Those at which the field is proper, the nearest to the centre first."""
+        for wider in spread, 2 * spread, 4 * spread:
             # Chains at the very edge of the proper region would barely move.
-            thetas, beyond = (
-                shift(parameters, np.repeat(point.theta, _TRIED, 0), size * steps).theta
-                for size in (spread * widening, _SPREAD * spread * widening)
-            )
+            thetas, beyond = self._drawn(wider), self._drawn(_SPREAD * wider)
             proper = np.flatnonzero(~(self.rays.improper(thetas) | self.rays.improper(beyond)))
             if len(proper) >= _COMPONENTS:
                 chosen = np.resize(proper, count)
-                return thetas[chosen[np.argsort((noise[chosen] ** 2).sum(1), kind="stable")]]
+                return thetas[chosen[np.argsort((self._noise[chosen] ** 2).sum(1), kind="stable")]]
         raise FitError(f"Near the estimate of sp.DLE(), the field {IMPROPER}. {REMEDY}")
 
     def simulate(self, final: bool, thetas: Thetas | None = None) -> Simulated:
         """Run the chains at `thetas`, or else around the guess. A `final` run is a long one."""
         free, chains = self.problem.model.parameters.free, self.chains
         spread = _SPREAD * min(_DIMENSIONS / free, 1)
-        thetas = self._around(_COMPONENTS, spread) if thetas is None else thetas
+        thetas = self._around(len(chains.fields) // 2, spread) if thetas is None else thetas
         count = 1 + (
             free + 1
             if self.problem.structure.convex and self.problem.structure.exponential
             else 2 * free + _SPARE_PROBES
         )
-        probes = self._around(count, 2 * _SPREAD)
+        zero, step = np.zeros_like(self.rays.x), self.rays.gaussian_step()
+        shifts = [zero] if step is None else [zero, -step, step]
+        probes = Probes(self._around(count, 2 * _SPREAD), np.array(shifts))
         if final and self.simulated:
             wanted = self.simulated.run.thin * self.simulated.correlation_time / _CORRELATED
-            wanted = max(wanted, self.simulated.run.sweeps / _RECORDS)
+            wanted = max(wanted, 2 * self.simulated.run.sweeps / _RECORDS)
             most = _UPDATES / _RECORDS / chains.state.scale.size
             run = chains.run(thetas, 2, int(np.ceil(min(wanted, most))), _RECORDS, probes)
+            while not run.mixed and 2 * run.thin <= min(most, chains.most_thin):
+                run = chains.run(thetas, 2, 2 * run.thin, _RECORDS, probes)
         else:
             run = chains.settle(thetas, 2, probes, self.simulated.run.thin if self.simulated else 1)
         if not run.mixed and (final or run.disagreement > _STUCK):
@@ -146,7 +161,7 @@ class FieldPosterior:
     def _mode(self, simulated: Simulated, pull: Matrices | None = None) -> Minimum[None]:
         """The mode, after any `pull` towards the guess by a Gaussian of that precision."""
         origin = self.guess.point
-        back = np.linalg.pinv(origin.tangent)
+        back = origin.inverse_tangent
         precision = back.mT @ (0 * back @ back.mT if pull is None else pull) @ back
 
         def penalty(at: Point) -> Quadratic:
@@ -170,7 +185,7 @@ class FieldPosterior:
                 and simulated.effective_draws(theta)[0] > _FAR_OUT
                 and not self.rays.improper(theta)[0]
             ):
-                step = apply(np.linalg.pinv(origin.tangent), theta - origin.theta)
+                step = apply(origin.inverse_tangent, theta - origin.theta)
                 self.guess = Gaussian(
                     mode.point, _tempered(self.problem, precision if strength else hessian)
                 )
@@ -205,7 +220,7 @@ class FieldPosterior:
     def sample(self, warmup: int) -> Estimate:
         """NUTS on the simulated likelihood. If its draws stray, fields are simulated at them."""
         problem, (simulated, _) = self.problem, self.settle()
-        if fault := self.fault(simulated, self._around(_CHECKED, 1.0), _FAR_OUT / 4):
+        if fault := self.fault(simulated, self._around(_CHECKED, 1.0), _FAR_OUT / 2):
             raise Untrusted(fault)
         for again in False, True:
             samples, leaked = self._proper_draws(simulated, warmup)
@@ -215,23 +230,26 @@ class FieldPosterior:
                 break
             if again:
                 raise Untrusted(fault)
-            simulated = self.simulate(True, thetas[:_COMPONENTS])
+            simulated = self.simulate(True, thetas[: len(self.chains.fields) // 2])
         if leaked > _LEAKED:
             warn(
                 f"The posterior presses against parameters at which the field {IMPROPER}. The "
-                "simulated normaliser is too small there, so the dependence may be overstated."
+                "simulated normaliser is too small there, so the posterior's tails may be too "
+                "heavy. Narrow the support of the dependence, or give it a prior that "
+                "vanishes there."
             )
         review(Candidate(problem, advance(problem.model.parameters, thetas[:1]), Assumes.NOTHING))
-        doubt_samples(samples)
+        doubt_samples(samples, _DIVERGENT * (len(simulated.likelihood.levels) > 1))
         return Estimate(self.guess.point, samples=samples, attrs=attrs(simulated, thetas))
 
     def _proper_draws(self, simulated: Simulated, warmup: int) -> tuple[Samples, float]:
         """NUTS's draws less any at which the field is improper, and the share of those.
 
-        A finite sum cannot show that Z is infinite. So if some draws have to go, the chains are run
-        again for longer.
+        A finite sum cannot show that Z is infinite. So some draws are spare if the posterior is
+        near such parameters. If they are too few, the chains are run again for longer.
         """
-        wanted = length = self.problem.draws
+        wanted = self.problem.draws
+        length = int(wanted * (1 + _LEAKED * self.rays.improper(self._drawn(_SPREAD)).any()))
         while True:
             problem = replace(self.problem, draws=length)
             samples = sample_posterior(problem, simulated.likelihood, self.guess, warmup)
@@ -262,16 +280,9 @@ def _tempered(problem: Problem, precision: Matrices) -> Matrices:
 def _first_guess(problem: Problem) -> Gaussian:
     """The DLE fit. If it is on the edge of a support, the true posterior may still be inside."""
     fit = solve_or_explain(problem.without_rows(), None)
-    candidate, search, parameters = fit.candidate, fit.search, problem.model.parameters
-    if not search.active_bounds.any():
-        review(candidate, doubts=False)
-        return Gaussian(candidate.point, _tempered(problem, search.precision))
-    back = np.linalg.pinv(candidate.point.tangent, rtol=0)
-    held = (candidate.point.tangent[..., search.active_bounds[0]] != 0).any(-1)
-    point = advance(
-        parameters, candidate.point.theta + _INWARDS * (search.start - candidate.point.theta) * held
-    )
-    return Gaussian(
-        point,
-        _tempered(problem, point.tangent.mT @ back.mT @ search.precision @ back @ point.tangent),
-    )
+    point, precision = fit.candidate.point, fit.search.precision
+    if not (fit.origin and fit.search.active_bounds.any()):
+        review(fit.candidate, doubts=False)
+        return Gaussian(point, _tempered(problem, precision))
+    carried = point.inverse_tangent @ fit.origin.tangent
+    return Gaussian(fit.origin, _tempered(problem, carried.mT @ precision @ carried))

@@ -31,7 +31,10 @@ def saved_graphs(result: AnyResult) -> dict[str, Edges] | None:
     if "edges" not in (saved := group(result, GROUP, optional=True)):
         return None
     edges, which, directed = (saved[name].values for name in ("edges", "which", "directed"))
+    labels = group(result, "observed_data")["obs"].values
     return {
-        ONLY_GRAPH if name == _UNNAMED else str(name): Edges(edges[which == k], bool(directed[k]))
+        ONLY_GRAPH if name == _UNNAMED else str(name): Edges(
+            edges[which == k], bool(directed[k]), labels=labels
+        )
         for k, name in enumerate(saved["name"].values)
     }

@@ -12,7 +12,7 @@ from steinppl.arrays import Mask, Matrix, Thetas, Vector
 from steinppl.checks.fields import IMPROPER, REMEDY, Rays, log_kernels
 from steinppl.data.field import Field, Joint
 from steinppl.errors import FitError, warn
-from steinppl.simulation.gibbs import Sampler, State, run
+from steinppl.simulation.gibbs import Probes, Sampler, State, run
 
 UNMIXED = (
     "Chains of the field from different starts still disagree after {:,} sweeps, as they do near "
@@ -31,6 +31,9 @@ _FEWEST_THIN, _MOST_THIN = 8, 1024
 second."""
 _LARGE = 100_000
 """A field with more sites than this has two chains in place of four, since it averages well."""
+_FAR, _FAR_IN_LOGS = 20.0, 4.0
+"""Chains start so many standard deviations out, to fall into the outermost modes. In a log or a
+logit the second number is far enough."""
 _TOGETHER = 2**17
 """Predictive fields are drawn in batches of about so many sites, which fit a CPU's cache."""
 _PILOTS, _MOST_CHAINS = 4, 64
@@ -50,7 +53,7 @@ class Run(NamedTuple):
     """Records of some chains. Those of one group are adjacent, and share their parameters."""
 
     summaries: Float[np.ndarray, "records chains summaries"]
-    values: Float[np.ndarray, "records chains probes"]
+    values: Float[np.ndarray, "records chains shifts probes"]
     thin: int
     """The sweeps between records."""
     group: int
@@ -89,35 +92,31 @@ class Chains:
     generator: np.random.Generator
 
     @classmethod
-    def start(
-        cls,
-        sampler: Sampler,
-        count: int,
-        generator: np.random.Generator,
-        data: Matrix | None = None,
+    def at(
+        cls, sampler: Sampler, fields: Fields, scale: Vector, generator: np.random.Generator
     ) -> "Chains":
-        """From all low, all high and random values in turn. Any `data` start every other chain."""
+        scales = np.broadcast_to(scale[:, None], (fields.shape[1], len(scale), len(fields)))
+        state = State(*jax.device_put((np.moveaxis(fields, 0, -1), scales)))
+        return cls(sampler, state, generator)
+
+    @classmethod
+    def around(
+        cls, sampler: Sampler, x: Matrix, count: int, generator: np.random.Generator
+    ) -> "Chains":
+        """Every other chain starts from the field `x`, and the rest far below or far above it."""
         space = sampler.joint.site.space(np.asarray(sampler.joint.z))
-        shape, (low, high) = (len(sampler.joint.z), len(space.axes)), space.axis_limits()
-        seen = np.zeros(shape) if data is None else space.locate(data)
-        centre, spread = np.median(seen, 0), np.where(np.ptp(seen, axis=0), seen.std(0), 1.0)
-        integer, bounded = np.equal(space.axes, "integer"), np.isfinite(high - low)
-        centre, spread = (
-            np.where(bounded, (low + high) / 2, centre),
-            np.where(bounded, (high - low) / 2, spread),
-        )
-        fields = []
-        for chain in range(count):
-            turn = chain if data is None else chain // 2
-            free = centre + spread * (
-                (-1, 1)[turn % 4] * np.ones(shape)
-                if turn % 4 < 2
-                else generator.uniform(-1.5, 1.5, shape)
-            )
-            free = np.clip(np.where(integer, np.round(free), free), low, high)
-            fields.append(data if data is not None and chain % 2 else space.embed(free)[0])
-        scale = np.broadcast_to(np.broadcast_to(spread, shape)[..., None], (*shape, count))
-        return cls(sampler, State(*jax.device_put((np.stack(fields, -1), scale))), generator)
+        free, (low, high), kinds = space.locate(x), space.axis_limits(), np.array(space.axes)
+        spread = np.where(np.ptp(free, axis=0), free.std(0), 1.0)
+        far = np.where(space.linear_axes, _FAR * spread, np.minimum(_FAR * spread, _FAR_IN_LOGS))
+        far = np.where(kinds == "integer", np.ceil(far), far)
+        ends = [
+            np.where(np.isfinite(high - low), *pair)
+            for pair in ((low, free - far), (high, free + far))
+        ]
+        ends = [np.where(kinds == "angle", k * np.pi, end) for k, end in enumerate(ends)]
+        below, above = (space.embed(np.clip(end, low, high))[0] for end in ends)
+        starts = [below, above] if count == 2 else [below, x, above, x]
+        return cls.at(sampler, np.resize(starts, (count, *x.shape)), spread, generator)
 
     @property
     def fields(self) -> Fields:
@@ -135,27 +134,24 @@ class Chains:
         group: int,
         thin: int,
         records: int = _RECORDS,
-        probes: Thetas | None = None,
+        probes: Probes | None = None,
     ) -> Run:
         """Each of `thetas` is for a `group` of chains. A quarter as long again goes on adapting."""
         sweeps = np.array([max(thin * records // 4, _WARM_UP), thin])
-        probes = thetas[:0] if probes is None else probes
         summaries, values = self.advance(np.repeat(thetas, group, 0), probes, sweeps, records)
         return Run(summaries, values, thin, group)
 
     def advance(
-        self, thetas: Thetas, probes: Thetas, sweeps: np.ndarray, records: int
+        self, thetas: Thetas, probes: Probes | None, sweeps: np.ndarray, records: int
     ) -> list[np.ndarray]:
         seed = self.generator.integers(2**31)
         self.state, *found = run(self.sampler, thetas, probes, self.state, seed, sweeps, records)
         if not np.isfinite(self.state.x).all():
-            raise FitError(
-                f"The simulated field ran to infinity, so it probably {IMPROPER}. {REMEDY}"
-            )
+            raise FitError(f"The simulated field ran to infinity, so it {IMPROPER}. {REMEDY}")
         return list(map(np.asarray, found))
 
     def settle(
-        self, thetas: Thetas, group: int, probes: Thetas | None = None, thin: int = 1
+        self, thetas: Thetas, group: int, probes: Probes | None = None, thin: int = 1
     ) -> Run:
         """Run for twice as long each time, until the chains agree or can afford no more."""
         found = self.run(thetas, group, thin, probes=probes)
@@ -164,13 +160,32 @@ class Chains:
         return found
 
 
+def _somewhere_likely(
+    sampler: Sampler, theta: Vector, count: int, generator: np.random.Generator
+) -> Matrix:
+    """A field with about the right location and scale, which nothing but a run can show."""
+    space = sampler.joint.site.space(np.asarray(sampler.joint.z))
+    free = generator.normal(size=(count, len(sampler.joint.z), len(space.axes)))
+    whole = np.clip(np.round(free), *space.axis_limits())
+    fields = space.embed(np.where(np.equal(space.axes, "integer"), whole, free))[0]
+    if all(isinstance(move, int) or move == "angle" for move in sampler.moves):
+        return fields[0]
+    chains = Chains.at(sampler, fields, np.ones(len(space.axes)), generator)
+    for thin in 1, 2, 4, 8:
+        if chains.run(theta[None], count, thin).mixed:
+            break
+    return chains.fields[0]
+
+
 def draw_field(field: Field, joint: Joint, theta: Vector, generator: np.random.Generator) -> Matrix:
     """One draw of the whole field."""
-    count = 2 if field.sites > _LARGE else 4
-    chains = Chains.start(Sampler.of(field, joint), count, generator)
-    start = chains.fields[0]
-    if Rays(joint, theta, start, np.ones(start.shape[1])).improper(theta[None])[0]:
+    sampler, count = Sampler.of(field, joint), 2 if field.sites > _LARGE else 4
+    start = _somewhere_likely(sampler, theta, count, generator)
+    if Rays(joint, theta, start, np.where(np.ptp(start, axis=0), start.std(0), 1)).improper(
+        theta[None]
+    ):
         raise FitError(f"At these parameters the field {IMPROPER}. {REMEDY}")
+    chains = Chains.around(sampler, start, count, generator)
     found = chains.settle(theta[None], count)
     x = chains.fields[-1]
     if not np.isfinite(log_kernels(joint, theta[None], x)).all():
@@ -195,7 +210,7 @@ def draw_fields(
     # How long a chain takes to forget its start is found at some draws from across the posterior.
     some = thetas[np.arange(_PILOTS) * len(thetas) // _PILOTS]
     sampler = Sampler.of(field, rays.joint)
-    found = Chains.start(sampler, 2 * len(some), generator, rays.x).settle(some, 2)
+    found = Chains.around(sampler, rays.x, 2 * len(some), generator).settle(some, 2)
     needed = max(_APART * found.disagreement * found.sweeps / 2, _FEWEST_THIN)
     sweeps = int(min(needed, max(_PREDICTIVE_UPDATES / rays.x.size / len(thetas), _WARM_UP)))
     if not found.mixed:
@@ -207,13 +222,13 @@ def draw_fields(
         )
     count = int(np.clip(_TOGETHER // rays.x.size, 1, min(len(thetas), _MOST_CHAINS)))
     chains, x = (
-        Chains.start(sampler, count, generator, rays.x),
+        Chains.around(sampler, rays.x, count, generator),
         np.empty((len(thetas), *rays.x.shape)),
     )
     burn_in = min(found.sweeps // 2, _PREDICTIVE_UPDATES // 4 // chains.state.x.size)
-    chains.advance(thetas[:count], thetas[:0], np.array([max(burn_in, sweeps), 0]), 1)
+    chains.advance(thetas[:count], None, np.array([max(burn_in, sweeps), 0]), 1)
     for own in np.split(np.arange(len(thetas)), range(count, len(thetas), count)):
-        chains.advance(thetas[np.resize(own, count)], thetas[:0], np.array([0, sweeps]), 1)
+        chains.advance(thetas[np.resize(own, count)], None, np.array([0, sweeps]), 1)
         x[own] = chains.fields[: len(own)]
         progress(len(own) / len(thetas))
     return x

@@ -22,14 +22,16 @@ Move = Literal["gaussian", "line", "angle", "integer"] | int
 
 _ENUMERATED = 12
 """An integer with no more values than this is drawn from all of them, as a category always is."""
-_ACCEPTED, _RATE = 0.44, 0.5
-"""The best share of a random walk's steps to accept, in one dimension, and how fast a site's log
-step size moves towards it."""
+_ACCEPTED, _RATE = 0.35, 0.5
+"""The share of a random walk's steps to accept, and how fast a site's log
+step size moves towards it. The best share is 0.44, but a lower one lets steps grow on a slope."""
 _UNROLLED = 6
 """So few values, or slots, are each compiled apart, which runs faster."""
 _OVERSHOOT = 0.6
 """A Gaussian draw lands this far beyond the mean. Smooth patterns then change four times as
 fast."""
+_FLAT = 1e6
+"""A variance, in squared steps, beyond which a parabola's curvature may be mostly rounding."""
 _LEAST_UNIFORM = 2.0**-53
 """Uniform numbers stay this far above zero, whose quantile is infinite."""
 _IMPOSSIBLE = -1e12
@@ -45,6 +47,13 @@ class State(NamedTuple):
 
     x: Float[jax.Array, "sites coordinates *chains"]
     scale: Float[jax.Array, "sites axes *chains"]
+
+
+class Probes(NamedTuple):
+    """Where log p̄ is recorded: at some parameters, with each of some shifts added to the field."""
+
+    thetas: Float[Array, "probes parameters"]
+    shifts: Float[Array, "shifts sites coordinates"]
 
 
 @record("joint", "batches")
@@ -190,7 +199,9 @@ def _gaussian(
     variance = 1 / (2 * own - above - below)
     noise = jnp.sqrt(2 * variance * (1 - _OVERSHOOT**2)) * erfinv(2 * uniform - 1)
     drawn = here + scale * ((1 + _OVERSHOOT) * (above - below) / 2 * variance + noise)
-    return drawn, scale * jnp.sqrt(variance)
+    # If the three were too close to show the curvature, they are set further apart.
+    seen = (variance > 0) & (variance < _FLAT)
+    return jnp.where(seen, drawn, here), scale * jnp.sqrt(jnp.where(seen, variance, _FLAT))
 
 
 def _walk(
@@ -216,7 +227,7 @@ def _walk(
 def run(
     sampler: Sampler,
     thetas: Float[Array, "chains parameters"],
-    probes: Float[Array, "probes parameters"],
+    probes: Probes | None,
     state: State,
     seed: Array,
     sweeps: Array,
@@ -235,9 +246,13 @@ def run(
             return sampler.sweep(thetas, state, jax.random.fold_in(key, index), adapting)
 
         state = jax.lax.fori_loop(0, jnp.where(adapting, sweeps[0], sweeps[1]), sweep, state)
-        whole = jax.vmap(sampler.joint.log_kernel, (None, -1))
-        values = jax.lax.map(lambda theta: whole(theta, state.x), probes).T
-        return state, [jax.vmap(sampler.summaries, (0, -1))(thetas, state.x), values]
+        summaries = jax.vmap(sampler.summaries, (0, -1))(thetas, state.x)
+        if probes is None:
+            return state, [summaries, jnp.zeros((len(thetas), 0, 0))]
+        whole = jax.vmap(jax.vmap(sampler.joint.log_kernel, (None, 0)), (None, -1))
+        shifted = state.x + probes.shifts[..., None]
+        values = jax.lax.map(lambda theta: whole(theta, shifted), probes.thetas)
+        return state, [summaries, jnp.moveaxis(values, 0, -1)]
 
     state, found = jax.lax.scan(advance, state, jnp.arange(records + 1))
     return state, found[0][1:], found[1][1:]

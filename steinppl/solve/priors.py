@@ -1,6 +1,7 @@
 """Priors as a penalty on a search."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,13 @@ from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 
 
-@compiled
-def _expand(model: Description, theta: Vectors) -> tuple[jax.Array, jax.Array, jax.Array]:
+@functools.partial(compiled, static_argnums=0)
+def _expand(
+    log_density: Callable[[Description, Theta], Scalar], model: Description, theta: Vectors
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     def one(theta: Theta) -> tuple[jax.Array, jax.Array, jax.Array]:
         def penalty(step: Step) -> Scalar:
-            return -model.log_prior(model.parameters.straight(theta, step))
+            return -log_density(model, model.parameters.straight(theta, step))
 
         zero = jnp.zeros(model.parameters.free)
         return *jax.value_and_grad(penalty)(zero), jax.hessian(penalty)(zero)
@@ -27,8 +30,20 @@ def _expand(model: Description, theta: Vectors) -> tuple[jax.Array, jax.Array, j
     return jax.vmap(one)(theta)
 
 
-def _penalty(model: Description, point: Point) -> Quadratic:
-    return Quadratic.of_likelihood(*map(np.asarray, _expand(model, point.theta)))
+def _penalty(
+    log_density: Callable[[Description, Theta], Scalar], model: Description, point: Point
+) -> Quadratic:
+    return Quadratic.of_likelihood(*map(np.asarray, _expand(log_density, model, point.theta)))
+
+
+def _log_clearance(model: Description, theta: Theta) -> Scalar:
+    """The sum of the logs of the parameters' distances from their bounds, up to a constant."""
+    return jnp.asarray(model.parameters.cover(theta, jnp.zeros(model.parameters.free))[1], float)
+
+
+def barrier(model: Description) -> Penalty:
+    """A penalty that keeps each parameter up to about a standard error away from its bounds."""
+    return functools.partial(_penalty, _log_clearance, model)
 
 
 @compiled
@@ -43,7 +58,9 @@ def own_scale_penalty(model: Description, theta: Vector) -> list[np.ndarray]:
 
 def prior_penalty(model: Description) -> Penalty:
     """Minus the log prior, as a density on the parameters' own scale."""
-    return functools.partial(_penalty, model) if model.structure.outputs.priors else no_penalty
+    if not model.structure.outputs.priors:
+        return no_penalty
+    return functools.partial(_penalty, Description.log_prior, model)
 
 
 def times_prior(
@@ -53,7 +70,7 @@ def times_prior(
 
     At `point`, minus its log has this `gradient`, and the `information` as its Hessian.
     """
-    back, prior = np.linalg.pinv(point.tangent), prior_penalty(model)
+    back, prior = point.inverse_tangent, prior_penalty(model)
     precision, first = back.mT @ information @ back, apply(back.mT, gradient)
 
     def objective(at: Point, last: object) -> tuple[Quadratic, None]:
@@ -68,7 +85,7 @@ def times_prior(
 
 def tilt(origin: Point, target: Point, curvature: Matrices) -> Penalty:
     """A linear term that moves the minimum of an objective from `origin` to `target`."""
-    back = np.linalg.pinv(origin.tangent)
+    back = origin.inverse_tangent
     slope = apply(back.mT @ curvature @ back, origin.theta - target.theta)
 
     def penalty(at: Point) -> Quadratic:
