@@ -17,6 +17,7 @@ from scipy import sparse, special
 import steinppl as sp
 from gallery.benchmarks import field_cases as cases
 from gallery.benchmarks import fields
+from gallery.benchmarks.surveys import exact_mle
 from tests.helpers import assert_within, estimate, std_error
 
 BOOLEAN = sp.constraints.boolean
@@ -294,6 +295,19 @@ def test_a_gaussian_field_has_the_exact_mle_and_posterior(rng):
     assert_within(mle, centre, 0.15, error)
     assert_within(nuts, mean, 0.2, sd)
     assert_allclose(std_error(nuts), sd, rtol=0.12)
+
+
+@slow
+def test_the_mle_with_covariates_is_exact_on_separate_pairs(rng):
+    edges = np.arange(300).reshape(-1, 2)
+    case = cases.autologistic_on(rng, 30, edges, eta=0.8)
+    y, z = case.data[0]["y"], case.data[0]["z"]
+    states = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    equal = np.tile([[1], [0], [0], [1]], (len(edges), 1, 1))
+    seen = np.eye(4, dtype=bool)[(y[edges] @ [2, 1]).astype(int)]
+    exact = exact_mle(np.concatenate([states @ z[edges], equal], -1), seen)
+    result = sp.fit(case.model, case.data[0], sp.MLE(), graph=edges)
+    assert_within(result, exact, 0.15, np.sqrt(np.diag(np.linalg.inv(case.information))))
 
 
 @slow

@@ -60,12 +60,12 @@ class FieldLikelihood:
     def shifted(self, theta: Theta) -> Float[jax.Array, "shifts draws"]:
         """Each draw's log p̄ less the data's."""
         values = jax.vmap(self.joint.log_kernel, (None, 0))(theta, self.fields)
-        return self.levels + jnp.dot(self.coefficients, values[1:] - values[0] - self.origin)
+        return jnp.add(self.levels, self.coefficients @ (values[1:] - values[0] - self.origin))
 
     def gains(self, theta: Theta) -> Float[jax.Array, "draws"]:
         """The same, integrated along the line of the shifts if there are three."""
         if len(values := self.shifted(theta)) == 1:
-            return jnp.asarray(values[0])
+            return values[0]
         own, below, above = values
         curvature = (2 * own - below - above).mean()
         safe = jnp.where(curvature > 0, curvature, 1.0)

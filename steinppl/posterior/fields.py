@@ -13,7 +13,7 @@ from steinppl.data.field import Field
 from steinppl.data.problem import Problem
 from steinppl.dle.estimator import solve_or_explain
 from steinppl.errors import FitError, ModelError, warn
-from steinppl.language.points import Point, advance, shift
+from steinppl.language.points import advance, shift
 from steinppl.normalizers.base import TOLERABLE
 from steinppl.normalizers.fields import Simulated
 from steinppl.posterior.estimate import Estimate, Samples
@@ -23,7 +23,7 @@ from steinppl.simulation.fields import UNMIXED, Chains
 from steinppl.simulation.gibbs import Probes, Sampler
 from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum
-from steinppl.solve.quadratic import Quadratic
+from steinppl.solve.priors import gaussian_penalty
 from steinppl.solve.stopping import Status
 
 _COMPONENTS, _FEW_PARAMETERS = 32, 3
@@ -35,7 +35,7 @@ _SPREAD, _DIMENSIONS = 1.2, 6
 """Those are spread so many times as widely as the posterior. With more parameters than the second
 number they are drawn in, or their fields would not overlap."""
 _SPARE_PROBES = 16
-"""Outside an exponential family, log p̄ is recorded at twice p parameters and so many more."""
+"""Outside an exponential family, log p̄ is recorded at so many more values of the parameters."""
 _ROUNDS, _NEAR = 8, 1.0
 """The most short runs, and the squared move of the mode, in standard errors, that ends them."""
 _CORRELATED = 1.5
@@ -126,11 +126,8 @@ class FieldPosterior:
         free, chains = self.problem.model.parameters.free, self.chains
         spread = _SPREAD * min(_DIMENSIONS / free, 1)
         thetas = self._around(len(chains.fields) // 2, spread) if thetas is None else thetas
-        count = 1 + (
-            free + 1
-            if self.problem.structure.convex and self.problem.structure.exponential
-            else 2 * free + _SPARE_PROBES
-        )
+        # Probes come in opposite pairs, so it takes 2p of them to span p directions.
+        count = 3 + 2 * free + _SPARE_PROBES * (not self.problem.structure.exponential)
         zero, step = np.zeros_like(self.rays.x), self.rays.gaussian_step()
         shifts = [zero] if step is None else [zero, -step, step]
         probes = Probes(self._around(count, 2 * _SPREAD), np.array(shifts))
@@ -156,28 +153,14 @@ class FieldPosterior:
             if self._move(self.simulate(final=False)) < _NEAR * self.problem.model.parameters.free:
                 break
         simulated = self.simulate(final=True)
-        return simulated, self._mode(simulated)
-
-    def _mode(self, simulated: Simulated, pull: Matrices | None = None) -> Minimum[None]:
-        """The mode, after any `pull` towards the guess by a Gaussian of that precision."""
-        origin = self.guess.point
-        back = origin.inverse_tangent
-        precision = back.mT @ (0 * back @ back.mT if pull is None else pull) @ back
-
-        def penalty(at: Point) -> Quadratic:
-            offset = at.theta - origin.theta
-            slope, hessian = apply(precision, offset), at.tangent.mT @ precision @ at.tangent
-            return Quadratic.of_likelihood(
-                dot(offset, slope) / 2, apply(at.tangent.mT, slope), hessian
-            )
-
-        return find_mode(simulated.likelihood, origin, penalty, _STEPS)
+        return simulated, find_mode(simulated.likelihood, self.guess.point, limit=_STEPS)
 
     def _move(self, simulated: Simulated) -> float:
         """Move the guess towards the mode, as far as the draws can see. Gives the step squared."""
         origin, precision = self.guess.point, inverse(np.asarray(self.guess.covariance))
         for strength in 0, 1, 4, 16:
-            mode = self._mode(simulated, strength * precision)
+            pull = gaussian_penalty(origin, strength * precision, 0 * precision[:, 0])
+            mode = find_mode(simulated.likelihood, origin, pull, _STEPS)
             theta, hessian = mode.point.theta, mode.quadratic.hessian
             found = mode.converged[0] and not null_entries(hessian).any()
             if (
@@ -245,11 +228,10 @@ class FieldPosterior:
     def _proper_draws(self, simulated: Simulated, warmup: int) -> tuple[Samples, float]:
         """NUTS's draws less any at which the field is improper, and the share of those.
 
-        A finite sum cannot show that Z is infinite. So some draws are spare if the posterior is
-        near such parameters. If they are too few, the chains are run again for longer.
+        A finite sum cannot show that Z is infinite. If some draws have to go, the chains are run
+        again for longer.
         """
-        wanted = self.problem.draws
-        length = int(wanted * (1 + _LEAKED * self.rays.improper(self._drawn(_SPREAD)).any()))
+        wanted = length = self.problem.draws
         while True:
             problem = replace(self.problem, draws=length)
             samples = sample_posterior(problem, simulated.likelihood, self.guess, warmup)

@@ -63,36 +63,35 @@ def prior_penalty(model: Description) -> Penalty:
     return functools.partial(_penalty, Description.log_prior, model)
 
 
-def times_prior(
-    model: Description, point: Point, information: Matrices, gradient: Vectors
-) -> Minimum[None]:
-    """The mode of the prior times a Gaussian likelihood, which is so on the parameters' own scale.
+def gaussian_penalty(point: Point, information: Matrices, gradient: Vectors) -> Penalty:
+    """Minus the log of a Gaussian on the parameters' own scale.
 
-    At `point`, minus its log has this `gradient`, and the `information` as its Hessian.
+    Along a step from `point`, it has this `gradient`, and the `information` as its Hessian.
     """
-    back, prior = point.inverse_tangent, prior_penalty(model)
+    back = point.inverse_tangent
     precision, first = back.mT @ information @ back, apply(back.mT, gradient)
 
-    def objective(at: Point, last: object) -> tuple[Quadratic, None]:
+    def penalty(at: Point) -> Quadratic:
         offset = at.theta - point.theta
         slope, curvature = first + apply(precision, offset), at.tangent.mT @ precision @ at.tangent
         value = dot(offset, first + slope) / 2
-        gaussian = Quadratic.of_likelihood(value, apply(at.tangent.mT, slope), curvature)
-        return gaussian.plus(prior(at)), None
+        return Quadratic.of_likelihood(value, apply(at.tangent.mT, slope), curvature)
 
-    return minimise(objective, model.parameters, point)
+    return penalty
+
+
+def times_prior(
+    model: Description, point: Point, information: Matrices, gradient: Vectors
+) -> Minimum[None]:
+    """The mode of the prior times a likelihood that is such a Gaussian."""
+    gaussian, prior = gaussian_penalty(point, information, gradient), prior_penalty(model)
+    return minimise(lambda at, _: (gaussian(at).plus(prior(at)), None), model.parameters, point)
 
 
 def tilt(origin: Point, target: Point, curvature: Matrices) -> Penalty:
     """A linear term that moves the minimum of an objective from `origin` to `target`."""
-    back = origin.inverse_tangent
-    slope = apply(back.mT @ curvature @ back, origin.theta - target.theta)
-
-    def penalty(at: Point) -> Quadratic:
-        value, gradient = dot(slope, at.theta - target.theta), apply(at.tangent.mT, slope)
-        return no_penalty(at)._replace(value=value, gradient=gradient)
-
-    return penalty
+    step = apply(origin.inverse_tangent, target.theta - origin.theta)
+    return gaussian_penalty(origin, 0 * curvature, -apply(curvature, step))
 
 
 def without_prior(model: Description, point: Point) -> Mask:
