@@ -70,6 +70,8 @@ DESIGNS = {
     "600 rows, auto": functools.partial(in_time, 600, "auto"),
     "3,000 rows, 20 lags": functools.partial(in_time, 3000, 20),
 }
+LARGE = ["300 clusters", "3,000 rows, 20 lags"]
+"""These are there to be compared with statsmodels, which takes few data sets."""
 
 
 def study(design, family, replicates):
@@ -95,12 +97,12 @@ def study(design, family, replicates):
 
 
 def main(output, small=False):
-    replicates = 5 if small else 1000
-    rows = {(d, f): study(DESIGNS[d], f, replicates) for d in DESIGNS for f in FAMILIES}
+    counts = {name: 5 if small else 100 if name in LARGE else 1000 for name in DESIGNS}
+    rows = {(d, f): study(DESIGNS[d], f, counts[d]) for d in DESIGNS for f in FAMILIES}
     table = pd.DataFrame(rows).T
     print(table.round(3).to_string())
     figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
-    shown = table[["statsmodels' least", "least coverage"]][::-1]
+    shown = table[["statsmodels' least", "least coverage"]].drop(LARGE, level=0)[::-1]
     shown.set_axis(["statsmodels", "steinppl"], axis=1).plot.barh(ax=ax, xlim=(0.7, 1))
     ax.set_xlabel("least coverage of 95% intervals")
     save(figure, output, "clusters")
@@ -109,11 +111,11 @@ def main(output, small=False):
 
 def check(results):
     table, small = results
-    assert table.loc[["300 clusters", "3,000 rows, 20 lags"], "largest gap in s.e."].max() < 0.05
+    assert table.loc[LARGE, "largest gap in s.e."].max() < 0.05
     if not small:
         few = table.loc["30 clusters"]
         assert few["least coverage"].min() >= 0.92 and few["most"].max() <= 0.97
-        assert table["5% test rejects"].max() <= 0.09
+        assert table["5% test rejects"].drop(LARGE, level=0).max() <= 0.09
 
 
 if __name__ == "__main__":

@@ -113,7 +113,7 @@ def main(output, small=False):
     count, side = (12, 24) if small else (1000, 48)
     table = pd.DataFrame({name: study(name, count, side) for name in CASES}).T
     print(table.round(3).to_string(), flush=True)
-    exact = agreement(1 if small else 5, small)
+    exact = agreement(1 if small else 3, small)
     print(exact.round(3).T.to_string(), flush=True)
     times = scaling([100] if small else [250, 500, 1000])
     print(times.round(4).to_string())

@@ -10,9 +10,9 @@ FEW = 4
 """A parameter that rests on no more clusters than this has no usable standard error."""
 _NEARLY_ALL = 0.95
 """The share of a parameter's information at which it rests on those few."""
-_JACKKNIFED = 16
-"""A parameter that rests on so few clusters needs the whole jackknife. With 30 clusters, that is
-the slope of a covariate that is constant within each."""
+_JACKKNIFED = 12
+"""A parameter that rests on so few clusters needs the whole jackknife. Simulations of 30 clusters
+set it: with more, intervals are too wide for a covariate that varies within them."""
 
 
 def membership(groups: Indices, weights: Vector, rows: Indices | None = None) -> sparse.csr_array:
