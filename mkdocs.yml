@@ -26,6 +26,7 @@ nav:
   - Coming from NumPyro: numpyro.md
   - Supports and features: supports.md
   - Surveys and networks: networks.md
+  - Rows that depend on each other: dependence.md
   - Choosing an engine: engines.md
   - Reading and saving a result: results.md
   - Checking and choosing a model: checking.md

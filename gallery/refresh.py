@@ -19,8 +19,10 @@ PROBLEMS = sorted(path.stem for path in ROOT.glob("gallery/problems/[!_]*.py"))
 
 CAPTIONS = {
     "": "Posterior means and intervals, by DLE and by NUTS",
+    "_clusters": "Intervals with each patient as a cluster, and with independent visits",
     "_density": "The fitted density over a histogram of the data",
     "_links": "The links that were chosen, as a graph",
+    "_maps": "The yields of the trial, next to a simulation from the fit",
     "_profile": "Each parameter's profile, against its Gaussian approximation",
     "_ratio": "The estimated ratio of the data's density to the model's",
 }
