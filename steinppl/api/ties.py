@@ -7,8 +7,8 @@ import numpy as np
 
 from steinppl.api.arguments import ClusterLabels, Graph
 from steinppl.arrays import Names
-from steinppl.checks.fields import require_symmetry
 from steinppl.checks.indices import check_indices
+from steinppl.checks.symmetry import require_symmetry
 from steinppl.data.dependence import Lags, Neighbours
 from steinppl.data.edges import match_graphs, read_edges
 from steinppl.data.field import Field

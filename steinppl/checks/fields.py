@@ -1,4 +1,4 @@
-"""A field's pair factors must suit its graphs, and the whole field must have a finite integral."""
+"""Whether a whole field has a finite integral."""
 
 import functools
 from collections.abc import Iterator
@@ -10,12 +10,10 @@ from jaxtyping import Float
 from scipy.sparse import linalg
 
 from steinppl.arrays import Array, Mask, Matrix, Theta, Thetas, Vector
-from steinppl.checks.candidate import SAMPLE_ROWS, Candidate, each_replicate
-from steinppl.data.edges import describe_graph
+from steinppl.checks.candidate import Candidate, each_replicate
 from steinppl.data.evaluate import evaluate
-from steinppl.data.field import Field, Joint, Sites
-from steinppl.errors import FitWarning, ModelError, warn
-from steinppl.language.points import from_free, nudged
+from steinppl.data.field import Joint, Sites
+from steinppl.errors import FitWarning
 from steinppl.runtime import TINY, compiled
 
 IMPROPER = (
@@ -24,8 +22,6 @@ IMPROPER = (
 )
 REMEDY = "Give the variable an upper bound, or the dependence a support that keeps it proper."
 
-_ROUNDING = 1e-9
-"""A difference between an edge's two directions that is below this share of the factor is none."""
 _FAR, _FURTHER = 1e5, 1e7
 """Two distances along a ray, in scales. By then a square outgrows x log x, and some digits
 remain."""
@@ -37,35 +33,6 @@ _ALONG, _PARABOLIC = range(-3, 4), 1e-6
 """Steps along a ray, and how nearly equal the second differences of a parabola are at them."""
 _LANCZOS = 24
 """How many vectors Lanczos's method keeps. More would cost memory, and fewer would cost passes."""
-
-
-def require_symmetry(field: Field, z: Matrix) -> None:
-    """A pair factor must not depend on an order that the edges lack, or have by accident."""
-    site, random = field.pairs.site, np.random.default_rng(0)
-    origin = from_free(site.parameters, np.zeros((1, site.parameters.free)))
-    theta = nudged(site.parameters, origin).theta
-    for (name, edges), each in zip(field.graphs.items(), field.interactions, strict=True):
-        if edges.directed and edges.meant:
-            continue
-        ends = z[edges.ends[random.integers(len(edges.ends), size=SAMPLE_ROWS)].T]
-        space = site.space(ends)
-        free = random.normal(size=(*ends.shape[:2], len(space.axes)))
-        whole = np.clip(np.round(2 * free), *space.axis_limits())
-        x = space.embed(np.where(np.equal(space.axes, "integer"), whole, free))[0]
-        rows = each.covariates(ends, np.ones(ends.shape[:2]), x[::-1], ends[::-1])
-        one, other = evaluate(each.model, theta, x, np.asarray(rows))
-        if not np.all(np.isclose(one, other, _ROUNDING, _ROUNDING) | np.isnan(one + other)):
-            outputs = zip(site.structure.factor_names, site.structure.outputs.factors, strict=True)
-            names = [repr(n) for n, output in outputs if output in field.pairs.outputs[name]]
-            found = (
-                f"pair factor ({', '.join(names)}) is not symmetric: it changes when a row and its "
-                "neighbour change places. Move any term of one site to a factor of its own, or add "
-                "the same term with the two swapped. If the direction is meant, give a "
-                "networkx.DiGraph."
-            )
-            if not edges.directed:
-                raise ModelError(f"{describe_graph(name)} is undirected, but its {found}")
-            warn(f"{describe_graph(name)} is read as (row, neighbour), and its {found}")
 
 
 @compiled

@@ -12,8 +12,8 @@ from steinppl.checks.review import review
 from steinppl.checks.search import require_rows
 from steinppl.data.field import Field
 from steinppl.data.problem import Problem
-from steinppl.dependence.errors import Dependent, allow_for_dependence, dependent_statistic
 from steinppl.dependence.reweighing import reweighed
+from steinppl.dependence.variance import Dependent, allow_for_dependence, dependent_statistic
 from steinppl.dle import misfit
 from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
 from steinppl.dle.default import find_root, pseudo_likelihood

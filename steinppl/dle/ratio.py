@@ -10,7 +10,7 @@ from scipy import special
 from steinppl.arrays import ByRow, Counts, Matrices, Matrix, Scalars, Vector, Vectors
 from steinppl.data.blocks import Block, Rows, kernel
 from steinppl.data.problem import Problem
-from steinppl.dependence.errors import side_by_side
+from steinppl.dependence.variance import side_by_side
 from steinppl.dle.conditions import SteinFeatures
 from steinppl.language.points import Point
 from steinppl.runtime import TINY

@@ -11,8 +11,8 @@ from steinppl.arrays import Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.dependence.errors import allow_for_dependence
 from steinppl.dependence.reweighing import reweighed
+from steinppl.dependence.variance import allow_for_dependence
 from steinppl.engines.base import Engine
 from steinppl.normalizers.base import Inaccurate
 from steinppl.normalizers.likelihood import Likelihood, row_gradients

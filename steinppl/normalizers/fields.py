@@ -27,8 +27,8 @@ from steinppl.checks.fields import log_kernels
 from steinppl.data.field import Joint
 from steinppl.language.description import Description
 from steinppl.runtime import compiled, record
-from steinppl.simulation.fields import Fields, Run
 from steinppl.simulation.gibbs import Probes
+from steinppl.simulation.settling import Fields, Run
 
 _WALL = 20.0
 """Where Z is infinite, its log is raised by this and slopes upwards. NUTS then turns back, and

@@ -19,8 +19,8 @@ from steinppl.normalizers.fields import Simulated
 from steinppl.posterior.estimate import Estimate, Samples
 from steinppl.posterior.mode import Gaussian, find_mode
 from steinppl.posterior.sampling import doubt_samples, sample_posterior
-from steinppl.simulation.fields import UNMIXED, Chains
 from steinppl.simulation.gibbs import Probes, Sampler
+from steinppl.simulation.settling import UNMIXED, Chains
 from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import gaussian_penalty

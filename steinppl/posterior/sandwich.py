@@ -8,7 +8,7 @@ from steinppl.arrays import ByRow, Matrices
 from steinppl.checks.candidate import Assumes, Candidate, Search
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.dependence.errors import allow_for_dependence, side_by_side
+from steinppl.dependence.variance import allow_for_dependence, side_by_side
 from steinppl.language.points import Point
 from steinppl.posterior.estimate import Estimate
 from steinppl.solve.covariance import godambe_information, rows_variance

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.dependence.clusters import membership
-from steinppl.dependence.errors import row_groups
+from steinppl.dependence.variance import row_groups
 from steinppl.language.points import Point
 from steinppl.solve.linalg import whitener
 from steinppl.solve.priors import own_scale_penalty
