@@ -125,6 +125,20 @@ def test_entries_that_repeat_others_or_do_nothing_stay_zero(support, rng):
     np.testing.assert_array_equal(np.sign(estimate(result)[25:]), (expected + expected.T).ravel())
 
 
+def test_an_entry_at_its_bound_is_credited_with_the_deviance_there(rng):
+    @sp.model
+    def bounded():
+        mean = sp.param("mean", shape=3, support=sp.constraints.interval(-0.2, 0.2))
+        sp.factor("normal", -((sp.observed("x") - mean) ** 2) / 2)
+
+    x = rng.normal(size=(400, 3)) / 2
+    x += [0.5, 0, 0] - x.mean(0)
+    # The best point of the path has no standard error, so the first is taken.
+    fit = sp.fit(bounded, x, sp.SparseDLE("mean", penalty=1e6))["fit"]
+    deviance, cost = 400 * ((0.5 - 0.2) ** 2 - 0.5**2), np.log(400) + 2 * np.log(3)
+    np.testing.assert_allclose(fit["ebic"].min(), deviance + cost, rtol=0.01)
+
+
 def test_an_empty_cell_needs_a_prior(rng):
     x = chain_of_bits(rng, 300, 4)
     x[:, 3] = x[:, 2]
