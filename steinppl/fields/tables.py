@@ -10,6 +10,7 @@ site is the change in one term.
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,9 +53,8 @@ def add_up(owner: Indices, table: np.ndarray, count: int) -> np.ndarray:
     adding = sparse.csr_array(
         (np.ones(len(owner)), (owner, np.arange(len(owner)))), (count, len(owner))
     )
-    return (adding @ table.reshape(len(owner), np.prod(table.shape[1:]))).reshape(
-        count, *table.shape[1:]
-    )
+    flat = table.reshape(len(owner), math.prod(table.shape[1:]))
+    return (adding @ flat).reshape(count, *table.shape[1:])
 
 
 @dataclass(frozen=True)
