@@ -103,8 +103,11 @@ def main(output, small=False):
     print(table.round(3).to_string())
     figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
     shown = table[["statsmodels' least", "least coverage"]].drop(LARGE, level=0)[::-1]
-    shown.set_axis(["statsmodels", "steinppl"], axis=1).plot.barh(ax=ax, xlim=(0.7, 1))
+    for label, marker, column in zip(["statsmodels", "steinppl"], "ox", shown, strict=True):
+        ax.plot(shown[column], shown.index.map(", ".join), marker, label=label)
+    ax.axvline(0.95, color="grey", linestyle=":")
     ax.set_xlabel("least coverage of 95% intervals")
+    figure.legend(loc="outside upper right", ncols=2)
     save(figure, output, "clusters")
     return table, small
 
