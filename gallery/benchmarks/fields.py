@@ -2,7 +2,6 @@
 
 import functools
 import multiprocessing
-import resource
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +14,7 @@ from scipy import special
 import steinppl as sp
 from gallery.benchmarks import field_cases as cases
 from gallery.benchmarks.peers import logistic_regression
+from gallery.benchmarks.workloads import peak
 from gallery.common import run, save
 
 CASES = {
@@ -95,7 +95,7 @@ def time_lattice(side, peer):
     else:
         estimate = sp.fit(cases.ising(), {"y": y}, graph=edges)["fit"]["estimate"]
     seconds = time.perf_counter() - start
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, estimate.item()
+    return seconds, peak(), estimate.item()
 
 
 def scaling(sides):
@@ -119,7 +119,9 @@ def main(output, small=False):
     print(times.round(4).to_string())
     figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
     shown = table[["pseudo-likelihood's", "efficiency"]][::-1]
-    shown.set_axis(["pseudo-likelihood", "DLE"], axis=1).plot.barh(ax=ax, xlabel="least efficiency")
+    shown.columns = ["pseudo-likelihood", "DLE"]
+    shown.plot.barh(ax=ax, xlabel="least efficiency", legend=False)
+    figure.legend(loc="outside upper right", ncols=2)
     save(figure, output, "fields")
     return table, exact, times, small
 
@@ -134,6 +136,7 @@ def check(results):
         return
     assert table["least coverage"].min() >= 0.92 and table["most"].max() <= 0.97
     assert (table["efficiency"][:2] >= [0.8, 0.55]).all()
+    assert times["GB"].iloc[0] < times["GB"].iloc[-1] < 2
     assert table["5% test rejects"].max() < 0.09
 
 
