@@ -1,10 +1,8 @@
 """Markov random fields: efficiency and coverage, agreement with exact answers, and time."""
 
 import functools
-import multiprocessing
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +12,7 @@ from scipy import special
 import steinppl as sp
 from gallery.benchmarks import field_cases as cases
 from gallery.benchmarks.peers import logistic_regression
-from gallery.benchmarks.workloads import peak
+from gallery.benchmarks.workloads import in_fresh_process, peak
 from gallery.common import run, save
 
 CASES = {
@@ -99,11 +97,10 @@ def time_lattice(side, peer):
 
 
 def scaling(sides):
-    context, rows = multiprocessing.get_context("spawn"), {}
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for side in sides:
-            own, peer = (pool.submit(time_lattice, side, peer).result() for peer in (False, True))
-            rows[side**2] = *own, *peer, own[0] / peer[0]
+    rows = {}
+    for side in sides:
+        own, peer = (in_fresh_process(time_lattice, side, peer) for peer in (False, True))
+        rows[side**2] = *own, *peer, own[0] / peer[0]
     columns = ["seconds", "GB", "estimate"]
     columns += [f"scikit-learn's {name}" for name in columns] + ["ratio of times"]
     return pd.DataFrame(rows, columns).T.rename_axis("sites")

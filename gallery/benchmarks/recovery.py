@@ -16,8 +16,7 @@ from sklearn import linear_model
 
 import steinppl as sp
 from gallery.benchmarks.peers import logistic_lasso
-from gallery.benchmarks.speed import in_fresh_process
-from gallery.benchmarks.workloads import peak
+from gallery.benchmarks.workloads import in_fresh_process, peak
 from gallery.common import run, save
 
 ROWS, PENALTIES = 1000, 30

@@ -1,8 +1,6 @@
 """Time and memory of the whole public call, beside other programs for the same jobs."""
 
 import contextlib
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import matplotlib.pyplot as plt
@@ -33,11 +31,6 @@ FRESH = {
     "Ising model, 100 items": (jobs.ising, (100,), 0),
 }
 ALWAYS = [*list(FRESH)[:2], "Gamma, default features", "Gamma, plain NumPyro"]
-
-
-def in_fresh_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def against(slow, fast, rounds, each):
@@ -135,7 +128,9 @@ def plot_networks(output, small, largest):
 
 def main(output, small=False):
     names = [name for name in FRESH if name in ALWAYS or not small]
-    table = pd.DataFrame({name: in_fresh_process(jobs.profile, *FRESH[name]) for name in names}).T
+    table = pd.DataFrame(
+        {name: jobs.in_fresh_process(jobs.profile, *FRESH[name]) for name in names}
+    ).T
     answers = table.pop("answer")
     print(table.astype(float).round(4).to_string())
     first, later = table["first (s)"], table["repeated (s)"]
@@ -158,7 +153,7 @@ def main(output, small=False):
     print(pd.Series(ratios).round(1).to_string())
     print(f"The same estimator by other programs differs by at most {max(gaps):.1e}.")
     count = 2 if small else 40
-    seconds, *added = in_fresh_process(jobs.edits, count)
+    seconds, *added = jobs.in_fresh_process(jobs.edits, count)
     print(f"A fit with one more covariate takes {seconds:.2f} s.", end=" ")
     print(f"{count} of them add {added[0]:.2f} GB, and {2 * count} add {added[1]:.2f} GB.")
     plot_growth(output, small)

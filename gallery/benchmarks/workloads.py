@@ -1,10 +1,12 @@
 """The jobs of the speed benchmark. Each gives a function that runs it and returns estimates."""
 
+import multiprocessing
 import re
 import resource
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -119,6 +121,11 @@ def timed(job):
     start = time.perf_counter()
     answer = job()
     return time.perf_counter() - start, answer
+
+
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def profile(workload, arguments, repeats):
