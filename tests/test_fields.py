@@ -89,6 +89,8 @@ def test_isolated_sites_are_valid_and_say_nothing_of_the_coupling(torus, fitted)
     result = sp.fit(cases.ising(), {"y": np.r_[data["y"], np.arange(50) % 2]}, graph=edges)
     assert_within(result, estimate(fitted), 1e-3, std_error(fitted))  # The search's tolerance.
     assert result["fit"]["n_obs"] == 626
+    assert "No edge reaches 50 of the sites." in repr(sp.summary(result))
+    assert "No edge" not in repr(sp.summary(fitted))
 
 
 @pytest.mark.parametrize("line", [0, 1])

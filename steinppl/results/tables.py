@@ -15,6 +15,7 @@ from steinppl.data.gaps import COUNTS
 from steinppl.data.labels import entry_labels, shortest_times
 from steinppl.errors import DataError
 from steinppl.results.container import Result, group
+from steinppl.results.graphs import GROUP as GRAPH
 from steinppl.supports.circle import wrap
 
 _REJECTED = 0.05
@@ -174,14 +175,18 @@ def _gaps(fit: xr.Dataset) -> list[str]:
     return [f"Missing: {some(cells, 'cell')}; {'; '.join(done)}."] if cells else []
 
 
-def _dependence(fit: xr.Dataset) -> list[str]:
+def _dependence(fit: xr.Dataset, graph: xr.Dataset) -> list[str]:
     """How the rows were taken to depend on each other, if at all."""
     texts = {
         "n_clusters": "Standard errors allow for dependence within {:,} clusters.",
         "lags": "Standard errors allow for serial dependence, up to lag {:,}.",
         "n_edges": "The rows are the sites of one field, with {:,} edges.",
     }
-    return [text.format(int(fit[name])) for name, text in texts.items() if name in fit]
+    notes = [text.format(int(fit[name])) for name, text in texts.items() if name in fit]
+    # Isolated sites are valid, but they are also the only sign of a graph made for fewer rows.
+    if "edges" in graph and (alone := int(fit["n_obs"]) - np.unique(graph["edges"]).size):
+        notes.append(f"No edge reaches {alone:,} of the sites.")
+    return notes
 
 
 def summary(result: Result, *, prob: float = 0.95) -> Summary:
@@ -220,7 +225,8 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
     frame = pd.DataFrame(
         columns | {name: bounds[name].values for name in ("lower", "upper")}, labels
     )
-    notes = [f"Intervals hold {100 * prob:g}% of the posterior.", *_dependence(fit), *_gaps(fit)]
+    notes = [f"Intervals hold {100 * prob:g}% of the posterior."]
+    notes += _dependence(fit, group(result, GRAPH, optional=True)) + _gaps(fit)
     shown = fit["selected"].values.astype(bool) if "selected" in fit else np.ones(len(frame), bool)
     if "selected" in fit:
         notes.append(
