@@ -184,8 +184,10 @@ def _dependence(fit: xr.Dataset, graph: xr.Dataset) -> list[str]:
     }
     notes = [text.format(int(fit[name])) for name, text in texts.items() if name in fit]
     # Isolated sites are valid, but they are also the only sign of a graph made for fewer rows.
-    if "edges" in graph and (alone := int(fit["n_obs"]) - np.unique(graph["edges"]).size):
-        notes.append(f"No edge reaches {alone:,} of the sites.")
+    if "edges" in graph:
+        degrees = np.bincount(graph["edges"].values.ravel(), minlength=int(fit["n_obs"]))
+        if isolated := np.sum(degrees == 0):
+            notes.append(f"No edge reaches {isolated:,} of the sites.")
     return notes
 
 
