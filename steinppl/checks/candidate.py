@@ -127,6 +127,8 @@ class Candidate:
     """Whether the test of fit rejects so strongly that it finds no density ratio."""
     coarse: bool = False
     """Whether the estimate depends on how its long steps are spaced."""
+    cut_off: bool = False
+    """Whether the estimate is that of the density cut off near the data."""
     rugged: bool = False
     """Whether the search met so many optima that it has probably missed some."""
     finite: bool = False

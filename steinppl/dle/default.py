@@ -81,7 +81,7 @@ def pseudo_likelihood(problem: Problem, thorough: bool, level: int) -> tuple[Roo
 
 
 def _as_found(root: Root, long: LongFit) -> Root:
-    root = replace(root, settled=long.settled, rugged=long.explored.rugged)
+    root = replace(root, settled=long.settled, cut_off=long.cut_off, rugged=long.explored.rugged)
     return replace(root, conclusive=long.explored.conclusive, finite=long.finite)
 
 
@@ -102,7 +102,8 @@ def _from_sample(problem: Problem, sample: Thinned) -> Root | None:
     if problem.table.count[0] < _MANY_ROWS or problem.structure.binary.all():
         return None
     long = _by_long_steps(layout, pilot, False, 0)
-    sound = long.minimum.converged[0] and long.settled and not long.explored.rugged
+    doubted = long.explored.rugged or long.cut_off
+    sound = long.minimum.converged[0] and long.settled and not doubted
     return like_long_steps(problem, sample, layout, pilot, long) if sound else None
 
 

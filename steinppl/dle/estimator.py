@@ -175,10 +175,9 @@ def _default_fit(problem: Problem, root: Root) -> Fit:
     """The fit at a root, for independent rows, and not yet tested."""
     found, prior = root.minimum, prior_penalty(problem.model)(root.minimum.point)
     precision = godambe_information(root.jacobian, root.variance) + prior.hessian
-    search, coarse = Search.of(found, root.start, precision), not root.settled
-    candidate = Candidate(
-        problem, found.point, root.assumes, search, coarse=coarse, rugged=root.rugged
-    )
+    search = Search.of(found, root.start, precision)
+    candidate = Candidate(problem, found.point, root.assumes, search, rugged=root.rugged)
+    candidate = replace(candidate, coarse=not root.settled, cut_off=root.cut_off)
     labels = [f"efficient[{k}]" for k in range(problem.model.parameters.free)]
     test, curvature = Ratio.absent(problem, len(labels)), None if root.empirical else root.jacobian
     return Fit(

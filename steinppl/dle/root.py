@@ -87,6 +87,7 @@ class Root:
     empirical: bool = False
     """Whether that objective is the paper's nℓ."""
     settled: bool = True
+    cut_off: bool = False
     rugged: bool = False
     finite: bool = False
     conclusive: bool = True

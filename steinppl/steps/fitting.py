@@ -45,8 +45,12 @@ _STEPS, _SHORTEST = 80, 1e-10
 """The trials, and the share of a Newton step, at which the search for the estimate gives up."""
 _CLOSELY, _EXACTLY = 1e-8, 1e-14
 """The tolerances, per parameter for placing the next steps, and in all for the estimate."""
-_ROUNDS = 10
-"""The most times that the steps are placed anew. Twice is usual."""
+_ROUNDS, _FAILURES = 10, 1
+"""The most times that the steps are placed anew, where twice is usual, and the most times in a row
+that they are placed for a search that failed."""
+
+_UNSEEN = 0.1
+"""Members at which the fit expects fewer rows than this, in all, would seldom have shown one."""
 _COUNTED_ROWS = 1000
 """Cells of counts leave a bias, of about a tenth of a standard error at level 1 with so many rows.
 Each level divides it by four, and so allows sixteen times the rows."""
@@ -67,6 +71,11 @@ class LongFit:
     explored: Explored
     settled: bool
     """False if the estimate was still moving a long way when the steps were last placed."""
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether the density could be fitted only by cutting it off near the data."""
+        return any(sweep.near for sweep in self.steps.sweeps)
 
     @property
     def information(self) -> Matrices:
@@ -106,7 +115,7 @@ def moves_whole_row(layout: Layout, rows: float) -> bool:
 def choose_sweeps(layout: Layout) -> list[Sweep]:
     """Steps that move the whole row at once if that is affordable, and else a line at a time."""
     problem = layout.data.problem
-    _ = layout.data.reach  # All processes must find this together, even one with no row to use.
+    _ = layout.data.windows  # All processes must find these together, even one with no row.
     if moves_whole_row(layout, problem.table.count[0]):
         return layout.joint()
     if problem.is_network:  # An oblique step touches every parameter, and would cost the most.
@@ -117,43 +126,67 @@ def choose_sweeps(layout: Layout) -> list[Sweep]:
 def fit_long_steps(
     layout: Layout, steps: LongSteps, thorough: bool = False, starts: Sequence[Point] = ()
 ) -> LongFit:
-    """Explore, and then centre the steps on the fit and make them finer, until it stays put."""
+    """Explore near the data, and then refine across the whole support.
+
+    Parameters at which the density has no normaliser are a wall, as a positive link between two
+    counts is. Far members have no mass on one side of it and all of the mass on the other, so the
+    information gives no sign of it, and Newton's steps stop there. Near the data there is no wall.
+    """
     stage("searching")
-    explored = explore(layout, steps, thorough, list(starts))
+    near = steps.kept_near()
+    explored = explore(layout, near, thorough, list(starts))
     stage("solving")
-    closely = _CLOSELY * layout.data.model.parameters.free
-    found, move = climb(steps, explored.best.point, closely), 0.0
-    if steps.gaussian and found.status[0] == Status.UNDEFINED:  # A variance is negative.
-        lattices = LongSteps(
-            [replace(sweep, gaussian=False) for sweep in steps.sweeps], steps.level
-        )
-        return fit_long_steps(layout, lattices, thorough, starts)
-    iterations = explored.best.iterations + found.iterations
+    whole = _refine(steps, explored, explored.best)
+    if steps.gaussian and whole.minimum.status[0] == Status.UNDEFINED:  # A variance is negative.
+        lattices = [replace(sweep, gaussian=False) for sweep in steps.sweeps]
+        return fit_long_steps(layout, LongSteps(lattices, steps.level), thorough, starts)
+    if whole.minimum.converged[0] or near is steps:
+        return whole
+    # The rough answer may be just beyond a wall, and the precise one just inside it.
+    cut_off = _refine(near, explored, explored.best)
+    if cut_off.minimum.converged[0]:
+        whole = _refine(cut_off.steps.kept_near(False), explored, cut_off.minimum)
+    if not whole.minimum.converged[0]:  # A wide density can look flat from near the data.
+        explored = explore(layout, steps, thorough, list(starts))
+        whole = _refine(steps, explored, explored.best)
+    return cut_off if cut_off.minimum.converged[0] and not whole.minimum.converged[0] else whole
+
+
+def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
+    """Centre the steps on the fit and make them finer, until it stays put."""
+    problem = steps.data.problem
+    closely = _CLOSELY * problem.model.parameters.free
+    found, move = climb(steps, start.point, closely), 0.0
+    iterations, failures = start.iterations + found.iterations, 0
     for count in range(_ROUNDS):
         # After a long move the steps were in the wrong place, and need not be any finer.
         finer = not count or move < _FAR_MOVED
-        needed = not (count or layout.data.problem.is_network) or _cells_bias(steps)
-        if steps.exhaustive or found.status[0] == Status.UNDEFINED:
+        needed = not (count or problem.is_network) or _cells_bias(steps)
+        failures = 0 if found.converged[0] else failures + 1
+        if steps.exhaustive or found.status[0] == Status.UNDEFINED or failures > _FAILURES:
             break
         if finer and not (needed or _affordable(steps)):
             break
         sweeps = [focus(sweep, found.point.theta[0], 1) for sweep in steps.sweeps]
         steps, before = LongSteps(sweeps, steps.level + finer), found.quadratic
         here = steps.penalised(found.point)
-        found, move = climb(steps, found.point, closely), here.distance[0] / here.gradient.size
+        found = climb(steps, found.point, closely)
+        # Twice the fall in the loss is the squared move, even where the information misleads.
+        move = 2 * (here.value - found.quadratic.value)[0] / here.gradient.size
         iterations = iterations + found.iterations
-        if finer and _gained_little(steps, before, here) and not _cells_bias(steps):
+        if finer and _gained_little(steps, before, here, move) and not _cells_bias(steps):
             break
     if found.converged[0] and steps.complete:
         found = climb(steps, found.point)
+    if found.converged[0] and _rests_on_the_unseen(steps, found.point):
+        found = found._replace(status=np.array([Status.STALLED]))
     settled = steps.exhaustive or not move > _FAR_MOVED
     return LongFit(steps, found._replace(iterations=iterations), explored, settled)
 
 
-def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic) -> bool:
+def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic, move: float) -> bool:
     """Whether the last level changed neither the estimate nor its information by much."""
     first, root = steps.sweeps[0], whitener(after.hessian)
-    move = after.distance[0] / after.gradient.size
     gain = np.linalg.norm(np.nan_to_num(root.mT @ (after.hessian - before.hessian) @ root)[0], 2)
     # The more that the steps have grown, the smaller a share of that gain is left to be had. The
     # loss falls like the square of their number, and the thresholds are for a doubling.
@@ -181,6 +214,22 @@ def _affordable(steps: LongSteps) -> bool:
     rows = data.problem.table.team.sum(np.array(np.count_nonzero(data.weights)))
     most = _MOST_IN_NETWORK if data.problem.is_network else _MOST_MEMBERS
     return size <= _FINEST and size * rows <= most
+
+
+def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
+    """Whether most of some parameter's information is from far members, where no row would be.
+
+    At a wall, a sliver of mass on those members balances the gradient of all the rows.
+    """
+    far, rows = np.zeros(steps.data.model.parameters.size), np.zeros(())
+    whole = np.zeros_like(far)
+    for piece in steps.at(point) if steps.kept_near() is not steps else ():
+        expected, squares = piece.expected, piece.scores**2
+        rows += np.sum(expected, where=piece.orbits.far)
+        whole[piece.entries] += np.tensordot(squares, expected)
+        far[piece.entries] += np.tensordot(squares, expected * piece.orbits.far)
+    far, whole, rows = steps.data.problem.table.team.sum((far, whole, rows))
+    return bool(rows < _UNSEEN and (far > whole / 2).any())
 
 
 def climb(

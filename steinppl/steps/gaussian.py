@@ -38,7 +38,8 @@ class GaussianPiece(Piece):
         steps = sweep.scale[sweep.context[rows]] * [0, -_SPACING, _SPACING]
         free = data.free[rows, None] + steps[..., None] * sweep.directions
         x, log_volume = data.model.space(data.z[rows, None]).embed(free)
-        orbits = Orbits(x, data.z[rows], log_volume + 0 * steps, rows, each, 0 * each)
+        far = np.zeros((len(rows), 1), bool)
+        orbits = Orbits(x, data.z[rows], log_volume + 0 * steps, far, rows, each, 0 * each)
         return cls(index, sweep, orbits, data.problem.sparsity.rows(x, orbits.z))
 
     def _losses(self, values: Members) -> Vector:

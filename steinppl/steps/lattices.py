@@ -151,8 +151,10 @@ class Cells(NamedTuple):
         forms = between, self.low - 0.5 + np.exp(place), self.high + 0.5 - np.exp(-place)
         return np.select([up & down, up, down], forms, place)
 
-    def edges(self, centre: Members, scale: Members, cells: int, span: Vector) -> Members:
-        """The first value of each cell, and the end of the last. They cover the values in `span`.
+    def edges(
+        self, centre: Members, scale: Members, cells: int, span: Vector, window: Vector
+    ) -> Members:
+        """The first value of each cell, and the end of the last, from `span` out to the `window`.
 
         Cells have equal mass under the reference, but none is narrower than one value. A value on
         a bound has a cell to itself, since that is where excess zeros and hurdles are.
@@ -168,11 +170,13 @@ class Cells(NamedTuple):
         level, middle = edges - steps, cells // 2
         level[:, middle:] = np.maximum.accumulate(level[:, middle:], 1)
         level[:, middle::-1] = np.minimum.accumulate(level[:, middle::-1], 1)
-        top = np.maximum(self.high + 1 - cells, self.low)
-        level = np.clip(level, self.low, top)
-        level[:, :2] = np.where(np.isfinite(self.low), self.low, level[:, :2])
-        level[:, -2:] = np.where(np.isfinite(self.high), top, level[:, -2:])
-        return np.minimum(level + steps, self.high + 1)
+        low = np.maximum(self.low, min(window[0], span[0]))
+        high = np.minimum(self.high, max(window[1], span[1]))
+        top = np.maximum(high + 1 - cells, low)
+        level = np.clip(level, low, top)
+        level[:, :2] = np.where(np.isfinite(low) & (low == self.low), low, level[:, :2])
+        level[:, -2:] = np.where(np.isfinite(high) & (high == self.high), top, level[:, -2:])
+        return np.minimum(level + steps, high + 1)
 
 
 def locate_in_cells(edges: Members, value: Vector) -> tuple[Int[np.ndarray, "orbits"], Vector]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -61,6 +62,16 @@ class LongSteps:
     def shared(self) -> bool:
         """Whether all the rows have the same orbit, which is the whole support."""
         return self.complete and not self.data.z.shape[1] and self.exhaustive
+
+    def kept_near(self, near: bool = True) -> "LongSteps":
+        """The same steps with their members `near` the data, or across the whole support."""
+        differ = (self.data.windows.near != self.data.windows.whole).any(0)
+        sweeps = [
+            replace(sweep, near=near) if differ[sweep.axes].any() and not sweep.gaussian else sweep
+            for sweep in self.sweeps
+        ]
+        same = all(new.near == old.near for new, old in zip(sweeps, self.sweeps, strict=True))
+        return self if same else LongSteps(sweeps, self.level, self.rows, self.exploring)
 
     def chain(self, point: Point) -> Chain:
         return Chain.at(self.data.model.parameters, point)

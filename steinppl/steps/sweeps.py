@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.problem import Problem
@@ -24,6 +24,10 @@ moments to six digits. It falls as this power of the dimensions, to 0.7 for five
 _BEYOND = 30.0
 """How far a log or a logit may go past the data, or as far again as they span. A density that has
 mass left there has shown it, and further out the model's numbers overflow."""
+_NEAR_COUNTS, _NEAR_LOG = 8.0, np.log(10)
+"""Near the data is as far again as they span. That is at least so many counts, which fill the
+coarsest orbit, and at most a factor of ten, since a model is often linear in the value itself."""
+
 _AT_ONCE = 2**20
 """How many cells are held in memory together."""
 _GAUSSIAN_MEMBERS = 4
@@ -119,18 +123,30 @@ class DistinctRows:
         return [lattice, *np.where(every, self.values[integer], single).astype(int).tolist()]
 
     @functools.cached_property
-    def reach(self) -> tuple[Vector, Vector]:
-        """The least and greatest value that a member may have in each free coordinate."""
+    def windows(self) -> "Windows":
         used, team = self.weights[:, None] > 0, self.problem.table.team
         low = team.gather(self.free.min(0, where=used, initial=np.inf)).min(0)
         high = team.gather(self.free.max(0, where=used, initial=-np.inf)).max(0)
-        logs = (self.kinds == "line") & ~self.model.space(self.z[:1]).linear_axes
-        margin = np.where(logs, np.maximum(high - low, _BEYOND), np.inf)
-        return low - margin, high + margin
+        span, lines = high - low, self.kinds == "line"
+        logs = lines & ~self.model.space(self.z[:1]).linear_axes
+        counts = (self.kinds == "integer") & (self.values > _ENUMERATED) & ~self.unordered
+        whole = np.where(logs, np.maximum(span, _BEYOND), np.inf)
+        near = np.where(
+            lines & (span > 0), np.minimum(span, np.where(logs, _NEAR_LOG, span)), whole
+        )
+        near = np.where(counts, np.maximum(span, _NEAR_COUNTS), near)
+        return Windows(*(np.array([low - margin, high + margin]) for margin in (near, whole)))
 
     def mean(self, values: np.ndarray) -> Vector:
         table = self.problem.table
         return table.team.sum(self.weights @ values) / table.count[0]
+
+
+class Windows(NamedTuple):
+    """Ranges that members are kept to: the least and the greatest value in each free coordinate."""
+
+    near: Float[np.ndarray, "2 axes"]
+    whole: Float[np.ndarray, "2 axes"]
 
 
 class Orbits(NamedTuple):
@@ -139,6 +155,8 @@ class Orbits(NamedTuple):
     x: Float[np.ndarray, "orbits members coordinates"]
     z: Float[np.ndarray, "orbits covariates"]
     log_weights: Members
+    far: Bool[np.ndarray, "orbits members"]
+    """Which members are not near the data."""
     rows: Indices
     orbit: Indices
     member: Indices
@@ -167,6 +185,8 @@ class Sweep:
     valleys: tuple[lattices.Valleys, ...]
     gaussian: bool = False
     """Whether the distribution along it is known in closed form, and needs no lattice."""
+    near: bool = False
+    """Whether its members are kept near the data. The density is then cut off there."""
 
     @functools.cached_property
     def moved(self) -> Indices:
@@ -187,6 +207,10 @@ class Sweep:
     def integer(self) -> Indices:
         """The integer directions. Their cells are combined in every way."""
         return np.flatnonzero(self.data.kinds[self.axes] == "integer")
+
+    @property
+    def window(self) -> Float[np.ndarray, "2 axes"]:
+        return self.data.windows.near if self.near else self.data.windows.whole
 
     def sizes(self, level: int) -> list[int]:
         return self.data.orbit_sizes(self.axes, level)
@@ -217,7 +241,8 @@ class Sweep:
         centre, scale = (array[distinct, direction, None] for array in (self.centre, self.scale))
         seen = self.position[:, direction]
         span = np.array([seen.min(), seen.max()])
-        return self.counts(direction, distinct).edges(centre, scale, cells, span)[which]
+        window = self.window[:, self.axes[direction]]
+        return self.counts(direction, distinct).edges(centre, scale, cells, span, window)[which]
 
     def in_wide_cells(self, level: int) -> Mask:
         """Which rows have a count that shares its cell with other values."""
@@ -248,16 +273,16 @@ class Sweep:
             (first, first) if self.smooth.size else distinct_rows(np.c_[contexts, offsets])
         )
         own = (member, position) if self.smooth.size else None
-        _, x, log_weights = self._members(contexts[first], offsets[first], sizes, own)
+        _, x, log_weights, far = self._members(contexts[first], offsets[first], sizes, own)
         x[orbit, member] = self.data.x[rows]
-        return Orbits(x, self.data.z[rows[first]], log_weights, rows, orbit, member)
+        return Orbits(x, self.data.z[rows[first]], log_weights, far, rows, orbit, member)
 
     def survey(self, contexts: Indices, level: int) -> tuple[np.ndarray, np.ndarray, Members]:
         """Members that no row has a say in: their positions, their values and their log weights."""
         sizes = self.sizes(level)
         offsets = np.full((len(contexts), len(self.axes)), 0.5)
         offsets[:, self.smooth] /= sizes[0]
-        return self._members(contexts, offsets, sizes, None)
+        return self._members(contexts, offsets, sizes, None)[:3]
 
     def _strides(self, size: int) -> Vector:
         return lattices.generator(size, len(self.smooth)) / size
@@ -268,7 +293,7 @@ class Sweep:
         offsets: Matrix,
         sizes: list[int],
         own: tuple[Indices, Matrix] | None,
-    ) -> tuple[np.ndarray, np.ndarray, Members]:
+    ) -> tuple[np.ndarray, np.ndarray, Members, np.ndarray]:
         """`own` is each orbit's row: its member, and a position that rounding must not move."""
         grid = np.indices(sizes).reshape(len(sizes), -1)
         position = np.empty((len(contexts), grid.shape[1], len(self.axes)))
@@ -297,9 +322,16 @@ class Sweep:
         # Far out in a log or a logit, a member can overflow, or be rounded on to the boundary.
         lost, clearance = ~np.isfinite(log_weights + x.sum(-1)), space.clearance(x)
         if clearance is not None:
-            low, high = self.data.reach
-            lost |= ~(clearance > 0).all(-1) | ((free < low) | (free > high)).any(-1)
+            lost |= ~(clearance > 0).all(-1)
+        far = self._outside(free, self.data.windows.near)
+        lost |= far if self.near else self._outside(free, self.window)
         if own is not None:
             lost[np.arange(len(lost)), own[0]] = False
         x = np.where(lost[..., None], self.data.x[rows, None], x)
-        return position, x, np.where(lost, -np.inf, log_weights)
+        return position, x, np.where(lost, -np.inf, log_weights), far
+
+    def _outside(self, free: np.ndarray, window: Matrix) -> Bool[np.ndarray, "orbits members"]:
+        found = np.zeros(free.shape[:2], bool)
+        for axis in np.flatnonzero(self.directions.any(0) & np.isfinite(window[0])):
+            found |= (free[..., axis] < window[0, axis]) | (free[..., axis] > window[1, axis])
+        return found
