@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from steinppl.arrays import ByRow, HostCovariates, HostFree, HostTheta, Indices, Mask, Vector
 from steinppl.checks.candidate import Candidate, Findings
-from steinppl.data.evaluate import evaluate
+from steinppl.checks.growth import EXPLODED, free_log_density, growing_together, no_normaliser
 from steinppl.errors import FitWarning
 from steinppl.language.description import Description
 from steinppl.language.structure import Bound, Structure
@@ -29,8 +29,6 @@ _LOG_RANGE = 24.0
 """How far a log or logit coordinate is followed, before rounding takes over."""
 _VANISHED = -12.0
 """A fall in log density, to six in a million, after which an edge does no harm."""
-_EXPLODED = 50.0
-"""A rise in log density that shows an improper tail, even if it overflows further out."""
 _DENSE = 0.15
 """Data stop abruptly if their outer 5% lie within this share of the interquartile range. For a
 Gaussian that share is about 1."""
@@ -67,6 +65,16 @@ _LEVEL = 1e-6
 _LEAST_POINTS = 3
 """The finite points that a line needs before it overflows, for a rise to be a trend."""
 
+_CONDITIONALS = (
+    "Until then, the estimate describes each value given the rest, but no joint distribution has "
+    "those conditionals."
+)
+_CUT_OFF = (
+    "No density with a normaliser fits best: the fit improves as mass escapes far beyond the data. "
+    "The estimate is that of the density cut off near them. Declare the bounds that the data have, "
+    "or constrain the parameters that control the tail."
+)
+
 _ByLine: TypeAlias = Int[np.ndarray, "replicates lines"]
 _LineFlags: TypeAlias = Bool[np.ndarray, "replicates lines"]
 
@@ -101,20 +109,6 @@ def _axes(structure: Structure) -> _Axes:
     )
 
 
-def _log_density(
-    model: Description,
-    theta: Float[np.ndarray, "*thetas parameters"],
-    free: Float[np.ndarray, "*rows points axes"],
-    z: HostCovariates,
-) -> Float[np.ndarray, "*rows points"]:
-    """The density of the free coordinates, which have one more axis than `z` before their last."""
-    space = model.space(z[..., None, :])
-    x, log_volume = space.embed(free)
-    low, high = space.axis_limits()
-    values = evaluate(model, theta, x, z[..., None, :]) + log_volume
-    return np.where(((free < low) | (free > high)).any(-1), -np.inf, values)
-
-
 @dataclass(frozen=True)
 class _Fitted:
     """One replicate's fitted density, and its rows in free coordinates."""
@@ -130,7 +124,7 @@ class _Fitted:
 
         def along(distances: Vector) -> Vector:
             free = self.free[row] + distances[:, None] * step
-            return _log_density(self.model, self.theta, free[None], self.z[[row]])[0]
+            return free_log_density(self.model, self.theta, free[None], self.z[[row]])[0]
 
         for _ in range(_EDGE_ROUNDS):
             grid = np.linspace(low, high, _EDGE_POINTS)
@@ -146,7 +140,7 @@ class _Fitted:
         rows = np.searchsorted(cumulative, levels * cumulative[-1])
         free = np.repeat(self.free[rows, None], len(grid), 1)
         free[..., axis] = grid
-        values = _log_density(self.model, self.theta, free, self.z[rows])
+        values = free_log_density(self.model, self.theta, free, self.z[rows])
         values = np.nan_to_num(values, nan=-np.inf)
         mass = np.exp(values - values.max(1, keepdims=True))
         return float(np.mean(mass[:, counted].sum(1) / mass.sum(1)))
@@ -239,7 +233,7 @@ def wrong_support(candidate: Candidate) -> Findings:
     if axes.followed.size:
         lines, each = _choose_lines(free, weights, axes), np.arange(len(x))[:, None]
         points = free[each, lines.rows, None] + lines.distances[..., None] * lines.steps[:, :, None]
-        values = _log_density(model, theta, points, z[each, lines.rows])
+        values = free_log_density(model, theta, points, z[each, lines.rows])
         rising, stops, last = _read_lines(values, lines, axes)
         for index, line in np.argwhere(rising):
             found[index] = found.get(index) or (
@@ -272,6 +266,10 @@ def wrong_support(candidate: Candidate) -> Findings:
                     "has much of its mass. If they are orientations or axes, recorded on one half "
                     "of their support, double each angle, or turn a random half of them round."
                 )
+    for index, names in growing_together(candidate).items():
+        found.setdefault(index, f"The fitted {no_normaliser(names)} {_CONDITIONALS}")
+    if candidate.cut_off:
+        found.setdefault(0, _CUT_OFF)
     yield from ((index, FitWarning(message)) for index, message in found.items())
 
 
@@ -286,7 +284,7 @@ def _read_lines(
     before, final = np.take_along_axis(mass, last[..., None] - [1, 0], -1).transpose(2, 0, 1)
     change = np.take_along_axis(values, last[..., None], -1)[..., 0] - values[..., 0]
     rising = (final >= before - _LEVEL) & (
-        complete | (finite >= _LEAST_POINTS) & (change > _EXPLODED)
+        complete | (finite >= _LEAST_POINTS) & (change > EXPLODED)
     )
     rising = (rising | linear & (values == np.inf).any(-1)) & lines.steps.any(-1)
     stops = linear & ~axes.whole[lines.axis] & (finite > 0) & ~complete & (change > _VANISHED)

@@ -9,6 +9,7 @@ import numpy as np
 
 from steinppl.arrays import Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate, Search
+from steinppl.checks.growth import require_normaliser
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
@@ -73,6 +74,7 @@ class MLE(Engine):
         if problem.dependence and not candidate.failed:
             candidate, counts = _with_sandwich(candidate, likelihood, hessian)
         review(candidate)
+        require_normaliser(problem, mode.point.theta)
         covariance = inverse((candidate.search or search).precision)
         estimate = Estimate(candidate.point, covariance, dependence=counts, attrs=method.attrs)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.growth import require_normaliser
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.engines.base import Engine
@@ -76,6 +77,7 @@ class NUTS(Engine):
             if not (fault := method.fault(thetas, strict=True)):
                 central = advance(problem.model.parameters, thetas[:1])
                 review(Candidate(problem, central, Assumes.NOTHING))
+                require_normaliser(problem, thetas)
                 doubt_samples(samples)
                 method.error += added
                 return Estimate(guess.point, samples=samples, attrs=method.attrs)

@@ -7,6 +7,7 @@ import numpy as np
 
 from steinppl.arrays import Counts, Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate
+from steinppl.checks.growth import require_normaliser
 from steinppl.checks.posterior import MANY_OPTIMA
 from steinppl.checks.review import review, verdicts
 from steinppl.data.problem import Problem
@@ -79,6 +80,8 @@ def first_guess(problem: Problem, assumes: Assumes) -> Gaussian:
                     review(Candidate(problem, candidate.point, Assumes.SMOOTH_SCORE), doubts=False)
                 return Gaussian(candidate.point, inverse(fit.search.precision))
             start = start if isinstance(verdict.error, FitError) else candidate.point
+            if candidate.cut_off:  # A likelihood's search would only end at the same wall.
+                require_normaliser(problem, candidate.point.theta)
     except DataError:
         pass  # Too few rows stop DLE, and need not stop a likelihood.
     review(Candidate(problem, start, assumes), doubts=False)

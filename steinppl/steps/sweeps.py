@@ -91,13 +91,7 @@ class DistinctRows:
 
     @functools.cached_property
     def coordinates(self) -> Indices:
-        """The observed coordinate that each free one moves, or the first if it moves several."""
-        return np.concatenate(
-            [
-                part.start + np.arange(len(support.axes)) * (not support.vector)
-                for support, part in self.model.space(self.z[:1])
-            ]
-        )
+        return self.model.space(self.z[:1]).coordinates
 
     @functools.cached_property
     def limits(self) -> tuple[Matrix, Matrix]:

@@ -14,6 +14,7 @@ from steinppl.arrays import (
     Columns,
     Free,
     HostObserved,
+    Indices,
     Mask,
     Matrix,
     Observed,
@@ -118,6 +119,11 @@ class Space:
     @property
     def axes(self) -> tuple[str, ...]:
         return tuple(axis for support in self.supports for axis in support.axes)
+
+    @property
+    def coordinates(self) -> Indices:
+        """The observed coordinate that each free one moves, or the first if it moves several."""
+        return np.concatenate([p.start + np.arange(len(s.axes)) * (not s.vector) for s, p in self])
 
     def embed(
         self, free: Float[Same, "*rows axes"]

@@ -1,0 +1,116 @@
+"""A density can fall along every coordinate of a row, and still have no normaliser.
+
+Two counts with a positive link θ have θxy against log x! + log y!, and the product wins when both
+are large. A count y and a Gaussian x with a link of either sign gain θ²y²/2, at x = θy. So each
+coordinate in turn is put far from the data, and the others are moved to where the density is
+highest. If it is then far above the density at the data, its integral is infinite.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from steinppl.arrays import Columns, HostCovariates, Matrices, Thetas
+from steinppl.checks.candidate import Candidate
+from steinppl.data.evaluate import evaluate
+from steinppl.data.problem import Problem
+from steinppl.errors import FitError, warn
+from steinppl.language.description import Description
+
+EXPLODED = 50.0
+"""A rise in log density that shows an improper tail, even if it overflows further out."""
+
+_FAR = 1e7
+"""A distance, in standard deviations. By then a square outgrows x log x, and some digits remain."""
+
+_RATIOS = 2.0 ** np.r_[0, -4, 2, -8, -2, -12, -6, -10, -1, 1, -3, -5, 4, -7, -9, -11, -14, 3]
+"""How far the others are tried, as multiples of that, the most telling first. Between two that are
+a factor of two apart, a parabola loses at most a ninth of its height."""
+
+_POINTS, _ROUNDS = 2**15, 3
+"""The most points in one round, which leaves a wide row fewer ratios, and the most others moved."""
+
+
+def free_log_density(
+    model: Description,
+    theta: Float[np.ndarray, "*thetas parameters"],
+    free: Float[np.ndarray, "*rows points axes"],
+    z: HostCovariates,
+) -> Float[np.ndarray, "*rows points"]:
+    """The density of the free coordinates, which have one more axis than `z` before their last."""
+    space = model.space(z[..., None, :])
+    x, log_volume = space.embed(free)
+    low, high = space.axis_limits()
+    values = evaluate(model, theta, x, z[..., None, :]) + log_volume
+    return np.where(((free < low) | (free > high)).any(-1), -np.inf, values)
+
+
+def no_normaliser(names: str) -> str:
+    return (
+        f"density cannot be normalised: it grows without bound as {names} move far out together, "
+        "as when counts attract each other. Give the variables bounds, as with "
+        "constraints.integer_interval, or give their link a support that keeps the density proper."
+    )
+
+
+def growing_together(candidate: Candidate) -> dict[int, str]:
+    """For each replicate whose density has no normaliser in this way, the coordinates at fault."""
+    _, x, z, _ = candidate.sample
+    return _growing(candidate.problem, candidate.point.theta, x, z) if x.size else {}
+
+
+def require_normaliser(problem: Problem, thetas: Thetas) -> None:
+    """A finite sum cannot show that a likelihood's normaliser is infinite, so this is checked.
+
+    The first of `thetas` is the estimate, and any others are draws far out in the posterior.
+    """
+    for index, theta in enumerate(thetas):
+        for names in _growing(problem, theta[None], problem.table.x, problem.table.z).values():
+            if not index:
+                raise FitError(f"At the parameters that fit the data, the {no_normaliser(names)}")
+            return warn(f"At some of the posterior's draws, the {no_normaliser(names)}")
+
+
+def _growing(problem: Problem, theta: Thetas, x: Columns, z: Columns) -> dict[int, str]:
+    model, space = problem.model, problem.model.space(z[0, :1])
+    coordinates, size = space.coordinates, len(space.axes)
+    endless = np.isinf([np.reshape(end, -1) for end in space.axis_limits()])
+    sides, driven = np.nonzero(endless & space.unbounded[coordinates])
+    if size < 2 or not driven.size:
+        return {}
+    free, each, lines = model.space(z).locate(x), np.arange(len(x))[:, None], np.arange(len(driven))
+    count = np.clip(_POINTS // (2 * len(x) * len(driven) * size), 1, len(_RATIOS))
+    steps = _steps(model, z, free, _FAR * _RATIOS[:count])
+    # Each line starts from the row that is furthest along it.
+    rows = np.stack([free.argmin(1), free.argmax(1)], 1)[:, sides, driven]
+    start, z = free[each, rows], z[each, rows]
+    low, high = model.space(z[:, :, None]).axis_limits()
+
+    def height(points: Float[np.ndarray, "replicates lines points axes"]) -> Matrices:
+        values = free_log_density(model, theta, np.clip(points, low, high), z)
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    level, point = height(start[:, :, None])[..., 0], start.copy()
+    point[:, lines, driven] += steps[:, sides, driven]
+    moves = (steps[..., None] * np.eye(size)).reshape(len(x), 1, -1, size)
+    moves = np.where(np.eye(size, dtype=bool)[driven, None], 0.0, moves)  # That one stays put.
+    found: dict[int, str] = {}
+    for _ in range(min(size - 1, _ROUNDS, count)):
+        trials = np.where(moves != 0, start[:, :, None] + moves, point[:, :, None])
+        values = height(trials)
+        point = trials[each, lines, values.argmax(-1)]
+        for index, line in np.argwhere((values.max(-1) > level + EXPLODED) & np.isfinite(level)):
+            moved = np.unique(coordinates[point[index, line] != start[index, line]])
+            found.setdefault(index, " and ".join(repr(problem.labels.observed[k]) for k in moved))
+    return found
+
+
+def _steps(
+    model: Description, z: Columns, free: Columns, distances: Float[np.ndarray, "distances"]
+) -> Float[np.ndarray, "replicates steps axes"]:
+    """Steps down and up by each distance. On a log scale, they multiply by it."""
+    space, spread = model.space(z[0, :1]), free.std(1, keepdims=True)
+    whole = np.equal(space.axes, "integer")
+    linear = distances[:, None] * np.where(spread > 0, spread, 1.0)
+    lengths = np.where(space.linear_axes, linear, np.log(distances)[:, None])
+    lengths = np.where(whole, np.ceil(linear), lengths)
+    return np.stack([-lengths, lengths], 2).reshape(len(free), -1, len(whole))
