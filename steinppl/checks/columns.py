@@ -1,0 +1,157 @@
+"""Observed columns that leave the rows no room: one is constant, or is a total of others.
+
+The rows then lie in a plane aᵀx = c, where no density has any mass. A model that can narrow around
+that plane does so without end, and a search takes long to show it. So it is found beforehand.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from steinppl.arrays import Indices, Mask, Matrix, Vector
+from steinppl.checks.candidate import Candidate, Findings
+from steinppl.data.evaluate import density_and_gradient, gradient_rows
+from steinppl.data.problem import Problem
+from steinppl.data.sparsity import differ
+from steinppl.errors import FitError, FitWarning
+from steinppl.solve.linalg import is_definite
+from steinppl.solve.priors import without_prior
+
+_EXACT = 1e-11
+"""A share of a column's variance that only rounding leaves, even from values kept in float32."""
+
+_SPARE_ROWS = 10
+"""With so many more rows than columns, or so many events in each, no relation holds by chance."""
+
+_PART = 1e-3
+"""A column is part of a relation if it has this share of the largest standardised coefficient."""
+
+_MISSED = 1e-3
+"""The share of a square's variation that the model's statistics may miss, and still span it."""
+
+_MOVED, _SHORT = 6, 0.01
+"""So many columns of a relation are moved, and as many others, by so many standard deviations."""
+
+_MOST_NAMED = 6
+"""About as many labels as fit on a line."""
+
+
+class Relation(NamedTuple):
+    """Σ a x is the same in every row."""
+
+    coefficients: Vector
+    described: str
+
+
+def degenerate_columns(candidate: Candidate) -> Findings:
+    """Refuse a relation that the model can narrow around, and doubt any other."""
+    several = len(candidate.structure.discrete) > 1
+    for index, relation in _relations(candidate.problem).items() if several else ():
+        one = candidate.take([index]) if len(candidate.point.theta) > 1 else candidate
+        if _can_narrow(one, relation.coefficients):
+            yield index, _refusal(relation)
+        else:
+            remedy = "The model does not know that, and takes it for further evidence. Remove it."
+            yield index, FitWarning(f"The column {relation.described}. {remedy}")
+
+
+def degenerate_failure(candidate: Candidate) -> Findings:
+    """Such a column is the likely cause of a search that failed, whatever the model is."""
+    for index, relation in _relations(candidate.problem).items():
+        if candidate.search is not None and not candidate.search.converged[index]:
+            yield index, _refusal(relation)
+
+
+def _refusal(relation: Relation) -> FitError:
+    return FitError(
+        f"The data give no finite estimate: the column {relation.described}, so the fitted density "
+        "narrows without end. Remove that column."
+    )
+
+
+def _in_relations(problem: Problem) -> Mask:
+    """The columns of numbers, but for those of a simplex or a sphere, which are bound together."""
+    space = problem.model.space(problem.table.z[0, :1])
+    alone = np.concatenate([np.full(support.size, not support.vector) for support, _ in space])
+    return alone & ~problem.structure.unordered
+
+
+def _relations(problem: Problem) -> dict[int, Relation]:
+    """One for each replicate that has any. Rows with gaps are left out."""
+    table, used = problem.table, _in_relations(problem)
+    weights = table.weights * (~problem.gaps.cells.any(-1) if problem.gaps else 1)
+    count = table.team.sum(weights.sum(1))
+    # Measured from one of its own values, a constant column is exactly zero.
+    x = table.exact[..., used]
+    x = x - table.team.gather(x[np.arange(len(x)), weights.argmax(1)])[0][:, None]
+    x = x - (table.team.sum(weights[:, None] @ x) / count[:, None, None])
+    squares = table.team.sum((x.mT * weights[:, None]) @ x)
+    suspects = ~is_definite(squares, _EXACT) & (count > 1) if used.any() else ()
+    found = {k: _relation(problem, used, squares[k], count[k]) for k in np.flatnonzero(suspects)}
+    return {int(index): relation for index, relation in found.items() if relation}
+
+
+def _relation(problem: Problem, used: Mask, squares: Matrix, count: float) -> Relation | None:
+    """From the sums of squares and products of the `used` columns, about their means."""
+    columns, size, coefficients = np.flatnonzero(used), np.sqrt(np.diag(squares)), 0.0 * used
+    discrete, names = problem.structure.discrete[used], problem.labels.observed
+    # A constant item or count is an empty cell, of which `existence` has more to say.
+    if (constant := columns[(size == 0) & ~discrete]).size:
+        coefficients[constant[0]] = 1.0
+        others = f", as is {_listed(names, constant[1:])}" * (len(constant) > 1)
+        return Relation(coefficients, f"{names[constant[0]]!r} is constant{others}")
+    varying = np.flatnonzero(size**2 > _SPARE_ROWS * discrete)
+    if count < len(varying) + _SPARE_ROWS * discrete[varying].any() + 2 or len(varying) < 2:
+        return None
+    columns, size = columns[varying], size[varying]
+    correlations = squares[np.ix_(varying, varying)] / np.outer(size, size)
+    _, order, rank, _ = linalg.lapack.dpstrf(correlations, tol=_EXACT)
+    if rank == len(columns):
+        return None
+    basis, last, slopes = order[:rank] - 1, order[rank] - 1, np.zeros(len(columns))
+    slopes[basis] = np.linalg.solve(correlations[np.ix_(basis, basis)], correlations[basis, last])
+    slopes[last] = -1.0
+    coefficients[columns] = slopes / size * (np.abs(slopes) > _PART * np.abs(slopes).max())
+    parts = np.flatnonzero(coefficients)
+    # A total is alone in its sign. Otherwise the last column is the likeliest to be derived.
+    signs = np.sign(coefficients[parts])
+    total = max(parts, key=lambda k: (np.sum(signs == np.sign(coefficients[k])) == 1, k))
+    items = _listed(names, parts[parts != total])
+    return Relation(coefficients, f"{names[total]!r} is an exact linear function of {items}")
+
+
+def _listed(names: list[str], columns: Indices) -> str:
+    shown = [repr(names[k]) for k in itertools.islice(columns, _MOST_NAMED)]
+    shown += [f"{len(columns) - _MOST_NAMED} more"] * (len(columns) > _MOST_NAMED)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def _can_narrow(candidate: Candidate, coefficients: Vector) -> bool:
+    """Whether parameters with no prior can add a multiple of −(aᵀx − c)² to the log density.
+
+    Along a short move v, that square's second difference is 2(aᵀv)². It is regressed on the second
+    differences of ∇θ log p̄, and they can if nothing is left over.
+    """
+    model, (_, (x,), (z,), _), point = candidate.model, candidate.sample, candidate.generic
+    smooth = _in_relations(candidate.problem) & ~candidate.structure.discrete
+    own = np.flatnonzero(smooth & (coefficients != 0))[:_MOVED]
+    others = np.flatnonzero(smooth & (coefficients == 0))[:_MOVED]
+    if not (own.size and len(x)):
+        return False
+    count, moving = 2 * (2 * _MOVED) ** 2, np.isin(range(x.shape[1]), np.r_[own, others])
+    rows = np.arange(count) * len(x) // count
+    sd = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]))
+    noise = np.random.default_rng(0).normal(size=(count, x.shape[1]))
+    moves = _SHORT * np.where(sd > 0, sd, 1.0) * moving * noise
+    points = gradient_rows(model, x[rows] + np.stack([-moves, 0 * moves, moves]), z[rows])
+    slopes = points.collect(density_and_gradient, model, point.theta)[0, 1:]
+    flat = np.abs(point.tangent[0]) @ ~without_prior(model, point) == 0
+    below, here, above = slopes[flat].reshape(-1, 3, count).swapaxes(0, 1)
+    inside = np.isfinite(below + here + above).all(0)
+    curvatures = np.where(differ(below + above, 2 * here), below + above - 2 * here, 0.0)[:, inside]
+    curvatures, wanted = curvatures[curvatures.any(1)], (moves[inside] @ coefficients) ** 2
+    design = (curvatures / np.linalg.norm(curvatures, axis=1, keepdims=True)).T
+    missed = wanted - design @ np.linalg.lstsq(design, wanted)[0]
+    return bool(missed @ missed < _MISSED * (wanted @ wanted))
