@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Unit, constraints
+from numpyro.distributions import Unit, censored, constraints
 
 from steinppl.arrays import HostTheta, Vector
 from steinppl.errors import DataError, ModelError
@@ -22,6 +22,11 @@ from steinppl.supports import elementwise
 from steinppl.supports.categories import Categorical
 
 _ROWS: tuple[Role, ...] = ("observed", "covariate", "neighbor")
+_CENSORED = (
+    censored.LeftCensoredDistribution,
+    censored.RightCensoredDistribution,
+    censored.IntervalCensoredDistribution,
+)
 _MOVING = "A support that moves with a parameter breaks Stein's identity: use fixed bounds."
 
 
@@ -195,6 +200,7 @@ def _sort_outputs(run: Run) -> tuple[Outputs, dict[str, Term]]:
         run.normalizer,
         tuple(arguments),
         masked,
+        tuple(name for name, term in factors.items() if isinstance(term.distribution, _CENSORED)),
     )
     return outputs, factors
 

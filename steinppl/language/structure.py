@@ -63,6 +63,8 @@ class Outputs:
     """Whether each argument of a NumPyro distribution is valid, and which argument that is."""
     masked: bool
     """Whether a factor of the kernel is under a mask."""
+    censored: tuple[str, ...]
+    """The factors of the kernel that are one of NumPyro's censored distributions."""
 
 
 @dataclass(frozen=True, eq=False)

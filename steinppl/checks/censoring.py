@@ -1,0 +1,118 @@
+"""Censoring that is written by hand, which a model of a density cannot mean.
+
+A censored row's likelihood is a probability, S(t) or F(t). Every factor is part of a density and is
+normalised again over t, which makes another model of it. The log of such a probability is monotone
+in t, and tends to exactly zero at one end whatever θ is. A model is doubted if that holds on some
+rows, and the others tend to something else.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from steinppl.arrays import Mask, Matrix, Vector
+from steinppl.checks.candidate import Candidate, Findings
+from steinppl.data.evaluate import evaluate, factors
+from steinppl.errors import FitWarning
+from steinppl.language.points import nudged
+
+_ROWS, _MOST_AXES = 128, 8
+"""The rows and the coordinates that are followed. Rare values of the covariates are among them."""
+
+_LINE = np.r_[-1e30, -1e15, -1e3, -10, -1, 0, 1, 10, 1e3, 1e15, 1e30]
+_LOG = np.r_[-200, -100, -10, -3, -1, 0, 1, 3, 10, 100, 200]
+"""Where a line and a log are read. The last two at each end show any limit there."""
+
+_ZERO = 1e-9
+"""A log probability of zero, with room for a distribution function that is clipped short of one."""
+
+_TIED, _NUDGE, _JUMP = 3, 1e-9, 0.1
+"""So many rows at a limit of measurement are no accident. Over the second number of standard
+deviations, a change in log density of the third can only be a jump."""
+
+_REMEDY = (
+    "Every factor is read as part of a density and is normalised again, so this is not the "
+    "likelihood of censored data, and the estimate is wrong for them. steinppl cannot fit censored "
+    "values. If the limit is the same for all rows, drop the censored ones and declare the support "
+    "that is left."
+)
+
+
+def by_hand(candidate: Candidate) -> Findings:
+    """It is a matter of the model, so the first replicate speaks for all."""
+    first = candidate.take([0]) if len(candidate.point.theta) > 1 else candidate
+    if found := _declared(first) or _probabilities(first) or _heaped(first):
+        doubt = FitWarning(f"{found} {_REMEDY}")
+        yield from ((index, doubt) for index in range(len(candidate.point.theta)))
+
+
+def _declared(candidate: Candidate) -> str | None:
+    names = candidate.structure.outputs.censored
+    return f"The statement {names[0]!r} has a censored distribution." if names else None
+
+
+def _probabilities(candidate: Candidate) -> str | None:
+    model, (_, (x,), (z,), _) = candidate.model, candidate.sample
+    space = model.space(z[:1])
+    axes = np.flatnonzero(space.unbounded[space.coordinates])[:_MOST_AXES]
+    if not (len(x) and (z.shape[1] or x.shape[1] > 1)):  # Nothing could flag a censored row.
+        return None
+    rows = _varied(np.c_[x, z])
+    space, z = model.space(z[rows, None]), z[rows, None]
+    free, (low, high) = space.locate(x[rows, None]), space.axis_limits()
+    thetas = candidate.generic.theta[0], nudged(model.parameters, candidate.generic.theta).theta[0]
+    for axis in axes:
+        points = np.repeat(free, len(_LINE), 1)
+        points[..., axis] = _LINE if space.linear_axes[axis] else _LOG
+        along = space.embed(np.clip(points, low, high))[0]
+        if not _has_limit(evaluate(model, thetas[0], along, z)).any():
+            continue
+        values = np.array([_own_factors(candidate, theta, along, z) for theta in thetas])
+        for ordered in values, values[..., ::-1]:
+            zero = (np.abs(ordered[..., :2]) < _ZERO).all((0, 2))
+            falling = ~(np.diff(ordered) > _ZERO).any((0, 2))
+            if (zero & falling).any() and not zero.all():
+                name = candidate.problem.labels.observed[space.coordinates[axis]]
+                return (
+                    f"On some rows the density of {name!r} is a survival function, a distribution "
+                    "function or a constant, as is written for censored values."
+                )
+    return None
+
+
+def _varied(columns: Matrix) -> Vector:
+    """Rows from across the data, with the least and the greatest of each of the first columns."""
+    ends = np.r_[columns[:, :_ROWS].argmin(0), columns[:, :_ROWS].argmax(0)]
+    return np.union1d(ends, np.arange(_ROWS) * len(columns) // _ROWS)
+
+
+def _has_limit(values: Float[np.ndarray, "rows points"]) -> Mask:
+    return (np.abs(values[:, [0, -1]] - values[:, [1, -2]]) < _ZERO).any(1)
+
+
+def _own_factors(candidate: Candidate, theta: Vector, along: np.ndarray, z: np.ndarray) -> Matrix:
+    """The sum of the factors, less those that belong to the row's other coordinates."""
+    model, outputs = candidate.model, candidate.structure.outputs
+    if along.shape[-1] == 1 and outputs.factors == outputs.kernel:  # That needs no new code.
+        return evaluate(model, theta, along, z)
+    values = evaluate(model, theta, along, z, factors)
+    others = np.isin(outputs.factors, outputs.kernel) & (values == values[..., :1]).all((1, 2))
+    return values[~others].sum(0)
+
+
+def _heaped(candidate: Candidate) -> str | None:
+    """Rows that lie exactly where the density jumps, with none beyond, as under `y >= limit`."""
+    model, (_, (x,), (z,), (weights,)) = candidate.model, candidate.sample
+    space, theta = model.space(z), candidate.generic.theta[0]
+    continuous = np.flatnonzero(space.unbounded & ~candidate.structure.discrete)[:_MOST_AXES]
+    for column in continuous if candidate.structure.rough and len(x) else ():
+        step = _NUDGE * candidate.problem.step_size[0] * (np.arange(x.shape[1]) == column)
+        down, up = evaluate(model, theta, np.stack([space.move(x, s) for s in (-step, step)]), z)
+        jump = np.abs(up - down)
+        at = np.isfinite(jump) & (jump > _JUMP + _ZERO**0.5 * np.abs(up))
+        values = np.unique(x[at, column])
+        # Rounded data also have rows on a break in the density, but on both sides of it too.
+        inner = (values > x[:, column].min()) & (values < x[:, column].max())
+        if weights[at].sum() >= _TIED and not (inner.all() and len(values) < _TIED):
+            name = candidate.problem.labels.observed[column]
+            return f"Rows are heaped where the density of {name!r} jumps, as censored values are."
+    return None
