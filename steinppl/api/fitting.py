@@ -3,6 +3,7 @@
 from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
 from steinppl.api.inputs import check_engine, load, whole_number
 from steinppl.api.ties import Ties
+from steinppl.checks.review import preview
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
@@ -121,6 +122,8 @@ def fit(
             chains=chains,
             progress=progress,
         )
-        estimate = check_engine(engine, problem)._estimate(problem)
+        check_engine(engine, problem)
+        preview(problem)
+        estimate = engine._estimate(problem)
         stage("drawing the posterior")
         return build_result(problem, source, engine, estimate)

@@ -80,8 +80,7 @@ def many_optima(candidate: Candidate) -> Exception:
 def hyperparameter(candidate: Candidate) -> Exception:
     return FitWarning(
         f"The parameter {candidate.structure.hyperparameters[0]!r} does not enter the density of "
-        "the data, so only priors set it, and their joint mode can mislead. Use sp.NUTS() or "
-        "sp.BayesianDLE()."
+        "the data, so only priors set it, and their joint mode can mislead. Use sp.NUTS()."
     )
 
 

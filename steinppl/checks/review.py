@@ -1,8 +1,11 @@
 """The one list of checks, which every function that gives a result runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from steinppl.checks import (
+    censoring,
+    columns,
     density,
     existence,
     fields,
@@ -11,13 +14,19 @@ from steinppl.checks import (
     modes,
     posterior,
     search,
+    skewness,
     smoothness,
     tails,
 )
 from steinppl.checks.candidate import Assumes, Candidate, Check
+from steinppl.data.problem import Problem
 from steinppl.errors import FitWarning, warn
+from steinppl.solve.starts import default_start
 
 _STEIN, _SANDWICH, _GAUSSIAN = Assumes.STEIN_IDENTITY, Assumes.SANDWICH, Assumes.GAUSSIAN
+
+# These need no estimate. They come before the search, which their faults would send astray.
+PRELIMINARIES = (Check(censoring.by_hand), Check(columns.degenerate_columns))
 
 # A broken assumption is often what made a search fail, and is the better message. So causes come
 # first, and the first error found is the one that is raised.
@@ -27,6 +36,7 @@ REFUSALS = (
     Check(density.flat_rows, when=lambda c: c.structure.covariates or c.structure.outputs.masked),
     Check(density.undefined_slopes, when=lambda c: c.failed),
     Check(smoothness.jumps_and_kinks, when=smoothness.may_be_rough),
+    Check(columns.degenerate_failure, when=lambda c: c.failed),
     Check(gaps.undetermined, when=lambda c: c.imputed),
     Check(existence.runaway, Assumes.IDENTIFIED, when=existence.may_run_away),
     Check(existence.inert, Assumes.IDENTIFIED, when=lambda c: c.failed or c.search is None),
@@ -48,6 +58,7 @@ DOUBTS = (
     Check(posterior.rejected_outright, when=lambda c: c.rejected),
     Check(posterior.coarse_steps, when=lambda c: c.coarse),
     Check(posterior.many_optima, when=lambda c: c.rugged),
+    Check(skewness.displaced, _GAUSSIAN, when=lambda c: c.structure.outputs.priors),
     Check(posterior.too_wide, _GAUSSIAN),
     Check(posterior.hyperparameter, _GAUSSIAN, when=lambda c: c.structure.hyperparameters),
 )
@@ -63,8 +74,18 @@ class Verdict:
 
 def verdicts(candidate: Candidate, doubts: bool = True) -> list[Verdict]:
     """Each replicate's verdict. With rows on several processes, all of them raise or none does."""
+    return _run(candidate, (*REFUSALS, *DOUBTS) if doubts else REFUSALS)
+
+
+def preliminary_verdicts(problem: Problem) -> list[Verdict]:
+    """The same for the model and the data alone, before any engine runs."""
+    start = Candidate(problem, default_start(problem, given=True), Assumes.STEIN_IDENTITY)
+    return _run(start, PRELIMINARIES)
+
+
+def _run(candidate: Candidate, checks: Sequence[Check]) -> list[Verdict]:
     found = [Verdict() for _ in candidate.point.theta]
-    for check in (*REFUSALS, *DOUBTS) if doubts else REFUSALS:
+    for check in checks:
         if check.needs not in candidate.assumes or not check.when(candidate):
             continue
         for index, finding in check.find(candidate):
@@ -81,7 +102,16 @@ def verdicts(candidate: Candidate, doubts: bool = True) -> list[Verdict]:
 def review(candidate: Candidate, doubts: bool = True) -> None:
     """Raise the error that the checks find for one data set, or else give their warnings."""
     (verdict,) = verdicts(candidate, doubts)
+    _deliver(candidate.problem, verdict if doubts else Verdict(verdict.error))
+
+
+def preview(problem: Problem) -> None:
+    """The same for the checks that come before a fit."""
+    _deliver(problem, *preliminary_verdicts(problem))
+
+
+def _deliver(problem: Problem, verdict: Verdict) -> None:
     if verdict.error:
         raise verdict.error
-    for doubt in candidate.problem.table.team.shared_doubts(verdict.doubts) if doubts else ():
+    for doubt in problem.table.team.shared_doubts(verdict.doubts):
         warn(doubt)

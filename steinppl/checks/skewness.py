@@ -1,0 +1,80 @@
+"""Whether the mode stands for the posterior, where priors carry a share of the precision.
+
+The likelihood of many rows is near a Gaussian. Where it leaves a direction to the priors, the
+posterior can be far from one. With random effects, the density is highest where the scale is large
+and the effects are small, and there is next to no mass there.
+
+If f is minus the log posterior on the unconstrained scale, and Σ the covariance at the mode, the
+posterior mean is displaced from the mode by about −Σ E[∇f], with the mean taken over the Gaussian
+(Lindley, 1980). To that order, E[∇f] is the sum over Σ's principal axes of half ∇f's second
+derivative. The long steps' loss stands for the likelihood, whichever engine found the mode.
+"""
+
+import numpy as np
+
+from steinppl.arrays import Vector
+from steinppl.checks.candidate import Candidate, Findings
+from steinppl.errors import FitWarning
+from steinppl.language.points import Point, shift
+from steinppl.solve.linalg import diagonal, inverse, mahalanobis, whitener
+from steinppl.solve.priors import barrier, prior_penalty
+from steinppl.steps.fitting import choose_sweeps
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.placing import Layout, focus
+from steinppl.steps.sweeps import DistinctRows
+
+_SHARE = 0.1
+"""Priors matter once they have this share of the precision, summed over all directions."""
+
+_AXES, _STEP = 12, 0.3
+"""With more parameters than the first number, so many random combinations stand for the axes.
+Second differences are taken over the second number of standard deviations."""
+
+_DISPLACED = 0.75
+"""A displacement, in standard deviations, at which a 95% interval misses 12% of the posterior."""
+
+
+def displaced(candidate: Candidate) -> Findings:
+    """Doubt a Gaussian posterior whose centre is far from the posterior's mean."""
+    if candidate.search is None:
+        return
+    prior, precision = prior_penalty(candidate.model)(candidate.point), candidate.search.precision
+    share = np.abs((prior.hessian * inverse(precision)).sum(-1)).sum(-1)
+    for index in np.flatnonzero(share + mahalanobis(prior.gradient, precision) > _SHARE):
+        one = candidate.take([int(index)]) if len(share) > 1 else candidate
+        if not (sizes := np.abs(_displacement(one))).max() < _DISPLACED:
+            yield index, _doubt(one, np.nan_to_num(sizes, nan=np.inf))
+
+
+def _displacement(candidate: Candidate) -> Vector:
+    """The posterior's mean less its mode, in standard deviations, for each entry of a step."""
+    model, mode, free = candidate.model, candidate.point, candidate.model.parameters.free
+    sweeps = choose_sweeps(Layout(DistinctRows.of(candidate.problem)))
+    steps = LongSteps([focus(sweep, mode.theta[0], 0) for sweep in sweeps], 0).kept_near()
+    root = whitener(steps.penalised(mode).hessian)[0]
+
+    def gradient(point: Point) -> Vector:
+        # The barrier is minus the log of the volume element, which the mode leaves out.
+        penalties = prior_penalty(model)(point).gradient + barrier(model)(point).gradient
+        total = candidate.problem.table.team.sum(steps.terms(point) @ steps.data.weights)
+        return total + penalties[0]
+
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_AXES, free))
+    axes = np.eye(free) if free <= _AXES else signs / np.sqrt(_AXES)
+    here, ends = gradient(mode), _STEP * np.r_[axes, -axes] @ root.T
+    changes = [gradient(shift(model.parameters, mode.theta, end[None])) - here for end in ends]
+    mean = barrier(model)(mode).gradient[0] + np.sum(changes, 0) / (2 * _STEP**2)
+    return -root @ root.T @ mean / np.sqrt(diagonal(root @ root.T))
+
+
+def _doubt(candidate: Candidate, sizes: Vector) -> FitWarning:
+    """A scale drags all of its effects with it, so only the shorter parameters are named."""
+    members = candidate.model.parameters.members
+    entries = np.repeat([member.free for member in members], [member.free for member in members])
+    far = sizes >= _DISPLACED
+    named = far & (entries <= max(entries[far].min(), entries.max() / 2))
+    return FitWarning(
+        f"The mode does not stand for the posterior of {candidate.problem.labels.of_step(named)}, "
+        "whose mass lies mostly to one side of it. That happens to the scale of random effects or "
+        "of learnt shrinkage, and where a vague prior is all that holds a parameter. Use sp.NUTS()."
+    )
