@@ -16,6 +16,9 @@ from steinppl.steps.sweeps import Orbits, Sweep
 NEGLIGIBLE = 1e-12
 """A probability at which a member's derivatives may overflow without harm."""
 _FEW_MEMBERS = 8
+
+_ROUNDING = 1e-13
+"""A difference below this share of a number is lost in a sum over a few hundred members."""
 _FAINT, _ENORMOUS = 1e-7, 1e3
 """An expected count just above the searches' tolerance, and a multiple of the rows' slopes."""
 
@@ -123,7 +126,9 @@ class Piece:
         if not (isinstance(self.source, Slopes) or np.isfinite(slopes.sum())):
             slopes = np.where(np.isfinite(slopes) | (chances > NEGLIGIBLE), slopes, 0.0)
         _ignore_freaks(orbits, weights, chances, slopes)
-        scores = slopes - np.einsum("pok,ok->po", slopes, chances)[..., None]
+        means = np.einsum("pok,ok->po", slopes, chances)[..., None]
+        scores = slopes - means
+        _zero_rounding(scores, _ROUNDING * np.abs(means))
         losses = np.where(weights, losses, 0.0)
         return Conditional(self.index, orbits, weights, chances, entries, scores, losses)
 
@@ -140,6 +145,12 @@ def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector]:
     mass = np.exp(log_mass)
     total, own = mass.sum(1), log_mass[orbits.orbit, orbits.member]
     return mass / total[:, None], np.log(total)[orbits.orbit] - own
+
+
+def _zero_rounding(scores: np.ndarray, rounding: np.ndarray) -> None:
+    """On a plateau a slope is the same at every member. Its rounding must not pass for a score."""
+    for entry in np.flatnonzero((np.abs(scores[..., :1]) <= rounding).all((1, 2))):
+        scores[entry] *= not (np.abs(scores[entry]) <= rounding[entry]).all()
 
 
 def _ignore_freaks(orbits: Orbits, weights: Vector, chances: Members, slopes: np.ndarray) -> None:
