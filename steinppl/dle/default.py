@@ -60,7 +60,7 @@ def find_root(problem: Problem, thorough: bool = False, level: int = 0) -> Root:
     sample = thinned(problem) if suits_dictionary(problem) else Thinned(problem)
     if sample.rows is not None and not thorough and (root := _from_sample(problem, sample)):
         return root
-    layout, pilot = Layout(DistinctRows.of(problem)), Pilot.standardised(problem)
+    layout, pilot = Layout(DistinctRows.of(problem)), _quick_pilot(problem)
     local = suits_dictionary(problem) and _is_wide(layout, problem)
     if local and (root := from_neighbours(problem, Thinned(problem), layout, pilot)):
         return root
@@ -80,6 +80,10 @@ def pseudo_likelihood(problem: Problem, thorough: bool, level: int) -> tuple[Roo
     return _as_found(_from_likelihood(layout, long, information, spread), long), long.steps
 
 
+def _quick_pilot(problem: Problem) -> Pilot:
+    return replace(Pilot.standardised(problem), thorough=False)
+
+
 def _as_found(root: Root, long: LongFit) -> Root:
     root = replace(root, settled=long.settled, cut_off=long.cut_off, rugged=long.explored.rugged)
     return replace(root, conclusive=long.explored.conclusive, finite=long.finite)
@@ -96,7 +100,7 @@ def _is_wide(layout: Layout, problem: Problem) -> bool:
 
 def _from_sample(problem: Problem, sample: Thinned) -> Root | None:
     """Learn local features from a sample of many rows, if they prove as good as long steps."""
-    layout, pilot = Layout(DistinctRows.of(sample.problem)), Pilot.standardised(sample.problem)
+    layout, pilot = Layout(DistinctRows.of(sample.problem)), _quick_pilot(sample.problem)
     if _is_wide(layout, problem) and (root := from_neighbours(problem, sample, layout, pilot)):
         return root
     if problem.table.count[0] < _MANY_ROWS or problem.structure.binary.all():

@@ -18,6 +18,7 @@ from steinppl.solve.stopping import Stopping
 from steinppl.stein.fields import Combination, Gradient
 from steinppl.stein.matching import Matched, Matching, match
 from steinppl.stein.operator import directions
+from steinppl.steps.exploring import explore
 from steinppl.steps.fitting import choose_sweeps, fit_long_steps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
@@ -31,12 +32,16 @@ _TIE = 1e-3
 """Minima whose losses differ by less than this share are relabellings of one another."""
 
 
+def _long_steps(problem: Problem) -> tuple[Layout, LongSteps]:
+    layout = Layout(DistinctRows.of(problem))
+    return layout, LongSteps(choose_sweeps(layout), 0)
+
+
 def find_pilot(selection: Selection) -> "Pilot":
     """The pilot that some features need. Its search runs when its result is first asked for."""
     problem = selection.problem
     if selection.uses(Combination) and not problem.structure.convex:
-        layout = Layout(DistinctRows.of(problem))
-        found = fit_long_steps(layout, LongSteps(choose_sweeps(layout), 0)).minimum
+        found = fit_long_steps(*_long_steps(problem)).minimum
         return Pilot.standardised(
             problem, selection.rows, found.point if found.converged[0] else None
         )
@@ -59,6 +64,9 @@ class Pilot:
     stopping: Stopping = Stopping(tolerance=1e-14)  # noqa: RUF009, as it is immutable.
     given: Point | None = None
     """A start that makes the search needless."""
+    thorough: bool = True
+    """Whether long steps give one more start, for a single data set. They are not misled by its
+    units. The default features have no need of that, since they fall back on long steps."""
 
     @classmethod
     def plain(cls, problem: Problem) -> "Pilot":
@@ -105,6 +113,12 @@ class Pilot:
             if (wanted := ~best.converged | (index < always)).any():
                 found = self._minimise(start, _ROUGHLY, wanted)
                 best = choose(wanted & self._beats(found, best), found, best)
+        if self.thorough and len(problem.table.count) == 1:
+            layout, steps = _long_steps(problem)
+            found = self._minimise(
+                explore(layout, steps.kept_near(), False, []).best.point, _ROUGHLY
+            )
+            best = choose(self._beats(found, best), found, best)
         return self._minimise(best.point, self.stopping, best.converged)
 
     @functools.cached_property
