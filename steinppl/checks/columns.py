@@ -16,6 +16,7 @@ from steinppl.data.evaluate import density_and_gradient, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
 from steinppl.errors import FitError, FitWarning
+from steinppl.language.points import Point
 from steinppl.solve.linalg import is_definite
 from steinppl.solve.priors import without_prior
 
@@ -50,7 +51,8 @@ def degenerate_columns(candidate: Candidate) -> Findings:
     several = len(candidate.structure.discrete) > 1
     for index, relation in _relations(candidate.problem).items() if several else ():
         one = candidate.take([index]) if len(candidate.point.theta) > 1 else candidate
-        if _can_narrow(one, relation.coefficients):
+        # At the start a parameter may be zero by accident, and a nudge may swamp small values.
+        if any(_can_narrow(one, at, relation.coefficients) for at in (one.point, one.generic)):
             yield index, _refusal(relation)
         else:
             remedy = "The model does not know that, and takes it for further evidence. Remove it."
@@ -128,13 +130,13 @@ def _listed(names: list[str], columns: Indices) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def _can_narrow(candidate: Candidate, coefficients: Vector) -> bool:
+def _can_narrow(candidate: Candidate, point: Point, coefficients: Vector) -> bool:
     """Whether parameters with no prior can add a multiple of −(aᵀx − c)² to the log density.
 
     Along a short move v, that square's second difference is 2(aᵀv)². It is regressed on the second
     differences of ∇θ log p̄, and they can if nothing is left over.
     """
-    model, (_, (x,), (z,), _), point = candidate.model, candidate.sample, candidate.generic
+    model, (_, (x,), (z,), _) = candidate.model, candidate.sample
     smooth = _in_relations(candidate.problem) & ~candidate.structure.discrete
     own = np.flatnonzero(smooth & (coefficients != 0))[:_MOVED]
     others = np.flatnonzero(smooth & (coefficients == 0))[:_MOVED]
