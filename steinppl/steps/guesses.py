@@ -44,8 +44,9 @@ def menu(layout: Layout, random: np.random.Generator) -> Matrix:
     # A vector's entries take the coordinates in turn, and a scalar takes any one of them.
     anywhere = random.integers(size, size=parameters.free)
     place = np.concatenate([e - e[0] if len(e) > 1 else anywhere[e] for e in groups])
-    centre, scale = (moment[place % size] for moment in layout.moments)
-    own = mean_and_sd(table, table.x)[1][0, place % size]
+    axis = _among(layout.touched, place % size)
+    centre, scale = (moment[axis] for moment in layout.moments)
+    own = mean_and_sd(table, table.x)[1][0, layout.data.coordinates[axis]]
     own = np.where(np.isfinite(own), own, 1.0)
     along, spread = _covariates(table, parameters.free, random) or (centre, scale)
     noise = random.normal(size=(_PARTS // 2, parameters.free))
@@ -64,6 +65,12 @@ def menu(layout: Layout, random: np.random.Generator) -> Matrix:
     choices = real, real, np.r_[np.log(sizes), noise[:2]], ordered
     kinds = [parameters.kinds == kind for kind in ("real", "angle", "half-line", "ordered")]
     return np.select(kinds, list(map(np.array, choices)), numbers)
+
+
+def _among(touched: np.ndarray, axis: Indices) -> Indices:
+    """Each entry's axis, or else the next one that it has anything to do with."""
+    onwards = (axis[:, None] + np.arange(touched.shape[1])) % touched.shape[1]
+    return onwards[np.arange(len(axis)), np.take_along_axis(touched, onwards, 1).argmax(1)]
 
 
 def _covariates(table: Table, count: int, random: np.random.Generator) -> tuple[Vector, ...]:

@@ -5,10 +5,14 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool
 from scipy import special
 
 from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.data.evaluate import evaluate
+from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
+from steinppl.data.sparsity import differ
+from steinppl.language.points import nudged
+from steinppl.solve.starts import default_start
 from steinppl.steps.lattices import Cells, Valleys
 from steinppl.steps.sweeps import DistinctRows, Sweep, distinct_rows
 from steinppl.supports.circle import wrap
@@ -28,6 +32,9 @@ _FURTHEST = 10.0
 """The most that one round of focusing moves a centre, in scales. It also tames heavy tails."""
 _FOCUSINGS, _FOCUSED = 8, 0.5
 """The most rounds of focusing, and the move, in scales and in log scale, that ends them."""
+_TRIALS = 16
+"""Made-up rows, of which some are sure to move even a two-valued item."""
+
 _MEMBERS = 2**19
 """How many members are held at once while focusing."""
 
@@ -73,6 +80,24 @@ class Layout:
         """The mean and standard deviation of each chart."""
         size = len(self.data.kinds)
         return self._columns[1][:size], self._columns[2][:size]
+
+    @functools.cached_property
+    def touched(self) -> Bool[np.ndarray, "free axes"]:
+        """Which axes each entry of a step has a score along, and so could share a unit with.
+
+        It is tried on made-up rows of about unit size, which is what parameters near zero suit.
+        """
+        data, size, parameters = self.data, len(self.data.kinds), self.data.model.parameters
+        if size == 1 or data.problem.is_network:
+            return np.ones((parameters.free, size), bool)
+        first, other = np.random.default_rng(0).normal(1, 2, (2, _TRIALS, 1, size))
+        free, z = np.where(np.eye(1 + size, size, -1), other, first), data.z[:1]
+        space = data.model.space(z)
+        free = np.clip(np.where(data.kinds == "integer", free.round(), free), *space.axis_limits())
+        point = nudged(parameters, default_start(data.problem).theta)
+        rows = gradient_rows(data.model, space.embed(free)[0], z)
+        slopes = density_and_slopes(data.model, point, rows)[1:].reshape(-1, _TRIALS, 1 + size)
+        return data.problem.table.team.sum(differ(slopes[..., 1:], slopes[..., :1]).sum(1)) > 0
 
     @property
     def standard(self) -> Matrix:
