@@ -13,7 +13,21 @@ _collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
 )
 
 
-class ModelError(ValueError):
+class _Portable(Exception):
+    """An exception that can be pickled and copied, whatever its class's `__init__` takes.
+
+    Python would call the class with the finished message, which a subclass may add to again.
+    """
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _restore, (type(self), self.args), vars(self)
+
+
+def _restore(kind: type[Exception], args: tuple[object, ...]) -> Exception:
+    return kind.__new__(kind, *args)
+
+
+class ModelError(_Portable, ValueError):
     """The model, its features or the choice of engine cannot be used as written.
 
     The message names the statement or the setting at fault, the cause and a remedy.
@@ -28,7 +42,7 @@ class ModelError(ValueError):
     """
 
 
-class DataError(ValueError):
+class DataError(_Portable, ValueError):
     """The data, or a setting, do not suit the model's declarations.
 
     The message names the variable, any rows at fault, and a remedy.
@@ -43,7 +57,7 @@ class DataError(ValueError):
     """
 
 
-class FitError(RuntimeError):
+class FitError(_Portable, RuntimeError):
     """No trustworthy answer was found, so none is returned.
 
     The message says what went wrong with the fit, and what to try.
@@ -58,7 +72,7 @@ class FitError(RuntimeError):
     """
 
 
-class FitWarning(UserWarning):
+class FitWarning(_Portable, UserWarning):
     """An answer is returned, but there is a stated reason to doubt it.
 
     Python's warning filters can turn it into an error.

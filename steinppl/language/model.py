@@ -3,6 +3,7 @@
 import functools
 import inspect
 import itertools
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -43,6 +44,18 @@ class Model:
         bound = Model(self._function, self._args + args, self._kwargs | kwargs)
         bound._bind(partial=not tracing.get())
         return bound._function(*bound._args, **bound._kwargs) if tracing.get() else bound
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # Pickle finds a function by its name, which the decorator has given to a model. So the
+        # function is renamed for where it now is.
+        function = self._function
+        name = getattr(function, "__qualname__", "")
+        owner: object = sys.modules.get(getattr(function, "__module__", ""))
+        for part in name.split("."):
+            owner = getattr(owner, part, None)
+        if isinstance(owner, Model) and owner._function is function:
+            function.__qualname__ = f"{name}.__wrapped__"
+        return Model, (function, self._args, self._kwargs)
 
     def _bind(self, partial: bool) -> None:
         signature = inspect.signature(self._function)
