@@ -1,5 +1,6 @@
 """The setting that all computation runs in: precision, memory and progress bars."""
 
+import contextlib
 import functools
 import os
 import sys
@@ -31,15 +32,32 @@ _USABLE_MEMORY = 0.8
 """The share of memory that one piece of work may need. The rest is for all else in the process."""
 _BAR_DELAY = 1
 """Seconds before a progress bar appears unasked, so that quick calls print nothing."""
+_SETTINGS: tuple[tuple[Callable[[Any], Any], object], ...] = (
+    (jax.enable_x64, True),
+    # Searches pass through overflows on purpose, and every result is checked for them.
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    # The rest are JAX's defaults, which a user may have made stricter for code of their own.
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.transfer_guard, "allow"),
+    (jax.check_tracer_leaks, False),
+    (jax.debug_key_reuse, False),
+    (jax.legacy_prng_key, "allow"),
+    (jax.default_matmul_precision, None),
+    (jax.disable_jit, False),
+)
+"""Each JAX setting that the package's code relies on, with its value."""
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` in double precision, leaving the caller's JAX settings alone."""
+    """Run `function` in double precision and the other `_SETTINGS`, leaving the caller's alone."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        # Searches pass through overflows on purpose, and every result is checked for them.
-        with jax.enable_x64(True), jax.debug_nans(False), np.errstate(all="ignore"):
+        with contextlib.ExitStack() as settings, np.errstate(all="ignore"):
+            for setting, value in _SETTINGS:
+                settings.enter_context(setting(value))
             try:
                 return function(*args, **kwargs)
             except np.linalg.LinAlgError as error:
