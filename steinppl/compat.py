@@ -9,7 +9,8 @@ import inspect
 import sys
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -53,6 +54,33 @@ def _copy(array: np.ndarray) -> np.ndarray:
     if copy is None or copy.dtype != array.dtype or not np.array_equal(copy, array):
         copy = _copies[id(array)] = array.copy()
     return copy
+
+
+@contextlib.contextmanager
+def watching_comparisons(notice: Callable[[jax.Array, object, str], None]) -> Iterator[None]:
+    """Call `notice` when this thread compares a traced value by == or != with what is no array.
+
+    It gets both, and the name of the file that compares them. JAX 0.10 to 0.12 leave such a
+    comparison to Python, which answers False, and have no public hook. Hold a lock around it.
+    """
+    tracer, thread = jax.core.Tracer, threading.get_ident()
+    originals = {name: getattr(tracer, name) for name in ("__eq__", "__ne__")}
+
+    def watched(original: Callable[[jax.Array, object], Any]) -> Callable[[jax.Array, object], Any]:
+        def compare(value: jax.Array, other: object) -> Any:
+            if threading.get_ident() == thread and not isinstance(other, jax.Array):
+                notice(value, other, sys._getframe(1).f_code.co_filename)
+            return original(value, other)
+
+        return compare
+
+    for name, original in originals.items():
+        setattr(tracer, name, watched(original))
+    try:
+        yield
+    finally:
+        for name, original in originals.items():
+            setattr(tracer, name, original)
 
 
 def inside_reparameteriser() -> bool:

@@ -1,6 +1,9 @@
 """Run a user's function so that the trace shows what it does now, and errors are in their terms."""
 
 import contextlib
+import datetime
+import enum
+import numbers
 import re
 import threading
 import traceback
@@ -8,15 +11,30 @@ from collections.abc import Callable, Collection, Iterator
 from typing import TypeAlias
 
 import jax
+import numpy as np
+import pandas as pd
 from jax.extend import core
 
 from steinppl import compat
-from steinppl.errors import DataError, FitError, ModelError
+from steinppl.errors import DataError, FitError, ModelError, warn
 from steinppl.language.graph import Graph, intern, nested, steps
 
 Shapes: TypeAlias = Collection[jax.ShapeDtypeStruct]
 
 _LIBRARY = re.compile(r"/(jax/|numpyro/|steinppl/(compat\.py|language/|stein/)|contextlib\.py)")
+_TIMES = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    np.datetime64,
+    np.timedelta64,
+    pd.Period,
+)
+_USE_CODES = (
+    "A model sees a category as its position among the levels, and never as its label. List the "
+    'levels, as in levels = ["blue", "red"], write `party == levels.index("red")`, and give the '
+    'fit coords={"parties": levels}.'
+)
 _lock = threading.RLock()
 _generation = jax.make_user_context(None)
 
@@ -29,8 +47,26 @@ def isolated(fresh: bool = True) -> Iterator[None]:
     or the body of a `scan`, by its identity, and would miss a change to a value that it reads. Its
     caches are also keyed on `_generation`, so a `fresh` value there passes them by.
     """
-    with _lock, _generation(object() if fresh else "reused"), compat.copying_arrays():
+    with (
+        _lock,
+        _generation(object() if fresh else "reused"),
+        compat.copying_arrays(),
+        compat.watching_comparisons(_check_comparison),
+    ):
         yield
+
+
+def _check_comparison(value: jax.Array, other: object, filename: str) -> None:
+    """Speak up when the user compares a traced value with a label, which it never equals."""
+    named = isinstance(other, enum.Enum) and not isinstance(other, numbers.Number)
+    label = named or isinstance(other, (str, bytes, pd.Interval, *_TIMES))
+    if not label or _in_library(filename):
+        return
+    found = f"A value that depends on the data or the parameters is compared with {other!r}"
+    if np.issubdtype(value.dtype, np.integer):
+        raise ModelError(f"{found}. {_USE_CODES}")
+    # This is no category, and a helper may only be asking whether its argument is, say, "auto".
+    warn(f"{found}. It is a number, so the two are never equal. Compare it with a number.")
 
 
 def trace_draft(function: Callable[..., object], inputs: Shapes) -> core.Jaxpr:
@@ -94,6 +130,11 @@ def explain_failure(subject: str, error: Exception, shapes: str) -> Exception:
         message = (
             f"{subject} uses a traced value that was kept from an earlier run, or from inside "
             f"jax.jit, vmap or scan{place}. Compute it afresh, without a cache or a global."
+        )
+    elif isinstance(error, TypeError) and re.search("unhashable type.*Tracer", str(error)):
+        message = (
+            f"{subject} looks a traced value up in a set or a dict{place}. Use jnp.isin, or index "
+            f"an array with it. {_USE_CODES}"
         )
     else:
         cause = f"{type(error).__name__}: {error}".strip(": .")
