@@ -36,7 +36,8 @@ def select_model(
 
     The criterion is nℓ − b + p, for b features and p parameters. Each model is scored by its
     largest criterion, and the smallest score wins. Give all models the same explicit features,
-    more of them than any has parameters: the default ones differ from model to model.
+    more of them than any has parameters: the default ones differ from model to model. A model
+    whose fit fails, with features that another model is fitted with, cannot win.
 
     Parameters
     ----------
@@ -64,7 +65,7 @@ def select_model(
     Raises
     ------
     FitError
-        If no model can be fitted.
+        If no model is left that can win.
 
     Examples
     --------
@@ -80,6 +81,8 @@ def select_model(
         if not isinstance(given, Mapping) or not given:
             raise ModelError(f"`{what}` is {given!r}. Give a dict of them by name.")
     table = {name: np.full((len(models), len(features)), np.nan) for name in _KEPT}
+    # Features that are too few for a model can all be matched, so they hide nothing against it.
+    too_few = np.zeros((len(models), len(features)), bool)
     for row, (name, model) in enumerate(models.items()):
         problem = load(model, data, weights, coords, ties=Ties(graph=graph), per_row=False)[0]
         refuse_field(problem, "select_model", NO_RATIO)
@@ -91,15 +94,23 @@ def select_model(
                     warn(f"For the model {name!r} with the features {label!r}: {doubt}")
             except (FitError, TooFewFeatures) as error:
                 warn(f"The model {name!r} with the features {label!r} has no fit. {error}")
+                too_few[row, column] = isinstance(error, TooFewFeatures)
                 values = {
                     "criterion": np.array([np.inf if isinstance(error, Infeasible) else np.nan])
                 }
             for key in values.keys() & table.keys():
                 table[key][row, column] = values[key][0]
-    criterion = np.where(np.isnan(table["criterion"]), -np.inf, table["criterion"])
-    scores = np.where(np.isinf(criterion.max(1)), np.inf, criterion.max(1))
+    unknown = np.isnan(table["criterion"])
+    criterion = np.where(unknown, -np.inf, table["criterion"])
+    # The criterion that is unknown may be the model's largest. Features that no model can be
+    # fitted with favour none, and are passed over.
+    failed = unknown.all(1) | (unknown & ~too_few & ~unknown.all(0)).any(1)
+    scores = np.where(failed, np.inf, criterion.max(1))
     if np.isinf(scores).all():
-        raise FitError("No model could be fitted with these features. The warnings say why.")
+        raise FitError(
+            "No model could be fitted with all of these features. The warnings say why. Leave out "
+            "the features that fail, or give other models."
+        )
     best = int(scores.argmin())
     return xr.Dataset(
         {name: (("model", "features"), values) for name, values in table.items()}
