@@ -23,6 +23,7 @@ from steinppl.normalizers.declared import Declared
 from steinppl.normalizers.importance import Importance
 from steinppl.normalizers.likelihood import pointwise
 from steinppl.normalizers.methods import methods
+from steinppl.normalizers.quadrature import Quadrature
 from steinppl.results.build import WEIGHTS, whole_if_possible
 from steinppl.results.container import AnyResult, Result, bundle, group, groups
 from steinppl.runtime import in_float64, progress_bar, require_memory
@@ -146,7 +147,8 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
         fault = method.fault(far, strict=True)
         if isinstance(method, Declared) and method.offset > _ROUNDING:
             # A constant left out of log Z does no harm to a posterior, but does to a comparison.
-            choices += methods(problem, "quadrature", _ACCURACY)
+            numerical = Quadrature(problem, _ACCURACY)
+            choices += [numerical] * numerical.affordable + [Importance(problem, _ACCURACY)]
         elif fault is None:
             break
     else:
@@ -161,8 +163,10 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
                 "the total log likelihood. Differences between models below that mean nothing."
             )
     name = "_".join(variable.name for variable in problem.structure.observed)
-    dataset = labels.dataset({"": values.reshape(*thetas.shape[:2], -1)}, _leading(found, labels))
-    found["log_likelihood"] = dataset.rename({"": name}).assign_attrs(method.attrs)
+    values, leading = values.reshape(*thetas.shape[:2], -1), _leading(found, labels)
+    leading.pop(stored_name(name), None)  # A label of the rows gives way to the variable.
+    dataset = labels.dataset({"": values}, leading).rename({"": stored_name(name)})
+    found["log_likelihood"] = dataset.assign_attrs(method.attrs)
     return bundle(found)
 
 
