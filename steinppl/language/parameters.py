@@ -184,6 +184,8 @@ class Parameter:
     def check(self, value: object, what: str, interior: bool) -> Vector:
         """A value that the user gave, flattened, or an error if it is not in the support."""
         try:
+            if np.asarray(value).dtype.kind in "mM":
+                raise TypeError("NumPy would turn dates and durations into counts of some unit.")
             array = np.broadcast_to(np.asarray(value, float), self.shape)
         except (TypeError, ValueError):
             raise ModelError(
