@@ -169,7 +169,10 @@ def test_a_parameter_of_one_cluster_keeps_a_standard_error(rng):
         ({"lags": 20}, "only 40 rows"),
         ({"lags": 1, "weights": np.ones(40)}, "no frequency"),
         ({"lags": 1, "engine": sp.NUTS()}, "likelihood for all the rows"),
-        ({"clusters": np.arange(40), "engine": sp.BayesianDLE()}, "likelihood for all the rows"),
+        (
+            {"clusters": np.arange(40) % 20, "engine": sp.BayesianDLE()},
+            "likelihood for all the rows",
+        ),
     ],
 )
 def test_bad_arguments_are_refused(rng, arguments, message):

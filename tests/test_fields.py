@@ -378,7 +378,7 @@ def test_simulation_does_not_depend_on_units_or_on_the_nearest_mode():
         sp.simulate(wells, {"stiffness": 2.0}, graph=sp.graphs.lattice((8, 8)))
 
 
-def test_a_saved_graph_refuses_rows_in_another_order(torus, fitted):
+def test_a_saved_graph_doubts_its_row_numbers_in_another_order(torus, fitted):
     frame = pd.DataFrame(torus[1])[::-1]
-    with pytest.raises(sp.DataError, match="different orders"):
+    with pytest.warns(sp.FitWarning, match="different orders"):
         sp.log_density(cases.ising(), frame, fitted)

@@ -103,7 +103,8 @@ def test_an_index_past_the_end_is_refused(rng):
 
 def test_labels_in_another_order_are_refused(rng):
     data = regression_data(rng)
-    y, z = pd.Series(data["y"]), pd.DataFrame(data["z"], columns=["one", "age"])
+    cases = np.arange(200) + 1000
+    y, z = pd.Series(data["y"], cases), pd.DataFrame(data["z"], cases, ["one", "age"])
     engine = sp.DLE(sp.features.sufficient())
     result = sp.fit(regression, {"y": y, "z": z}, engine)
     for call in (

@@ -1,7 +1,7 @@
 """Fit one data set."""
 
 from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
-from steinppl.api.inputs import check_engine, load, whole_number
+from steinppl.api.inputs import check_engine, gap_remedies, load, whole_number
 from steinppl.api.ties import Ties
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
@@ -41,9 +41,9 @@ def fit(
     model
         A function decorated with `sp.model`, with any arguments bound.
     data
-        Arrays with rows first, by name: a dict, a pandas or Polars frame, or an `xarray.Dataset`.
-        A bare array will do for a model with one variable. `sharded` splits any of these over
-        devices or processes.
+        Arrays with rows first, by name: a dict, a pandas, Polars or Arrow table, or an
+        `xarray.Dataset`. A bare array will do for a model with one variable. `sharded` splits any
+        of these over devices or processes.
     engine
         The estimator, such as `sp.NUTS()`. The default is `sp.DLE()`.
     weights
@@ -116,6 +116,7 @@ def fit(
             coords,
             missing,
             ties=Ties(clusters, lags, graph),
+            remedies=gap_remedies(engine),
             seed=seed,
             draws=draws,
             chains=chains,

@@ -5,22 +5,28 @@ from typing import TypedDict, Unpack
 
 from steinppl.api.arguments import Coords, Params, Weights
 from steinppl.api.parameters import inform
-from steinppl.api.ties import INDEPENDENT, Ties, as_field
+from steinppl.api.ties import INDEPENDENT, Ties, as_field, check_field_arguments
 from steinppl.checks.indices import check_indices
-from steinppl.data.dependence import Clusters, read_dependence, require_whole_clusters
-from steinppl.data.gaps import Missing
-from steinppl.data.labels import Labels
+from steinppl.data.dependence import (
+    Clusters,
+    Series,
+    doubt_lone_rows,
+    read_dependence,
+    require_whole_clusters,
+)
+from steinppl.data.gaps import Missing, Remedies
+from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.reading import read_rows
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.table import tabulate
 from steinppl.data.team import Data, Sharded, Team
+from steinppl.data.time_order import doubt_time_order
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import Traced, trace
 from steinppl.language.model import Model
-from steinppl.results.build import CLUSTERS, WEIGHTS
 from steinppl.results.container import AnyResult, group
 from steinppl.results.graphs import saved_graphs
 
@@ -46,12 +52,13 @@ def load(
     missing: Missing = "raise",
     params: Params | None = None,
     ties: Ties = INDEPENDENT,
+    remedies: Remedies = (),
     **settings: Unpack[Settings],
 ) -> tuple[Problem, Source]:
     """Trace a model against one data set, and check the data. Any `params` settle the levels."""
     data, team = (data.data, data.team) if isinstance(data, Sharded) else (data, Team())
     try:
-        screen = Screen(Source(data, coords=coords), missing)
+        screen = Screen(Source(data, coords=coords), missing, remedies)
     except DataError as error:
         raise team.shared_error(error) or error from None
     inform(screen.source, params)
@@ -72,11 +79,18 @@ def read(
     """Trace a model against any number of replicates. `screen` is left with their faults."""
     source, failure = screen.source, None
     try:
-        traced = trace(model, source)
-        labels = Labels(traced, source)
-        x, z, frequencies, gaps = read_rows(traced.description, screen, weights, labels)
-        check_indices(traced.description, screen, x, z)
-        dependence = read_dependence(screen, ties.clusters, ties.lags, weights is not None, team)
+        with screen.listening():
+            traced, weighted = trace(model, source), weights is not None
+            labels, screen.field = Labels(traced, source), traced.pairs is not None
+            if screen.field and ties.graph is not None:
+                check_field_arguments(ties, weighted, team)
+            dependence = read_dependence(screen, ties.clusters, ties.lags, weighted, team)
+            if isinstance(dependence, Series):
+                doubt_time_order(source, [variable.name for variable in traced.structure.observed])
+            x, z, frequencies, gaps = read_rows(
+                traced.description, screen, weights, labels, dependence
+            )
+            check_indices(traced.description, screen, x, z)
     except Exception as error:  # The other processes must hear of it, whatever it is.
         failure = error
     if failure := team.shared_error(failure):
@@ -85,6 +99,7 @@ def read(
     team.require_same("their use of `clusters`", dependence is not None, "Give it to all or none.")
     if isinstance(dependence, Clusters):
         require_whole_clusters(dependence, team)
+        doubt_lone_rows(dependence, screen, frequencies, team)
     for name, dim in labels.levels.items():
         team.require_same(
             f"the levels of {name!r}", labels.coords[dim].tolist(), "Give all of them in `coords`."
@@ -102,7 +117,7 @@ def read(
     gaps = gaps and gaps._replace(counts=team.sum(gaps.counts))
     table = tabulate(traced.description, x, z, frequencies, team)
     problem = Problem(traced, table, labels, gaps, dependence, **settings)
-    return as_field(problem, screen, ties.graph, weights is not None)
+    return as_field(problem, screen, ties.graph)
 
 
 def _doubt_whole_data(traced: Traced, screen: Screen, rows: int) -> None:
@@ -123,8 +138,13 @@ def reopen(model: Model, result: AnyResult, **settings: Unpack[Settings]) -> tup
     """`load` on the data that a result holds."""
     constant = group(result, "constant_data", optional=True)
     data = group(result, "observed_data").assign(constant.data_vars)
-    weights, ties = WEIGHTS if WEIGHTS in constant else None, Ties(graph=saved_graphs(result))
+    weights = WEIGHTS if WEIGHTS in constant.data_vars else None
+    ties = Ties(graph=saved_graphs(result))
     return load(model, data, weights, None, "impute", result, ties, **settings)
+
+
+def gap_remedies(engine: Engine) -> Remedies:
+    return ("drop", "impute") if engine._imputes else ("drop",)
 
 
 def check_engine(engine: object, problem: Problem | None = None) -> Engine:
@@ -132,10 +152,12 @@ def check_engine(engine: object, problem: Problem | None = None) -> Engine:
         meant = engine if isinstance(engine, type) and issubclass(engine, Engine) else None
         example = f"sp.{meant.__name__ if meant else 'DLE'}()"
         raise ModelError(f"The engine is {engine!r}. Give an engine object, such as {example}.")
+    # Score matching is advised only where it applies.
+    smooth = problem is not None and not problem.structure.discrete.any()
     if problem is not None and problem.table.team.processes > 1 and not engine._distributed:
         raise ModelError(
-            f"sp.{type(engine).__name__} needs all the rows in one process. Use sp.DLE() or "
-            "sp.ScoreMatching() with sp.sharded."
+            f"sp.{type(engine).__name__} needs all the rows in one process. Use sp.DLE()"
+            f"{' or sp.ScoreMatching()' * smooth} with sp.sharded."
         )
     if problem is not None and problem.imputes and not engine._imputes:
         raise ModelError(
@@ -145,7 +167,7 @@ def check_engine(engine: object, problem: Problem | None = None) -> Engine:
     if problem is not None and problem.field and not engine._fields:
         raise ModelError(
             f"sp.{type(engine).__name__} needs independent rows, and a field is one draw of all "
-            "its sites. Use sp.DLE(), sp.ScoreMatching(), sp.MLE() or sp.NUTS()."
+            f"its sites. Use sp.DLE(), {'sp.ScoreMatching(), ' * smooth}sp.MLE() or sp.NUTS()."
         )
     if problem is not None and problem.dependence and engine._mcmc and not problem.field:
         raise ModelError(

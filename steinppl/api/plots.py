@@ -13,8 +13,10 @@ from steinppl.data.categories import Column
 from steinppl.data.dimensions import LEVELS
 from steinppl.data.labels import entry_labels
 from steinppl.data.problem import Problem
+from steinppl.data.spelling import as_label
 from steinppl.errors import DataError
 from steinppl.language.model import Model
+from steinppl.language.statements import stored_name
 from steinppl.results.container import AnyResult, group
 from steinppl.results.plots import LISTED_LABELS, Panels, legend, panels, text
 from steinppl.runtime import in_float64
@@ -39,18 +41,28 @@ _LETTERS = 28
 """Labels of levels with more letters than this in all would overlap, and so are slanted."""
 
 
-def _columns(result: AnyResult, variables: Sequence[str] | None) -> dict[str, Vector | None]:
-    """The observed values by label, with None for those that are not to be plotted."""
-    columns: dict[str, Vector] = {}
+def _owners(result: AnyResult) -> dict[str, str]:
+    """The label of each observed coordinate, with its variable's name."""
     data = group(result, "observed_data")
     copies = [f"{name}_code" for name, array in data.items() if LEVELS in array.attrs]
-    for name, array in data.drop_vars(copies, errors="ignore").items():
-        labels = entry_labels(str(name), [array[dim].values for dim in array.dims[1:]])
-        columns |= dict(zip(labels, array.values.reshape(len(array), -1).T, strict=True))
-    wanted = [variables] if isinstance(variables, str) else variables
-    chosen = [
-        label for label in columns if not wanted or {label, label.split("[")[0]} & set(wanted)
+    return {
+        label: str(name)
+        for name, array in data.drop_vars(copies, errors="ignore").items()
+        for label in entry_labels(str(name), [array[dim].values for dim in array.dims[1:]])
+    }
+
+
+def _columns(result: AnyResult, variables: Sequence[str] | None) -> dict[str, Vector | None]:
+    """The observed values by label, with None for those that are not to be plotted."""
+    data, owners = group(result, "observed_data"), _owners(result)
+    names = dict.fromkeys(owners.values())
+    values = [
+        column for name in names for column in data[name].values.reshape(data.sizes["obs"], -1).T
     ]
+    columns = dict(zip(owners, values, strict=True))
+    wanted = [variables] if isinstance(variables, str) else list(variables or ())
+    wanted += map(stored_name, list(wanted))
+    chosen = [label for label in columns if not wanted or {label, owners[label]} & set(wanted)]
     if not 0 < len(chosen) <= _MOST_PANELS:
         listed = ", ".join(list(columns)[:LISTED_LABELS]) + ", …" * (len(columns) > LISTED_LABELS)
         raise DataError(
@@ -171,12 +183,12 @@ def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> 
         raise DataError("The result holds no estimated ratio. Give a fit by sp.DLE() that has one.")
     columns = {k: v for k, v in _columns(result, variables).items() if v is not None}
     axes, ratio = panels(len(columns)), fit["ratio"].values
-    data = group(result, "observed_data")
+    data, owners = group(result, "observed_data"), _owners(result)
     if "gof_rows" in fit and fit["gof_rows"] < fit["n_obs"]:  # The rows outside its sample have 1.
         ratio = np.where(ratio == 1, np.nan, ratio)
     for ax, (label, values) in zip(axes, columns.items(), strict=True):
-        if levels := data[label.split("[")[0] if label not in data else label].attrs.get(LEVELS):
-            _name_levels(ax, data[levels].values.tolist())
+        if levels := data[owners[label]].attrs.get(LEVELS):
+            _name_levels(ax, list(map(as_label, data[levels].values)))
             ax.set_xlim(-0.5, data.sizes[levels] - 0.5)
             values = Column.read(label, levels, values).among(data[levels].values)
         ax.plot(values, ratio, ".", alpha=0.5, label="rows")

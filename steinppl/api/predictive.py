@@ -8,11 +8,12 @@ import xarray as xr
 from jaxtyping import Float
 
 from steinppl.api.inputs import Settings, reopen, whole_number
+from steinppl.api.parameters import pair_with_fit
 from steinppl.api.simulation import name_draws
 from steinppl.api.ties import refuse_field
 from steinppl.arrays import Thetas
 from steinppl.checks.fields import Rays
-from steinppl.data.labels import Labels
+from steinppl.data.labels import WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError, warn
@@ -24,7 +25,7 @@ from steinppl.normalizers.importance import Importance
 from steinppl.normalizers.likelihood import pointwise
 from steinppl.normalizers.methods import methods
 from steinppl.normalizers.quadrature import Quadrature
-from steinppl.results.build import WEIGHTS, whole_if_possible
+from steinppl.results.build import whole_if_possible
 from steinppl.results.container import AnyResult, Result, bundle, group, groups
 from steinppl.runtime import in_float64, progress_bar, require_memory
 from steinppl.simulation.drawing import draw_rows
@@ -195,7 +196,7 @@ def _unweighted(
     """A result's problem and data, its draws (chain × draw × entry), and a copy of its groups."""
     posterior = group(result, "posterior")
     found = {name: dataset.copy(deep=True) for name, dataset in groups(result).items()}
-    if WEIGHTS in found.get("constant_data", ()):
+    if WEIGHTS in group(result, "constant_data", optional=True).data_vars:
         weights = found["constant_data"][WEIGHTS].values
         if (weights != np.round(weights)).any():
             raise DataError("The fit has fractional weights, so its rows cannot be told apart.")
@@ -207,6 +208,7 @@ def _unweighted(
         if not found["constant_data"]:
             del found["constant_data"]
     problem, source = reopen(model, bundle(found), **settings)
+    pair_with_fit(result, source, problem.labels)
     pieces = []
     for member in problem.model.parameters.members:
         draws = posterior.get(member.name)

@@ -86,7 +86,14 @@ def profile_intervals(
     """
     limit = special.chdtri(1, 1 - check_prob(prob))
     problem = load(
-        model, data, weights, coords, missing, ties=Ties(clusters, lags, graph), per_row=False
+        model,
+        data,
+        weights,
+        coords,
+        missing,
+        ties=Ties(clusters, lags, graph),
+        remedies=("drop",),
+        per_row=False,
     )[0]
     if problem.imputes:
         raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')

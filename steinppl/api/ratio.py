@@ -16,7 +16,9 @@ from steinppl.data.blocks import Rows
 from steinppl.data.evaluate import evaluate, factors
 from steinppl.data.field import Joint
 from steinppl.data.labels import Labels
+from steinppl.data.pairing import pair_dims
 from steinppl.data.problem import Problem
+from steinppl.data.sources import Source
 from steinppl.data.team import Data, Sharded
 from steinppl.dle.learning import learn
 from steinppl.dle.pilot import Pilot
@@ -192,9 +194,11 @@ def density_ratio(
     result = labelled(values, problem.labels, selection.flat_labels)
     if at is not None:
         own = {dim: v for dim, v in source.dimensions.coords.items() if dim != "obs"}
-        own |= {dim: problem.labels.coords[dim] for dim in problem.labels.levels.values()}
-        other = load(model, at, coords=own, params=params)[0]
-        _check_alike(problem, other)
+        levels = {dim: problem.labels.coords[dim] for dim in problem.labels.levels.values()}
+        other, points = load(model, at, coords=own | levels, params=params)
+        points.dimensions.fitted_levels.update(levels)
+        _check_alike(problem, other, points)
+        parameter_values(other.traced, params, points, other.labels)
         blocks = fixed(Rows.of(other.table, selection.features.width))
         conditions = Conditions(blocks, None, selection.features.size, affine=True)
         new = conditions.ratios(np.zeros((1, 0)), found.delta)
@@ -203,10 +207,17 @@ def density_ratio(
     return result
 
 
-def _check_alike(problem: Problem, other: Problem) -> None:
+def _check_alike(problem: Problem, other: Problem, points: Source) -> None:
     shapes = [
         [v.shape for v in (*p.structure.observed, *p.structure.covariates)]
         for p in (problem, other)
     ]
     if shapes[0] != shapes[1]:
         raise DataError(f"The rows of `at` have shapes {shapes[1]}, and the data's {shapes[0]}.")
+    known = problem.labels
+    for name in (v.name for v in (*problem.structure.observed, *problem.structure.covariates)):
+        dims = other.labels.dims[name]
+        pair_dims(f"{name!r} in the data and in `at`", known.dims[name], dims, reorder=False)
+        for dim, theirs in zip(dims, known.dims[name], strict=True):
+            if theirs in known.named:
+                points.dimensions.pair_with("the data, before `at`", dim, known.coords[theirs])

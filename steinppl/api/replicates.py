@@ -8,7 +8,7 @@ import xarray as xr
 
 from steinppl.api.arguments import ClusterLabels, Coords, Graph
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import check_engine, read, whole_number
+from steinppl.api.inputs import check_engine, gap_remedies, read, whole_number
 from steinppl.api.ties import Ties
 from steinppl.arrays import Indices
 from steinppl.checks.review import Verdict
@@ -89,7 +89,8 @@ def fit_many(
         raise ModelError(f"sp.fit_many does not run MCMC. Call sp.fit with {engine!r} in a loop.")
     if isinstance(data, Sharded):
         raise DataError("sp.fit_many does not split rows. Give each process its own replicates.")
-    screen, seed = Screen(Source(data, True, coords), missing), whole_number("seed", seed, 0)
+    screen = Screen(Source(data, True, coords), missing, gap_remedies(engine))
+    seed = whole_number("seed", seed, 0)
     problem = read(
         model,
         screen,

@@ -1,5 +1,6 @@
 """Draw data from a model."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,11 @@ from steinppl.api.arguments import Coords, Graph, Params
 from steinppl.api.inputs import whole_number
 from steinppl.api.parameters import inform, parameter_values
 from steinppl.api.ties import read_field
+from steinppl.arrays import Names
 from steinppl.checks.indices import check_indices
-from steinppl.data.edges import count_sites, match_graphs
+from steinppl.data.edges import count_sites, match_graphs, node_labels
 from steinppl.data.labels import Labels
+from steinppl.data.pairing import is_default
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.team import Data
@@ -52,7 +55,12 @@ class _Covariates(Source):
             self.dimensions.categorical |= example.dimensions.categorical
             if declaration.shape is None:
                 self.dims |= {k: v for k, v in example.dims.items() if k == name}
-                self.dimensions.labels |= example.dimensions.labels
+                labels = example.dimensions.labels.items()
+                self.dimensions.labels |= {dim: own for dim, own in labels if not is_default(own)}
+                if example is self.examples[0]:  # A fit's labels are paired with its parameters.
+                    for dim, axis in example.dimensions.axes.items():
+                        for owner, own in axis.labels.items():
+                            self.dimensions.axes[dim].add(owner, own)
                 self.dimensions.along |= example.dimensions.along
                 return shape
         if declaration.shape is not None:
@@ -118,8 +126,10 @@ def simulate(
     graph = saved_graphs(params) if graph is None and is_result(params) else graph
     source = _Covariates(data, coords, [Source(data), Source(fitted)])
     inform(source, params)
+    screen = Screen(source)
     try:
-        traced = trace(model, source)
+        with screen.listening():
+            traced = trace(model, source)
     except ModelError as error:
         if not source.scalars:
             raise
@@ -127,12 +137,13 @@ def simulate(
         raise ModelError(f"{error} {hint}: declare any other `shape`.") from error
     labels = Labels(traced, source)
     structure, theta = traced.structure, parameter_values(traced, params, source, labels)
-    screen = Screen(source)
+    screen.field = traced.pairs is not None
     if structure.covariates:
         shape = source.leading_shape()
         if n not in (None, shape[1]):
             raise DataError(f"`n` is {n}, but the covariates have {shape[1]} rows. Leave `n` out.")
-        z = screen.stack(structure.covariates, shape)[0]
+        with screen.listening():
+            z = screen.stack(structure.covariates, shape, labels)[0]
     else:
         rows = [a.shape[1] for holder in source.examples for a in holder.arrays.values()]
         if traced.pairs:
@@ -141,6 +152,9 @@ def simulate(
             known = source.examples[0].arrays or not new_graph
             rows = rows * bool(known) or [max(map(count_sites, graphs))]
         z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))
+        if traced.pairs and "obs" not in labels.rows:
+            given = source.examples[0 if new_graph or source.examples[0].arrays else 1]
+            labels.rows |= _site_labels(given, graphs, len(z))
     check_indices(traced.description, screen, None, z[None] if z.size else z[None, :1])
     for doubt in screen.doubts[0]:
         warn(doubt)
@@ -156,6 +170,14 @@ def simulate(
         v.name: source.arrays[v.name][0] for v in structure.covariates
     }
     return labels.dataset(values, labels.row_coords(len(z)))
+
+
+def _site_labels(example: Source, graphs: Iterable[Graph], sites: int) -> dict[str, Names]:
+    """A field's sites are labelled as the rows of the `example` are, or else as its nodes."""
+    own = example.row_labels.get("obs")
+    if own is None or len(own) != sites or is_default(own):
+        own = node_labels(graphs, sites)
+    return {} if own is None else {"obs": own}
 
 
 def name_draws(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:

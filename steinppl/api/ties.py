@@ -14,6 +14,7 @@ from steinppl.data.edges import match_graphs, read_edges
 from steinppl.data.field import Field
 from steinppl.data.problem import Problem
 from steinppl.data.screen import Screen
+from steinppl.data.team import Team
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
 
@@ -44,30 +45,28 @@ def read_field(
     return field
 
 
-def as_field(problem: Problem, screen: Screen, graph: Graph | None, weighted: bool) -> Problem:
-    """The problem of each site given its neighbours, if the rows are one field."""
-    table = problem.table
-    field = read_field(problem.traced, graph, table.z[0], problem.labels.rows.get("obs"))
-    if field is None:
-        return problem
+def check_field_arguments(ties: Ties, weighted: bool, team: Team) -> None:
+    """Refuse what has no meaning for a field, before any message advises how to mend it."""
     if weighted:
         raise DataError(
             "A field is one draw of all its sites together, so a site has no frequency. Leave out "
             "`weights`."
         )
-    if problem.dependence:
+    if ties.clusters is not None or ties.lags is not None:
         raise DataError(
             "With a `graph`, the model itself says how the rows depend on each other. Leave out "
             "`clusters` and `lags`. Separate fields are simply parts of one graph."
         )
-    if table.team.processes > 1:
+    if team.processes > 1:
         raise DataError("A field's edges would cross between processes. Fit it in one process.")
-    if problem.gaps and problem.gaps.counts.any():
-        raise DataError(
-            "The field has missing values. Dropping a site would change its neighbours' "
-            "distributions, and its gaps are not imputed. If a site does not exist, remove both "
-            "its row and its edges."
-        )
+
+
+def as_field(problem: Problem, screen: Screen, graph: Graph | None) -> Problem:
+    """The problem of each site given its neighbours, if the rows are one field."""
+    table = problem.table
+    field = read_field(problem.traced, graph, table.z[0], problem.labels.rows.get("obs"))
+    if field is None:
+        return problem
     traced, table = field.given_neighbours(problem.traced, table)
     check_indices(traced.description, screen, table.x, table.z)
     return replace(

@@ -1,24 +1,20 @@
 """Categorical data: the labels that they hold, their levels, and the codes that a model sees."""
 
 import collections
-import datetime
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from steinppl.arrays import Indices, Names
-from steinppl.data.numbers import as_array
-from steinppl.errors import DataError
+from steinppl.data.containers import categories, may_be_rounded, read_cells
+from steinppl.data.pairing import locate
+from steinppl.data.spelling import Label, as_label, listed
+from steinppl.errors import DataError, warn
 
-Label: TypeAlias = str | int | float
-
-_MOST_LISTED = 30
-"""The most labels that a message lists: all those of most variables, but not a screenful."""
 _FROM_GAPS = ("nan", "<na>")
 """What NumPy and pandas make of a missing value, when they turn a column into text."""
 
@@ -35,34 +31,33 @@ class Column(NamedTuple):
     """The lists of levels that its data types name."""
 
     @classmethod
-    def read(cls, name: str, dim: str, given: Any) -> "Column":
-        # NumPy would make the text "nan" of a NaN in a list of text.
-        array = as_array(
-            name, np.array(given, object) if isinstance(given, list | tuple) else given
-        )
+    def read(cls, name: str, dim: str, given: Any, tuples: bool = False) -> "Column":
+        """With `tuples`, a row that is a tuple is one label, and not a vector of them."""
+        array, gaps = read_cells(name, given, labels=True, tuples=tuples)
         try:
             which, distinct = pd.factorize(array.ravel())
         except TypeError:
             raise DataError(f"The variable {name!r} holds objects that are not labels.") from None
-        if np.ma.isMaskedArray(given):
-            which[np.ma.getmaskarray(given).ravel()] = -1
+        if array.dtype.kind == "f":
+            distinct = distinct.astype(array.dtype)  # pandas widens the narrowest floats.
+        if gaps is not None:
+            which[gaps.ravel()] = -1
         seen = np.bincount(which + 1, minlength=len(distinct) + 1)[1:] > 0
         used = seen & np.array([not _is_blank(value) for value in distinct], bool)
         which = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][which]
-        own = [[_label(v) for v in each if not _is_blank(v)] for each in _categories(given)]
-        return cls(dim, list(map(_label, distinct[used])), which.reshape(array.shape), own)
+        own = [[as_label(v) for v in each.values if not _is_blank(v)] for each in categories(given)]
+        return cls(dim, list(map(as_label, distinct[used])), which.reshape(array.shape), own)
 
     def codes(self, levels: Iterable[object]) -> Indices:
         """The position of each of the `values` among some levels, or −1 if it is not there.
 
         Numbers are taken to be codes if all the levels are words, which no number could mean.
         """
-        labels = list(map(_label, levels))
-        places = {str(label): code for code, label in enumerate(labels)}
-        found = [places.get(str(value), -1) for value in self.values]
-        if max(found, default=0) < 0 and all(map(_is_word, labels)):
+        labels = list(map(as_label, levels))
+        found = locate(self.values, labels)
+        if (found < 0).all() and all(map(_is_word, labels)):
             return np.array([v if _is_code(v, len(labels)) else -1 for v in self.values], int)
-        return np.array(found, int)
+        return found
 
     def among(self, levels: Iterable[object]) -> Float[np.ndarray, "..."]:
         """Each cell's code."""
@@ -73,14 +68,32 @@ class Column(NamedTuple):
         return np.array([*each, np.nan])[self.which]
 
 
-def _label(value: Any) -> Label:
-    """A number, or else text. A column of whole numbers becomes floats as soon as it has a gap."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = value if isinstance(value, Integral) else float(str(value))  # As a float32 prints.
-        return int(number) if float(number).is_integer() else float(number)
-    if isinstance(value, np.datetime64 | datetime.date):
-        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+def tuples_are_labels(name: str, given: Any, levels: Names | None) -> bool:
+    """Whether a variable with no declared shape has a tuple for each row, which is one label.
+
+    The entries of a vector share their levels, so tuples are labels if their places never do.
+    """
+    if isinstance(given, pd.MultiIndex):
+        return True
+    if not (isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)):
+        return False
+    rows = given if isinstance(given, list | tuple) else np.asarray(given)
+    if not isinstance(next((row for row in rows if pd.isna(row) is not True), None), tuple):
+        return False
+    tuples = [row for row in rows if isinstance(row, tuple)]
+    distinct = list({as_label(row): row for row in tuples}.values())
+    if levels is not None:
+        return bool((locate(distinct, levels.flat) >= 0).any())
+    places = [set(map(as_label, place)) for place in zip(*distinct, strict=False)]
+    apart = sum(map(len, places)) == len(set().union(*places))
+    if apart and len(distinct) < len(tuples):
+        return True
+    if not isinstance(given, list | tuple):  # A list of tuples is an ordinary way to write rows.
+        warn(
+            f"Each row of {name!r} is a tuple, and is read as a vector of labels. If it is one "
+            "label, list the tuples in `coords`. If a vector is meant, declare its `dims`."
+        )
+    return False
 
 
 def _is_word(label: Label) -> bool:
@@ -95,21 +108,12 @@ def _is_code(value: Label, count: int) -> bool:
     return isinstance(value, int) and 0 <= value < count
 
 
-def _categories(given: Any) -> Iterator[Iterable[object]]:
-    """Those of pandas's categorical types, and of Polars's enumerations."""
-    types = given.dtypes if hasattr(given, "columns") else [getattr(given, "dtype", None)]
-    for dtype in types:
-        dtype = getattr(dtype, "inner", dtype)  # A Polars column of vectors.
-        if hasattr(categories := getattr(dtype, "categories", ()), "to_list"):
-            yield list(categories)
-
-
 def find_levels(
     columns: Sequence[Column], count: int | None, suggested: Iterable[object] = ()
 ) -> list[Label]:
     """The levels of a dimension that has no labels given, from the variables that share it."""
     seen = {value for column in columns for value in column.values}
-    named = [list(map(_label, suggested)), *(own for c in columns for own in c.categories)]
+    named = [list(map(as_label, suggested)), *(own for c in columns for own in c.categories)]
     every = seen.union(*named) if count is None else seen
     for own in sorted(filter(None, named), key=len, reverse=True):
         codes = all((column.codes(own) >= 0).all() for column in columns)
@@ -127,15 +131,10 @@ def mixes_codes_and_words(columns: Sequence[Column]) -> bool:
     return numbers and any(all(map(_is_word, column.values)) for column in columns)
 
 
-def listed(labels: Iterable[object]) -> str:
-    shown = [repr(_label(label)) for label in labels]
-    return ", ".join(shown[:_MOST_LISTED]) + ", …" * (len(shown) > _MOST_LISTED)
-
-
 def doubt_levels(dim: str, levels: Names) -> Iterator[str]:
     """Reasons to think that some levels are slips in the data."""
     alike = collections.defaultdict(list)
-    for label in levels.tolist():
+    for label in map(as_label, levels):
         alike[str(label).strip().casefold()].append(label)
     if len(levels) > 3 and set(alike) == set(map(str, range(-1, len(levels) - 1))):
         yield (
@@ -161,7 +160,9 @@ def as_labels(codes: Float[np.ndarray, "*shape"], levels: Names) -> Names:
     if set(levels.tolist()) == {"False", "True"} and not gaps.any():
         levels = levels == "True"
     elif levels.dtype.kind not in "iuf":
-        levels = np.array([*map(_label, levels), ""], object)
+        levels = np.array([*map(as_label, levels), ""], object)
+    elif gaps.any() and levels.dtype.kind != "f" and may_be_rounded(levels.astype(float)):
+        levels = np.array([*map(str, levels), ""], object)  # A NaN would make floats of them.
     elif gaps.any():
-        levels = np.r_[levels, np.nan]
+        levels = np.append(levels, np.float32(np.nan))
     return levels[np.where(gaps, -1, codes).astype(int)]

@@ -8,10 +8,10 @@ import pandas as pd
 from jaxtyping import Int, Shaped
 from scipy import sparse
 
-from steinppl.arrays import Indices
+from steinppl.arrays import ByRow, Indices
 from steinppl.data.categories import Column
-from steinppl.data.dimensions import plain_labels
 from steinppl.data.screen import Screen
+from steinppl.data.spelling import plain_labels
 from steinppl.data.team import Team
 from steinppl.errors import DataError
 
@@ -20,6 +20,8 @@ Lags: TypeAlias = int | Literal["auto"]
 
 _EXACT_BITS = 52
 """Processes exchange floats, which hold so many bits of a label's hash."""
+_NEARLY_ALL = 0.9
+"""With this share of the rows alone in their clusters, the labels change next to nothing."""
 
 
 class Clusters(NamedTuple):
@@ -27,7 +29,7 @@ class Clusters(NamedTuple):
 
     labels: Shaped[np.ndarray, "clusters"]
     codes: Int[np.ndarray, "replicates rows"]
-    """For each row of the user's data, its position among the `labels`."""
+    """For each row of the user's data, its position among the `labels`, or −1 if it has none."""
 
     def take(self, replicates: Indices | list[int]) -> "Clusters":
         return self._replace(codes=self.codes[replicates])
@@ -84,7 +86,11 @@ def read_dependence(
 def _read_lags(lags: object, rows: int) -> Series:
     if isinstance(lags, str) and lags == "auto":
         return Series("auto")
-    if isinstance(lags, bool) or not isinstance(lags, int | np.integer) or lags < 0:
+    if (
+        isinstance(lags, bool | np.timedelta64)
+        or not isinstance(lags, int | np.integer)
+        or lags < 0
+    ):
         raise DataError(f'`lags` is {lags!r}. Give a whole number of rows from 0 up, or "auto".')
     if 2 * lags >= rows:
         raise DataError(
@@ -101,23 +107,33 @@ def _read_clusters(screen: Screen, clusters: object) -> Clusters:
         index = source.data.index if isinstance(source.data, pd.DataFrame) else pd.Index([])
         in_index = clusters in index.names and not source.holds(clusters)
         given = index.get_level_values(clusters) if in_index else source.column(clusters)
-    source.match_rows("clusters", given)
-    if isinstance(given, list | pd.Index | pd.Series) and isinstance(next(iter(given), 0), tuple):
-        given = plain_labels(list(given))
-    column = Column.read("clusters", "clusters", given)
+    given = source.beside_rows("clusters", given)
+    # A tuple for each row is one label, unless there is a row of labels for each replicate.
+    nested = source.replicated and isinstance(given, list | tuple) and len(given) == shape[0]
+    first = next(iter(given), None) if isinstance(given, list | tuple) else None
+    tuples = isinstance(first, tuple) or not (nested or isinstance(first, list | np.ndarray))
+    column = Column.read("clusters", "clusters", given, tuples)
     if column.which.shape not in (shape[1:], shape if source.replicated else shape[1:]):
         raise DataError(
             f"The clusters have shape {column.which.shape}, but there are {shape[1]} rows. Give "
             "one label for each row, or the name of a column. Clusters that are nested need only "
             "the outermost label."
         )
-    codes = np.broadcast_to(column.which, shape)
-    screen.refuse(
-        codes < 0,
-        "The cluster's label is missing",
-        "Give every row a label: one of its own, if it is independent of all the others.",
-    )
-    return Clusters(plain_labels(column.values), codes)
+    return Clusters(plain_labels(column.values), np.broadcast_to(column.which, shape))
+
+
+def doubt_lone_rows(clusters: Clusters, screen: Screen, weights: ByRow, team: Team) -> None:
+    """Doubt labels that identify the rows, and not their groups. A row's copies count as rows."""
+    for replicate, (codes, own) in enumerate(zip(clusters.codes, weights, strict=True)):
+        sizes = np.bincount(codes[codes >= 0], own[codes >= 0], len(clusters.labels))
+        members = np.bincount(codes[(codes >= 0) & (own > 0)], minlength=len(sizes))
+        alone, total = team.sum(np.array([sizes[(members == 1) & (sizes <= 1)].sum(), sizes.sum()]))
+        if total and alone >= _NEARLY_ALL * total:
+            screen.doubts[replicate].append(
+                f"Clusters hold only one row each, for {alone:,.10g} of the {total:,.10g} rows, so "
+                "the standard errors allow for hardly any dependence. Give the label of the group "
+                "that rows share, such as the person, and not one that identifies each row."
+            )
 
 
 def require_whole_clusters(clusters: Clusters, team: Team) -> None:

@@ -1,12 +1,15 @@
 """What the data and the arguments say of each named dimension: its length, and its labels."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+import collections
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from steinppl.arrays import Names
-from steinppl.data.categories import Column, find_levels, listed, mixes_codes_and_words
+from steinppl.data.categories import Column, find_levels, mixes_codes_and_words
+from steinppl.data.pairing import Axis, AxisLabels, pair, renamed
+from steinppl.data.spelling import listed, plain_labels
 from steinppl.errors import DataError
 from steinppl.language.recorder import Lengths
 from steinppl.language.statements import stored_name
@@ -21,12 +24,16 @@ class Dimensions:
     def __init__(self, coords: object) -> None:
         self.labels: dict[str, Names] = {}
         """The labels that the data have along their own dimensions."""
+        self.axes: dict[str, Axis] = collections.defaultdict(Axis)
+        """Every variable's labels there, default ones too, by the dimension's stored name."""
         self.along: dict[str, tuple[str, int]] = {}
         """A variable that has each of those dimensions, with or without labels, and its length."""
         if not isinstance(coords, Mapping | None):
             raise DataError(f"`coords` is {coords!r}. Give a dict of labels, by dimension.")
         self.coords = {dim: plain_labels(labels) for dim, labels in (coords or {}).items()}
-        """The labels that the user gave."""
+        """The labels that the user gave, and the levels of a fit."""
+        self.fitted_levels: set[str] = set()
+        """The dimensions whose `coords` come from a fit."""
         self.categorical: dict[str, Column] = {}
         """The categorical variables, whose codes are unknown until all have been read."""
         self.parameter_axes: Mapping[str, Sequence[pd.Index]] = {}
@@ -34,9 +41,26 @@ class Dimensions:
         self._implied: dict[str, pd.Index] = {}
         """What those, or numbers of levels, say of dimensions. A range gives only a length."""
 
-    def label(self, dim: str, labels: Collection[Hashable]) -> None:
-        known = self.labels.setdefault(dim, plain_labels(labels))
-        check_order(f"{dim!r} in two variables", known, labels)
+    def label(self, name: str, dim: str, labels: AxisLabels) -> None:
+        """Take note of a variable's labels along one of its own dimensions."""
+        axis, owner = self.axes[stored_name(dim)], f"{dim!r} in {name!r}"
+        axis.add(f"the other {owner}" if owner in axis.labels else owner, labels)
+
+    def pair_with_coords(self) -> None:
+        """Apply the rule for labels to the data and `coords`, which may rename some of them."""
+        for dim, chosen in self.coords.items():
+            for owner, own in self.axes[stored_name(dim)].labels.items():
+                if dim not in self.fitted_levels and chosen.shape == (len(own),):
+                    pair(f"{owner} and in `coords`", own, chosen, excuse=renamed)
+
+    def pair_with(self, whose: str, dim: str, known: Names) -> None:
+        """Apply the rule for labels to these data, and those `known` from a fit or other data."""
+        given = {stored_name(k): v for k, v in self.coords.items() if k not in self.fitted_levels}
+        if dim in given and dim not in self.fitted_levels:
+            pair(f"{dim!r} in `coords` and in {whose}", given[dim], known, excuse=renamed)
+            return
+        for owner, own in self.axes[dim].labels.items():
+            pair(f"{owner} and in {whose}", own, known, may_count=True)
 
     def add(self, name: str, column: Column, count: int) -> None:
         """Take note of a categorical variable, and of any `count` of levels that it declares."""
@@ -51,12 +75,13 @@ class Dimensions:
             self._implied = dict(zip(dims, axes, strict=False)) | named | self._implied
         return tuple(self._count(dim) or len(self._levels(dim)) or None for dim in dims)
 
-    def _given(self, dim: str) -> Names | None:
+    def given(self, dim: str) -> Names | None:
+        """A dimension's labels, if `coords` or a variable that lies along it has any."""
         return self.coords.get(dim, self.coords.get(stored_name(dim), self.labels.get(dim)))
 
     def _count(self, dim: str) -> int | None:
         """A dimension's length, if anything but the values of categorical variables gives it."""
-        if (given := self._given(dim)) is not None:
+        if (given := self.given(dim)) is not None:
             return given.size
         if dim in self.along:
             return self.along[dim][1]
@@ -66,7 +91,7 @@ class Dimensions:
         return [column for column in self.categorical.values() if column.dim == dim]
 
     def _levels(self, dim: str) -> Names:
-        if (given := self._given(dim)) is not None:
+        if (given := self.given(dim)) is not None:
             return given
         implied = () if isinstance(own := self._implied.get(dim, ()), pd.RangeIndex) else own
         return plain_labels(find_levels(self._columns(dim), self._count(dim), implied))
@@ -93,7 +118,7 @@ class Dimensions:
         """Whether nothing but sorting their values gives some levels their order."""
         named = any(column.categories for column in self._columns(dim))
         implied = not isinstance(self._implied.get(dim, pd.RangeIndex(0)), pd.RangeIndex)
-        return self._given(dim) is None and not (named or implied)
+        return self.given(dim) is None and not (named or implied)
 
     def doubt_order(self, dim: str, levels: Names) -> list[str]:
         """Sorted text may not be in the order that an array or a fixed parameter has in mind."""
@@ -107,32 +132,3 @@ class Dimensions:
         if self.parameter_axes and dim not in self._implied:
             return [f"{found}, so other rows could give the parameters another meaning. {remedy}"]
         return []
-
-
-def check_order(
-    what: str, first: Collection[Hashable] | None, second: Collection[Hashable]
-) -> None:
-    """Refuse two sets of labels that are the same, but in different orders."""
-    if first is None or first is second or len(first) != len(second):
-        return
-    one, other = pd.Index(first), pd.Index(second)
-    if not one.equals(other) and one.isin(other).all() and other.isin(one).all():
-        raise DataError(
-            f"The labels of {what} are the same, but in different orders. Values are matched by "
-            "position: put them in one order, or drop the labels."
-        )
-
-
-def plain_labels(labels: Collection[Hashable]) -> Names:
-    """Labels in a type that netCDF can store: numbers, times, or else text."""
-    array = np.asarray(labels) if not isinstance(labels, list | tuple) else None
-    if array is None or array.dtype == object:
-        array = np.asarray(pd.Index(list(labels), tupleize_cols=False))
-    return array.copy() if array.dtype.kind in "iufM" else np.array([_text(v) for v in labels])
-
-
-def _text(label: object) -> str:
-    """NumPy would write its own scalars in a tuple as np.int64(0)."""
-    if isinstance(label, tuple):
-        label = tuple(v.item() if isinstance(v, np.generic) else v for v in label)
-    return str(label)

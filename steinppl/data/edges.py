@@ -1,6 +1,6 @@
 """Any accepted form of graph, as a checked array of edges."""
 
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +9,17 @@ from jaxtyping import Int
 from scipy import sparse
 
 from steinppl.arrays import Mask, Names
-from steinppl.data.dimensions import check_order
+from steinppl.data.pairing import always, is_default, lagged, locate, pair
+from steinppl.data.spelling import plain_labels
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.statements import ONLY_GRAPH
 
 Ends = Int[np.ndarray, "edges 2"]
 
 _FORMS = "an array of shape (edges, 2), a SciPy sparse matrix or a NetworkX graph"
+_TWO_WAY = 0.5
+"""With over this share of its edges there in both directions, a graph is at heart undirected."""
+_IF_BOTH_MEANT = "If both directions are meant, write the terms of both in the factor."
 
 
 class Edges(NamedTuple):
@@ -69,11 +73,20 @@ def read_edges(name: str, graph: Any, rows: int | None, labels: Names | None = N
     """One graph on so many `rows`, which may have `labels`. With no rows, any number will do."""
     subject = describe_graph(name)
     if isinstance(graph, Edges):  # From a result, where each edge is as it was counted.
-        if labels is not None and graph.labels is not None:
-            check_order("the rows of the data and of the fit's graph", graph.labels, labels)
+        if graph.labels is not None and rows is not None:
+            own = np.arange(rows) if labels is None else labels
+            count = min(rows, len(graph.labels))  # Any further rows have no edges.
+            what = "the rows of the data and of the fit's graph"
+            pair(what, own[:count], graph.labels[:count], excuse=lagged)
         return Edges(_checked(subject, graph.ends, rows), graph.directed)
     if hasattr(graph, "is_directed"):
         ends = _checked(subject, _from_networkx(subject, graph, rows, labels), rows)
+        if 2 * (twice := _repeats(np.sort(ends, 1))).mean() > _TWO_WAY:
+            warn(
+                f"{subject} is directed, but joins {twice.sum():,} pairs in both directions, as "
+                f"it does the rows {_first(ends, twice)}. Each is counted twice, which halves the "
+                f"strength of a link. Give graph.to_undirected(). {_IF_BOTH_MEANT}"
+            )
         return Edges(ends, graph.is_directed())
     given = _from_matrix(subject, graph, rows) if sparse.issparse(graph) else graph
     ends = _checked(subject, given, rows)
@@ -84,8 +97,8 @@ def read_edges(name: str, graph: Any, rows: int | None, labels: Names | None = N
     if not (sparse.issparse(graph) and 2 * twice.sum() == len(ends)):
         warn(
             f"{subject} has repeated edges: {_first(ends, twice)} is also there in the other "
-            "direction. Each pair is counted once, as undirected. To be explicit, list it once, or "
-            "give a networkx.DiGraph if both directions are meant."
+            "direction. Each pair is counted once, as undirected. To be explicit, list it once. "
+            f"{_IF_BOTH_MEANT}"
         )
     return Edges(ends[~twice], False)
 
@@ -98,6 +111,17 @@ def count_sites(graph: Any) -> int:
         return len(graph)
     ends = graph.ends if isinstance(graph, Edges) else _checked("The graph", graph, None)
     return int(ends.max()) + 1
+
+
+def node_labels(graphs: Iterable[Any], rows: int) -> Names | None:
+    """Labels for rows that have none, if the nodes of some graphs are not their positions."""
+    named = (graph for graph in graphs if hasattr(graph, "is_directed"))
+    nodes = list(dict.fromkeys(node for graph in named for node in graph))
+    return None if _are_positions(nodes, rows) or len(nodes) != rows else plain_labels(nodes)
+
+
+def _are_positions(nodes: list[object], rows: float) -> bool:
+    return all(isinstance(node, int | np.integer) and 0 <= node < rows for node in nodes)
 
 
 def _from_matrix(subject: str, matrix: Any, rows: int | None) -> Ends:
@@ -118,23 +142,8 @@ def _from_matrix(subject: str, matrix: Any, rows: int | None) -> Ends:
 
 def _from_networkx(subject: str, graph: Any, rows: int | None, labels: Names | None) -> Ends:
     """Nodes are the rows' positions, or else their labels."""
-    nodes, index = list(graph), pd.Index([] if labels is None else labels)
-    whole = all(isinstance(node, int | np.integer) for node in nodes)
-    places = dict(zip(index, range(len(index)), strict=True)) if index.is_unique else {}
-    labelled = bool(places) and all(node in places for node in nodes)
-    if whole and not (labelled and not all(0 <= node < len(index) for node in nodes)):
-        if labelled and any(places[node] != node for node in nodes):
-            raise DataError(
-                f"{subject} has nodes that could be the rows' positions or their labels, and the "
-                "two differ. Sort the rows by their labels, or reset their index."
-            )
-        places = {node: node for node in nodes}
-    elif not labelled:
-        odd = next(node for node in nodes if node not in places)
-        raise DataError(
-            f"{subject} has the node {odd!r}, which is neither a row's position nor its label. If "
-            "the nodes are in the rows' order, use networkx.convert_node_labels_to_integers."
-        )
+    nodes = list(graph)
+    places = dict(zip(nodes, _place_nodes(subject, nodes, labels), strict=True))
     if rows is not None and len(nodes) > rows:
         raise DataError(f"{subject} has {len(nodes)} nodes, but there are only {rows} rows.")
     if any(weight != 1 for *_, weight in graph.edges(data="weight", default=1)):
@@ -143,6 +152,37 @@ def _from_networkx(subject: str, graph: Any, rows: int | None, labels: Names | N
             "them from covariates with sp.neighbor."
         )
     return np.array([(places[row], places[other]) for row, other in graph.edges()], int)
+
+
+def _place_nodes(subject: str, nodes: list[Any], labels: Names | None) -> list[int]:
+    """Each node's row. Rows need not all be nodes, since a site may have no edges."""
+    whole = all(isinstance(node, int | np.integer) for node in nodes)
+    if whole and (labels is None or is_default(labels)):
+        return nodes
+    usable = labels is not None and pd.Index(labels).is_unique
+    places = locate(nodes, labels if labels is not None and usable else ())
+    if labels is not None and _are_positions(nodes, len(labels)):
+        if labels.dtype.kind not in "iuf":
+            return nodes
+        if (places >= 0).all() and (places != nodes).any():
+            raise DataError(
+                f"{subject} has nodes that could be the rows' positions or their labels, and the "
+                "two differ. Sort the rows by their labels, or reset their index."
+            )
+        if (places >= 0).any() and (places < 0).any():
+            ordered = np.sort(nodes)
+            pair("the graph's nodes and of their rows", ordered, labels[ordered], excuse=always)
+        return nodes
+    if (places >= 0).all():
+        return places.tolist()
+    if whole and (places < 0).all():
+        return nodes
+    repeats = " The rows' labels repeat." * (labels is not None and not usable)
+    raise DataError(
+        f"{subject} has the node {nodes[places.argmin()]!r}, which is neither a row's position nor "
+        f"its label.{repeats} If the nodes are in the rows' order, use "
+        "networkx.convert_node_labels_to_integers."
+    )
 
 
 def _checked(subject: str, given: Any, rows: int | None) -> Ends:

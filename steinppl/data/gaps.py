@@ -12,6 +12,9 @@ from steinppl.language.description import Description
 Missing = Literal["raise", "drop", "impute"]
 """What a fit does about gaps in the data."""
 
+Remedies = tuple[Missing, ...]
+"""The choices of `missing` that a call would accept for its gaps, and so may be advised."""
+
 COUNTS = ("n_missing", "n_dropped", "n_imputed")
 """The cells that are missing, the rows that are dropped, and the rows that are kept with gaps."""
 
@@ -28,6 +31,17 @@ def check_missing(missing: Missing) -> Missing:
     if not (isinstance(missing, str) and missing in get_args(Missing)):
         raise DataError(f'`missing` is {missing!r}. Give "raise", "drop" or "impute".')
     return missing
+
+
+def advise_on_gaps(remedies: Remedies, field: bool) -> str:
+    if field:
+        return (
+            "A field needs every site's values, since its neighbours depend on them. Fill them in, "
+            "or remove a site that does not exist together with its edges."
+        )
+    advice = 'Leave those rows out with missing="drop".' if remedies else "Remove those rows."
+    keep = ' Or use missing="impute" to keep rows with gaps in their observed variables.'
+    return advice + keep * ("impute" in remedies)
 
 
 def stand_in(present: Mask) -> Indices:

@@ -1,5 +1,6 @@
 """The names of dimensions, and the labels along them."""
 
+import contextlib
 import copy
 import functools
 import itertools
@@ -12,12 +13,18 @@ import xarray as xr
 
 from steinppl.arrays import Indices, Mask, Names, Operand
 from steinppl.data.categories import as_labels
-from steinppl.data.dimensions import LEVELS, check_order
+from steinppl.data.dimensions import LEVELS
+from steinppl.data.pairing import always, pair, stored_dims
 from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
 from steinppl.language.statements import stored_name
 from steinppl.language.structure import Structure, Variable
+
+WEIGHTS = "frequency_weights"
+"""The name that weights have in `constant_data`."""
+CLUSTERS = "cluster_labels"
+"""The same for each row's cluster."""
 
 _RESERVED = ("chain", "draw", "obs")
 _TIME = re.compile(r"\d{4}-[01]\d-[0-3]\dT[0-2]\d(:[0-5]\d){0,2}(\.\d{1,9})?")
@@ -30,10 +37,8 @@ class Labels:
 
     def __init__(self, traced: Traced, source: Source) -> None:
         structure = self._structure = traced.structure
-        given = dict(source.dimensions.labels)
-        for dim, chosen in source.dimensions.coords.items():
-            check_order(f"{dim!r} in the data and in `coords`", given.get(dim), chosen)
-            given[dim] = chosen
+        source.dimensions.pair_with_coords()
+        given = source.dimensions.labels | source.dimensions.coords
         named = {**source.dims, **traced.dims}
         members = [Variable(m.name, m.shape) for m in structure.parameters.members]
         self.reported = [*members, *structure.deterministics]
@@ -56,10 +61,7 @@ class Labels:
             )
         for variable in variables:
             dims = named.get(variable.name) or self._default_dims(variable)
-            unique = [
-                f"{d}_{dims[:i].count(d) + 1}" if d in dims[:i] else d for i, d in enumerate(dims)
-            ]
-            self.dims[variable.name] = tuple(map(stored_name, unique))
+            self.dims[variable.name] = stored_dims(dims)
             for dim, stored, size in zip(
                 dims, self.dims[variable.name], variable.shape, strict=True
             ):
@@ -74,7 +76,15 @@ class Labels:
             if name in _RESERVED or (name in self.dims and stored_name(name) in self.coords):
                 raise ModelError(f"The name {name!r} is also that of a dimension. Choose another.")
         self.rows = dict(source.row_labels)
-        self.rows |= {"obs": given["obs"]} if "obs" in given else {}
+        if "obs" in given:
+            if "obs" in self.rows and self.rows["obs"].shape == given["obs"].shape:
+                pair(
+                    "the rows and of 'obs' in `coords`",
+                    self.rows["obs"],
+                    given["obs"],
+                    excuse=always,
+                )
+            self.rows["obs"] = given["obs"]
         self.replicates = given.get("replicate")
 
     @staticmethod
@@ -86,7 +96,7 @@ class Labels:
         """Each reported number's label, in the order declared, and its place in the report."""
         found, start = {}, 0
         for variable in self.reported:
-            found[variable.name] = zip(self._of(variable.name), itertools.count(start))
+            found[variable.name] = zip(self.of_variable(variable.name), itertools.count(start))
             start += variable.size
         labels, places = zip(*(pair for name in self.order for pair in found[name]), strict=True)
         if len(set(labels)) < len(labels):
@@ -94,18 +104,25 @@ class Labels:
             raise DataError(f"Two parameters would be labelled {repeated!r}. Make labels unique.")
         return np.array(labels), np.array(places)
 
-    def _of(self, name: str) -> list[str]:
+    def of_variable(self, name: str) -> list[str]:
+        """The label of each entry of a variable."""
         return entry_labels(name, [self.coords[dim] for dim in self.dims[name]])
 
     @functools.cached_property
     def observed(self) -> list[str]:
         """The label of each coordinate of a row."""
-        return [label for variable in self._structure.observed for label in self._of(variable.name)]
+        return [
+            label
+            for variable in self._structure.observed
+            for label in self.of_variable(variable.name)
+        ]
 
     @functools.cached_property
     def covariates(self) -> list[str]:
         return [
-            label for variable in self._structure.covariates for label in self._of(variable.name)
+            label
+            for variable in self._structure.covariates
+            for label in self.of_variable(variable.name)
         ]
 
     def level(self, column: int, code: float) -> str:
@@ -120,7 +137,9 @@ class Labels:
     def step_labels(self) -> list[str]:
         """The label of each entry of a step. A simplex and the like have only their names."""
         members = self._structure.parameters.members
-        labels = [self._of(m.name) if m.free == m.size else [m.name] * m.free for m in members]
+        labels = [
+            self.of_variable(m.name) if m.free == m.size else [m.name] * m.free for m in members
+        ]
         labels = [
             [own[place] for place in m.pattern.places] if m.pattern else own
             for m, own in zip(members, labels, strict=True)
@@ -148,8 +167,10 @@ class Labels:
     def row_coords(self, count: int, avoid: Iterable[Hashable] = ()) -> dict[str, Any]:
         if any(labels.shape != (count,) for labels in self.rows.values()):
             raise DataError(f"The labels of 'obs' must be one for each of the {count} rows.")
-        taken = {*self.dims, *self.coords, *avoid, "chain", "draw"}
-        extra = {stored_name(k): ("obs", v) for k, v in self.rows.items() if k not in taken}
+        taken = {*map(stored_name, self.dims), *self.coords, *avoid}
+        taken |= {"", "chain", "draw", WEIGHTS, CLUSTERS}
+        named = {stored_name(name): labels for name, labels in self.rows.items()}
+        extra = {name: ("obs", labels) for name, labels in named.items() if name not in taken}
         return extra | {"obs": self.rows.get("obs", np.arange(count))}
 
     def dataset(self, values: Mapping[str, Operand], leading: Mapping[str, object]) -> xr.Dataset:
@@ -176,6 +197,10 @@ def entry_labels(name: str, axes: Sequence[Names]) -> list[str]:
 
 def shortest_times(label: str) -> str:
     """A label without the trailing zeros of any time in it, whose number netCDF may change."""
-    return _TIME.sub(
-        lambda time: np.datetime_as_string(np.datetime64(time[0]), "auto").item(), label
-    )
+    return _TIME.sub(_shortest_time, label)
+
+
+def _shortest_time(time: re.Match[str]) -> str:
+    with contextlib.suppress(ValueError):  # Text may only look like a time, as 30 February does.
+        return np.datetime_as_string(np.datetime64(time[0]), "auto").item()
+    return time[0]

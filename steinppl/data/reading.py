@@ -1,33 +1,52 @@
 """Read a model's rows from the data, deal with their gaps, and check them."""
 
-import functools
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import numpy.typing as npt
 
 from steinppl.arrays import ByRow, Columns, CovariateColumns, Mask, RowFlags
+from steinppl.data.dependence import Clusters, Dependence
 from steinppl.data.gaps import Gaps, fill_gaps, stand_in
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import as_numbers
 from steinppl.data.screen import Screen
+from steinppl.data.spelling import listed
 from steinppl.errors import DataError
 from steinppl.language.description import Description
+from steinppl.language.structure import Variable
 from steinppl.supports.base import Support
+
+_MOST_VALUES = 5
+"""The most bad values that a message lists: enough to show how a column was coded."""
 
 
 def read_rows(
-    model: Description, screen: Screen, weights: npt.ArrayLike | None, labels: Labels
+    model: Description,
+    screen: Screen,
+    weights: npt.ArrayLike | None,
+    labels: Labels,
+    dependence: Dependence | None,
 ) -> tuple[Columns, CovariateColumns, ByRow, Gaps | None]:
     """The observed values, covariates and weights, checked.
 
     Any gaps are filled with values that are merely valid, and a dropped row has no weight.
     """
     structure, shape = model.structure, screen.source.leading_shape()
-    x, z = screen.stack(structure.observed, shape), screen.stack(structure.covariates, shape)
+    x = screen.stack(structure.observed, shape, labels)
+    z = screen.stack(structure.covariates, shape, labels)
     frequencies, gaps = _weights(screen, weights, shape), None
-    if screen.missing != "raise":
-        gaps = _find_gaps(screen, labels, np.isnan(x), np.isnan(z), frequencies)
+    unlabelled = dependence.codes < 0 if isinstance(dependence, Clusters) else np.zeros(shape, bool)
+    if screen.missing == "raise":
+        screen.refuse(
+            unlabelled,
+            "The cluster's label is missing",
+            "Give every row a label: one of its own, if it is independent of all the others. Or "
+            'leave those rows out with missing="drop".',
+        )
+    else:
+        gaps = _find_gaps(screen, labels, np.isnan(x), np.isnan(z), unlabelled, frequencies)
         for replicate in set(range(shape[0])) - set(screen.faults):
             rows = stand_in(gaps.kept[replicate])
             x[replicate], z[replicate] = x[replicate, rows], z[replicate, rows]
@@ -43,19 +62,17 @@ def read_rows(
             f"A bound of {variable.name!r} is not finite",
             "Give such rows a bound that is finite, and far from the data.",
         )
-        screen.refuse(
-            support.outside(x[..., part]),
-            f"The variable {variable.name!r} is outside its support",
-            functools.partial(_explain, support, x[..., part]),
-        )
+        _refuse_outside(screen, labels, variable, support, x[..., part])
     return space.tidy(x), z, frequencies, gaps
 
 
-def _find_gaps(screen: Screen, labels: Labels, x: Mask, z: Mask, weights: ByRow) -> Gaps:
+def _find_gaps(
+    screen: Screen, labels: Labels, x: Mask, z: Mask, unlabelled: RowFlags, weights: ByRow
+) -> Gaps:
     """Choose the rows to drop, from the cells of `x` and `z` that are missing."""
     imputing = screen.missing == "impute"
     unknown = np.asarray(z.any(-1))
-    kept: RowFlags = ~(unknown | (x.all(-1) if imputing else x.any(-1)))
+    kept: RowFlags = ~(unknown | unlabelled | (x.all(-1) if imputing else x.any(-1)))
     cells = x & kept[..., None]
     for column in np.flatnonzero((x | ~kept[..., None]).all(1).any(0) & kept.any()):
         screen.refuse(
@@ -63,11 +80,12 @@ def _find_gaps(screen: Screen, labels: Labels, x: Mask, z: Mask, weights: ByRow)
             f"There is no value of {labels.observed[column]!r} to learn from: it is missing",
             "Remove it.",
         )
+    imputable = "impute" in screen.remedies and (~(unknown | unlabelled | x.all(-1))).any()
     screen.refuse(
         ~kept & ~kept.any(1, keepdims=True),
         "No row is left, as there are gaps",
         "Remove any variable that is mostly missing"
-        + ("." if imputing else ', or use missing="impute".'),
+        + (', or use missing="impute".' if imputable and not imputing else "."),
     )
     if imputing and z.any():
         names = ", ".join(map(repr, itertools.compress(labels.covariates, z.sum((0, 1)))))
@@ -77,21 +95,48 @@ def _find_gaps(screen: Screen, labels: Labels, x: Mask, z: Mask, weights: ByRow)
             "A covariate has no distribution to impute from, so those rows are dropped. To keep "
             "them, model it with sp.observed.",
         )
+    if imputing:
+        remedy = (
+            "A label cannot be imputed, so those rows are dropped. To keep them, give them one."
+        )
+        screen.doubt(unlabelled & ~unknown & ~x.all(-1), "The cluster's label is missing", remedy)
     screen.kept = kept
-    counts = (x.sum(-1) + z.sum(-1), ~kept, cells.any(-1))
+    counts = (x.sum(-1) + z.sum(-1) + unlabelled, ~kept, cells.any(-1))
     return Gaps(cells, kept, np.stack([(weights * each).sum(1) for each in counts], 1))
 
 
-def _explain(support: Support, x: Columns, replicate: int) -> str:
-    return support.explain(x[replicate])
+def _refuse_outside(
+    screen: Screen, labels: Labels, variable: Variable, support: Support, x: Columns
+) -> None:
+    """Refuse rows outside the support, and name the columns that put them there."""
+    if not (outside := support.outside(x)).any():
+        return
+    if support.vector:  # No one entry is to blame.
+        found = f"The variable {variable.name!r} is outside its support"
+        screen.refuse(outside, found, lambda replicate: support.explain(x[replicate]))
+        return
+    each = [_coordinates(support, [k]).outside(x[..., [k]]) for k in range(variable.size)]
+    cells = np.stack(each, -1)
+
+    def remedy(replicate: int) -> str:
+        bad = np.flatnonzero(cells[replicate].any(0)).tolist()
+        values = listed(np.unique(x[replicate][cells[replicate]]), _MOST_VALUES)
+        return f"{_coordinates(support, bad).explain(x[replicate][:, bad])} Found: {values}."
+
+    screen.refuse_cells(variable, labels, cells, "is outside its support", remedy)
+
+
+def _coordinates(support: Support, which: list[int]) -> Support:
+    """The support of some of a variable's entries."""
+    lower, upper = (None if b is None else b[..., which] for b in (support.lower, support.upper))
+    return replace(support, shape=(len(which),), lower=lower, upper=upper)
 
 
 def _weights(screen: Screen, weights: npt.ArrayLike | None, shape: tuple[int, ...]) -> ByRow:
     if weights is None:
         return np.ones(shape)
     given = screen.source.column(weights) if isinstance(weights, str) else weights
-    screen.source.match_rows("weights", given)
-    values = as_numbers("weights", given)
+    values = as_numbers("weights", screen.source.beside_rows("weights", given), variable=False)
     if values.shape != shape[1:]:
         raise DataError(
             f"The weights have shape {values.shape}, but there are {shape[1]} rows. Give one "

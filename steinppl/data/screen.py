@@ -1,29 +1,44 @@
 """Stack the variables side by side, and keep account of the rows that are at fault."""
 
 import collections
+import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Bool
 
 from steinppl.arrays import Columns, RowFlags
-from steinppl.data.categories import doubt_levels, listed
-from steinppl.data.gaps import Missing, check_missing
-from steinppl.data.numbers import describe_rows
+from steinppl.data.categories import doubt_levels
+from steinppl.data.gaps import Missing, Remedies, advise_on_gaps, check_missing
+from steinppl.data.labels import Labels
+from steinppl.data.numbers import describe_columns, describe_rows
 from steinppl.data.sources import Source
-from steinppl.errors import DataError
+from steinppl.data.spelling import listed
+from steinppl.errors import DataError, collecting_doubts, warn
 from steinppl.language.structure import Variable
 
 
 class Screen:
     """Notes bad rows by replicate, and raises as soon as no replicate is left."""
 
-    def __init__(self, source: Source, missing: Missing = "raise") -> None:
-        self.source, self.missing = source, check_missing(missing)
+    def __init__(self, source: Source, missing: Missing = "raise", remedies: Remedies = ()) -> None:
+        self.source, self.missing, self.remedies = source, check_missing(missing), remedies
+        self.field = False
+        """Whether the rows are the sites of a field, which can have no gaps."""
         self.kept: RowFlags | bool = True
         """The rows that are not dropped for their gaps. No fault is found with the others."""
         self.faults: dict[int, str] = {}
         self.doubts: dict[int, list[str]] = collections.defaultdict(list)
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """Hold back warnings about the data as a whole, and note each once for every replicate."""
+        with collecting_doubts() as doubts:
+            yield
+        replicates = self.source.leading_shape()[0] if self.source.arrays else 1
+        for replicate, doubt in itertools.product(range(replicates), doubts):
+            self.doubts[replicate] += [doubt] * (doubt not in self.doubts[replicate])
 
     def doubt(self, flags: RowFlags, found: str, remedy: str) -> None:
         flags = flags & self.kept
@@ -40,48 +55,67 @@ class Screen:
             if len(self.faults) == len(flags):
                 raise DataError(self.faults[0])
 
-    def stack(self, variables: Sequence[Variable], shape: tuple[int, ...]) -> Columns:
+    def refuse_cells(
+        self,
+        variable: Variable,
+        labels: Labels,
+        cells: Bool[np.ndarray, "replicates rows size"],
+        found: str,
+        remedy: str | Callable[[int], str],
+    ) -> None:
+        """`refuse` the rows that have a bad cell, and name a vector's columns that have one."""
+
+        def advice(replicate: int) -> str:
+            bad = itertools.compress(labels.of_variable(variable.name), cells[replicate].any(0))
+            rest = remedy(replicate) if callable(remedy) else remedy
+            return f"{describe_columns(list(bad))} {rest}" if variable.shape else rest
+
+        self.refuse(np.any(cells, axis=-1), f"The variable {variable.name!r} {found}", advice)
+
+    def stack(
+        self, variables: Sequence[Variable], shape: tuple[int, ...], labels: Labels
+    ) -> Columns:
         """Variables side by side, each flattened.
 
         Each column is contiguous in memory, which makes NumPy several times as fast on short rows.
         """
         for variable in (v for v in variables if v.levels):
-            self._encode(variable, shape)
+            self._encode(variable, shape, labels)
         pieces = [self.source.arrays[v.name].reshape(*shape, v.size) for v in variables]
         for variable, piece in zip(variables, pieces, strict=True):
             if np.isfinite(piece.sum()):
                 continue
-            subject = f"The variable {variable.name!r} has"
-            if self.missing == "raise":
-                self.refuse(
-                    np.isnan(piece).any(-1),
-                    f"{subject} missing values (NaN or masked)",
-                    'Drop those rows, as missing="drop" does in a fit. Or use missing="impute" to '
-                    "keep rows with gaps in their observed variables.",
+            if self.missing == "raise" or self.field:
+                usable = tuple(r for r in self.remedies if variable.kind or r != "impute")
+                found, remedy = (
+                    "has missing values (NaN or masked)",
+                    advise_on_gaps(usable, self.field),
                 )
-            remedy = "Correct them, or make them NaN if they are missing."
-            self.refuse(np.isinf(piece).any(-1), f"{subject} infinite values", remedy)
+                self.refuse_cells(variable, labels, np.isnan(piece), found, remedy)
+            gaps_allowed = bool(self.remedies) and not self.field
+            remedy = f"Correct them{', or make them NaN if they are missing' * gaps_allowed}."
+            self.refuse_cells(variable, labels, np.isinf(piece), "has infinite values", remedy)
         stacked = np.empty((shape[0], sum(v.size for v in variables), shape[1])).mT
         return np.concatenate(pieces, -1, out=stacked) if pieces else stacked
 
-    def _encode(self, variable: Variable, shape: tuple[int, ...]) -> None:
+    def _encode(self, variable: Variable, shape: tuple[int, ...], labels: Labels) -> None:
         """Turn a categorical variable's labels into codes."""
         name, source = variable.name, self.source
         column = source.dimensions.categorical[name]
         levels = source.dimensions.levels(column.dim, variable.levels)
         codes = column.codes(levels)
         cells = column.cells(codes).reshape(source.arrays[name].shape)
-        self.refuse(
-            np.any(cells.reshape(*shape, -1) < 0, axis=-1),
-            f"The variable {name!r} has an unknown label "
-            f"({listed(itertools.compress(column.values, codes < 0))})",
+        self.refuse_cells(
+            variable,
+            labels,
+            cells.reshape(*shape, -1) < 0,
+            f"has an unknown label ({listed(itertools.compress(column.values, codes < 0))})",
             f"The levels of {column.dim!r} are {listed(levels)}. Correct the data, or give every "
             "level in `coords` when fitting.",
         )
         source.arrays[name] = np.maximum(cells, 0)
-        doubts = [
+        for doubt in (
             *doubt_levels(column.dim, levels),
             *source.dimensions.doubt_order(column.dim, levels),
-        ]
-        for replicate, doubt in itertools.product(range(shape[0]), doubts):
-            self.doubts[replicate] += [doubt] * (doubt not in self.doubts[replicate])
+        ):
+            warn(doubt)

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from steinppl.arrays import Names
-from steinppl.data.categories import Column
-from steinppl.data.dimensions import LEVELS, Dimensions, check_order, plain_labels
+from steinppl.data.categories import Column, tuples_are_labels
+from steinppl.data.containers import headers
+from steinppl.data.dimensions import LEVELS, Dimensions
 from steinppl.data.numbers import as_numbers
+from steinppl.data.pairing import Axis, is_default, lagged, pair_dims
+from steinppl.data.spelling import as_label, plain_labels
 from steinppl.errors import DataError
 from steinppl.language.recorder import Lengths, Role
 from steinppl.language.statements import Declaration, stored_name
@@ -39,8 +42,9 @@ class Source:
         """The names of a variable's own dimensions, where the model or the data give them."""
         self.row_labels: dict[str, Names] = {}
         self.dimensions = Dimensions(coords)
+        self.rows, self._replicates = Axis(lagged), Axis()
         self._row_dim: Hashable | None = None
-        self._first_index: tuple[str, pd.Index] | None = None
+        self._replicate_dim: Hashable | None = None
 
     def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
         """The shape of one row's value."""
@@ -51,7 +55,6 @@ class Source:
             ):
                 self.dimensions.along.setdefault(dim, (name, size))
             self.leading_shape()
-            self.match_rows(name, self.data if self.names is None else self.column(name))
         shape = self.arrays[name].shape[2:]
         if declaration.shape not in (None, shape):
             raise DataError(
@@ -76,14 +79,22 @@ class Source:
             )
         return next(iter(shapes.values()))
 
-    def match_rows(self, name: str, values: object) -> None:
-        """Rows are paired by position, so refuse labels that say that they pair otherwise."""
-        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-        if isinstance(values, xr.DataArray) and values.ndim:
-            index = values.indexes.get(self._row_dim if values.ndim > 1 else values.dims[0])
-        if index is not None:
-            first, known = self._first_index = self._first_index or (name, index)
-            check_order(f"the rows of {first!r} and of {name!r}", known, index)
+    def beside_rows(self, name: str, given: Any) -> Any:
+        """An argument with a value for each row, such as the weights, paired with the data."""
+        if isinstance(given, xr.DataArray) and self.replicated and given.ndim == 2:
+            wanted = str(self._replicate_dim), str(self._row_dim)
+            given = given.transpose(*pair_dims(f"the data and of {name!r}", wanted, given.dims))
+        self._pair_leading(name, given, self.replicated and len(getattr(given, "shape", ())) > 1)
+        return given
+
+    def _pair_leading(self, name: str, given: object, replicated: bool) -> None:
+        """Apply the rule for labels to the replicates, if `given` has them, and to its rows."""
+        indexes = given.axes if isinstance(given, pd.Series | pd.DataFrame) else []
+        if isinstance(given, xr.DataArray):
+            indexes = [given.indexes.get(dim) for dim in given.dims]
+        axes = {"replicates": self._replicates} if replicated else {}
+        for (noun, axis), index in zip((axes | {"rows": self.rows}).items(), indexes, strict=False):
+            axis.add(f"the {noun} of {name!r}", index)
 
     def whole(self, name: str) -> bool:
         return not (self.arrays[name] % 1 > 0).any()  # A gap is no fraction.
@@ -116,21 +127,21 @@ class Source:
         self, name: str, declaration: Declaration
     ) -> Float[np.ndarray, "replicates rows ..."]:
         values, dims = self.column(name), declaration.dims
-        given = values
         if isinstance(values, xr.DataArray) and values.ndim > self.replicated:
             values, dims = self._arrange(name, values, dims)
         elif isinstance(values, pd.Series | pd.DataFrame) and not self.replicated:
             self._label_rows(values.index)
-        if hasattr(values, "columns") and not self.replicated:
+        self._pair_leading(name, values, self.replicated)
+        columns = None if self.replicated else headers(values)
+        if columns is not None:
             dims = dims or (f"{name}_dim_0",)
-            if not isinstance(values.columns, pd.RangeIndex):
-                self.dimensions.label(dims[0], values.columns)
+            self._label(name, dims[0], columns, isinstance(columns, pd.RangeIndex))
         if dims:
             self.dims[name] = dims
         if isinstance(declaration.support, Categorical):
-            array = self._categorical(name, declaration.support, values, given)
+            array = self._categorical(name, declaration, values)
         else:
-            array = as_numbers(name, values)
+            array = as_numbers(name, values, self.dimensions.given(dims[-1]) if dims else None)
         if array.ndim <= self.replicated:
             wanted = "replicate × row" if self.replicated else "one value for each row"
             raise DataError(f"The variable {name!r} has shape {array.shape}. Give {wanted}.")
@@ -138,17 +149,28 @@ class Source:
             raise DataError(f"The variable {name!r} has no rows: its shape is {array.shape}.")
         return array if self.replicated else array[None]
 
+    def _label(self, name: str, dim: str, labels: pd.Index, ignored: bool = False) -> None:
+        """Labels that are `ignored` in a result are still paired with others."""
+        self.dimensions.label(name, dim, labels)
+        if not ignored and dim not in self.dimensions.labels:
+            self.dimensions.labels[dim] = plain_labels(labels)
+
     def _categorical(
-        self, name: str, support: Categorical, values: object, given: object
+        self, name: str, declaration: Declaration, given: object
     ) -> Float[np.ndarray, "..."]:
-        dim = support.dimension(name)
-        column = Column.read(name, dim, values)
+        support = declaration.support
+        dim, scalar = support.dimension(name), not (declaration.dims or declaration.shape)
+        tuples = scalar and not self.replicated
+        tuples = tuples and tuples_are_labels(name, given, self.dimensions.given(dim))
+        column = Column.read(name, dim, given, tuples)
         if not column.values and column.which.size:
             raise DataError(f"The variable {name!r} has only missing values. Remove it.")
         self.dimensions.add(name, column, support.count)
         if isinstance(given, xr.DataArray) and isinstance(self.data, xr.Dataset):
             stored = self.data.indexes.get(given.attrs.get(LEVELS, dim))
-            column.categories.extend([] if stored is None else [stored.tolist()])
+            column.categories.extend(
+                [] if stored is None else [list(map(as_label, plain_labels(stored)))]
+            )
         return column.cells(range(len(column.values)))
 
     def _label_rows(self, index: pd.Index) -> None:
@@ -160,11 +182,9 @@ class Source:
 
     def _arrange(
         self, name: str, array: xr.DataArray, declared: tuple[str, ...] | None
-    ) -> tuple[Shaped[np.ndarray, "..."], tuple[str, ...]]:
+    ) -> tuple[xr.DataArray, tuple[str, ...]]:
         """Put a labelled array's rows first, and note its labels."""
-        leading = []
-        if self.replicated:
-            leading.append("replicate" if "replicate" in array.dims else array.dims[0])
+        leading = [self._find_replicates(name, array, declared or ())] if self.replicated else []
         if self._row_dim not in array.dims:
             row_dim = self._find_rows(name, array, [*leading, *(declared or ())])
             if self._row_dim is not None and isinstance(self.data, xr.Dataset):
@@ -175,12 +195,16 @@ class Source:
             self._row_dim = row_dim
         leading.append(self._row_dim)
         own = tuple(dim for dim in array.dims if dim not in leading)
-        if declared and set(declared) == set(own):
-            own = declared
+        if declared:
+            own = pair_dims(f"{name!r} in the model and in the data", declared, own)
         dims = declared or tuple(map(str, own))
         for dim, renamed in zip(own, dims, strict=False):
             if dim in array.coords:
-                self.dimensions.label(renamed, array.indexes[dim])
+                index = array[dim].to_index()
+                # xarray has no default index of its own, so results and users write one out.
+                self._label(
+                    name, renamed, pd.RangeIndex(len(index)) if is_default(index) else index
+                )
         if self.replicated and leading[0] in array.coords:
             self.dimensions.labels["replicate"] = plain_labels(array.indexes[leading[0]])
         for key, coordinate in array.coords.items():
@@ -188,7 +212,22 @@ class Source:
                 labels = plain_labels(coordinate.to_index())
                 for label in {str(key), "obs" if key == self._row_dim else str(key)}:
                     self.row_labels.setdefault(label, labels)
-        return array.transpose(*leading, *own).values, dims
+        return array.transpose(*leading, *own), dims
+
+    def _find_replicates(
+        self, name: str, array: xr.DataArray, declared: tuple[str, ...]
+    ) -> Hashable:
+        """The dimension named for them, else the other variables', else the first free one."""
+        named = [dim for dim in ("replicate", self._replicate_dim) if dim in array.dims]
+        free = [dim for dim in array.dims if dim not in ("obs", self._row_dim, *declared)]
+        settled = self._replicate_dim is not None and isinstance(self.data, xr.Dataset)
+        if not named and (settled or not free):
+            raise DataError(
+                f"The variable {name!r} has dimensions {array.dims}, and none holds the "
+                "replicates. Give every variable one named 'replicate', as replicate × row × …."
+            )
+        self._replicate_dim = (named or free)[0]
+        return self._replicate_dim
 
     def _find_rows(self, name: str, array: xr.DataArray, taken: list[Hashable]) -> Hashable:
         free = [dim for dim in array.dims if dim not in taken]
@@ -215,10 +254,10 @@ def _names(data: object) -> list[Hashable] | None:
         return [*data.data_vars, *data.coords]
     if isinstance(data, Mapping):
         return list(data)
-    if hasattr(data, "collect"):
+    if hasattr(type(data), "collect"):
         raise DataError("The data are a lazy frame. Call its collect() method first.")
-    if hasattr(data, "columns"):
-        return list(data.columns)
+    if (columns := headers(data)) is not None:
+        return list(columns)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return list(data.dtype.names)
     if data is None or isinstance(data, str):

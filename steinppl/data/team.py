@@ -21,7 +21,7 @@ _SAME_ORDER = (
 
 
 class Frame(Protocol):
-    """A pandas or Polars data frame."""
+    """A pandas or Polars data frame, or an Arrow table."""
 
     @property
     def columns(self) -> object: ...

@@ -11,7 +11,7 @@ import xarray as xr
 from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
 from steinppl.data.dependence import Clusters
 from steinppl.data.gaps import COUNTS
-from steinppl.data.labels import Labels
+from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.dle.ratio import Ratio
@@ -24,11 +24,6 @@ from steinppl.results.graphs import GROUP, graphs_dataset
 from steinppl.runtime import compiled, require_memory
 from steinppl.solve.linalg import diagonal, square_root, symmetric
 from steinppl.supports.circle import wrap
-
-WEIGHTS = "frequency_weights"
-"""The name that weights have in `constant_data`."""
-CLUSTERS = "cluster_labels"
-"""The same for each row's cluster."""
 
 _DIMS = {
     **dict.fromkeys(["estimate", "std_error"], ("parameter",)),
@@ -164,7 +159,7 @@ def labelled(
     if "delta" in values:
         coords["feature"] = np.array(features)
     if "ratio" in values:
-        coords |= labels.row_coords(values["ratio"].shape[1], [*values, *coords])
+        coords |= labels.row_coords(values["ratio"].shape[1], [*values, *coords, "circular"])
     if not many:
         return xr.Dataset({k: (_DIMS.get(k, ()), v[0]) for k, v in values.items()}, coords)
     count = len(values["converged"])
