@@ -23,6 +23,18 @@ def test_jax_reads_an_array_as_it_is_now():
     assert constant.dtype == np.float64 and constant.tolist() == [0.3, 0.3]
 
 
+def test_a_traced_values_comparisons_are_seen_and_then_left_alone():
+    seen = []
+
+    def compare(value):
+        return value == "a", "b" != value, value == value  # noqa: SIM300
+
+    with compat.watching_comparisons(lambda value, *rest: seen.append(rest)):
+        jax.make_jaxpr(lambda value: compare(value))(1)
+    jax.make_jaxpr(lambda value: compare(value))(1)
+    assert seen == [("a", __file__), ("b", __file__)]
+
+
 def test_a_reparameteriser_is_recognised():
     class Asks(Reparam):
         def __call__(self, name, fn, obs):

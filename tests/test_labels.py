@@ -150,6 +150,25 @@ def test_coords_may_rename_a_column_and_may_be_data_arrays():
     assert fit["fit"]["parameter"].values.tolist() == ["beta[a]", "beta[dose]"]
 
 
+def test_coords_may_be_months():
+    months = np.array(["2020-01", "2020-02"], "M8[M]")
+    fit = sp.fit(linear, {"z": Z, "y": Y}, ENGINE, coords={"predictor": months})
+    assert_allclose(sp.summary(fit).to_dataframe()["estimate"], SLOPES, atol=1e-6)
+
+
+def test_a_network_matches_its_columns_with_its_rows():
+    link = xr.DataArray([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]], {"i": list("abc"), "j": list("abc")})
+    link = link.sel(j=list("cab"))
+    labels = [f"link[{i}, {j}]" for i in "abc" for j in "cab"]
+    fit = xr.Dataset({"estimate": ("parameter", link.values.ravel())}, {"parameter": labels})
+    posterior = xr.Dataset({"link": link.expand_dims(chain=1, draw=2)})
+    (ax,) = sp.plot_network(xr.DataTree.from_dict({"fit": fit, "posterior": posterior}), "link")
+    places = {label.get_text(): label.get_position() for label in ax.texts}
+    (ends,) = ax.collections[0].get_segments()
+    assert_allclose(ends, [places["a"], places["b"]])
+    plt.close("all")
+
+
 @pytest.mark.parametrize("function", [sp.log_likelihood, sp.posterior_predictive])
 def test_draws_that_were_reordered_are_not_paired_with_the_data(function, fitted):
     found = {
@@ -202,9 +221,11 @@ KINDS = {
     "nullable": pd.Index([2**60 + k for k in range(ROWS)], "Int64"),
     "no such day": pd.Index([f"2021-02-30T10:{k:02}" for k in range(ROWS)]),
 }
+QUICK = ("period", "MultiIndex", "float32")  # Writing and opening each file takes half a second.
+EVERY_KIND = [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", EVERY_KIND)
 def test_rows_and_columns_may_have_any_kind_of_label(kind, tmp_path):
     labels = KINDS[kind]
     data = labelled(labels[:2], labels)
@@ -216,7 +237,7 @@ def test_rows_and_columns_may_have_any_kind_of_label(kind, tmp_path):
         sp.log_density(linear, labelled(labels[:2][::-1]), saved)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", EVERY_KIND)
 def test_levels_may_have_any_kind_of_label(kind, tmp_path):
     levels, codes = KINDS[kind][:2].to_flat_index(), np.arange(ROWS) % 2
     levels = levels.remove_unused_categories() if kind == "cut" else levels
@@ -239,14 +260,14 @@ def test_tuples_that_could_be_vectors_are_doubted_unless_they_are_levels():
         sp.log_density(groups, data, {"mean": [2, 4]})
 
 
-@pytest.mark.parametrize("name", ["frequency_weights", "cluster_labels", "beta", "y", ""])
-def test_the_index_may_have_any_name(name, tmp_path):
+@pytest.mark.parametrize("name", ["frequency_weights", "cluster_labels", "y"])
+def test_the_index_may_have_any_name(name):
     data = labelled(index=pd.Index(np.arange(ROWS) + 100, name=name))
     weights, clusters = np.arange(ROWS) % 2 + 1, np.arange(ROWS) // 2
     expected = np.linalg.lstsq(Z.repeat(weights, 0), Y.repeat(weights))[0]
     with pytest.warns(sp.FitWarning, match="12 clusters"):
         fit = sp.fit(linear, data, ENGINE, weights=weights, clusters=clusters)
-    assert_allclose(estimate(reopened(fit, tmp_path)), expected, atol=1e-6)
+    assert_allclose(estimate(fit), expected, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -153,7 +153,9 @@ def test_times_are_never_numbers(route):
             sp.log_density(linear, {"z": ROUTES[route](value), "y": [0]}, {"beta": [0, 0]})
 
 
-def test_a_duration_is_no_parameter_and_no_lag():
+def test_a_duration_is_no_row_no_parameter_and_no_lag():
+    with pytest.raises(sp.DataError, match="dates or times"):
+        sp.log_density(mean, [np.array([1, 2], "m8[ns]"), np.ones(2)], {"mu": 0.0})
     with pytest.raises(sp.ModelError, match="Give numbers"):
         sp.log_density(mean, Y, {"mu": np.timedelta64(1, "D")})
     with pytest.raises(sp.DataError, match="whole number of rows"):
@@ -203,6 +205,8 @@ CHAIN = sp.graphs.chain(ROWS)
     [
         (lambda: sp.fit(mean, GAP), ["drop", "impute"]),
         (lambda: sp.fit(mean, GAP, sp.MLE()), ["drop"]),
+        (lambda: sp.fit(mean, [[np.nan, 1], [1, np.nan]]), ["impute"]),
+        (lambda: sp.fit(mean, [[np.nan, 1], [np.nan, 2]]), []),
         (lambda: sp.fit(mean, [np.nan] * 3, missing="drop"), []),
         (lambda: sp.fit(mean, [[np.nan, 1], [1, np.nan]], sp.MLE(), missing="drop"), []),
         (lambda: sp.fit(linear, {"z": Z + GAP[:, None], "y": Y}), ["drop"]),

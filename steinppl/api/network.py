@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from steinppl.api.parameters import estimates
+from steinppl.data.pairing import pair as pair_labels
 from steinppl.errors import DataError
 from steinppl.language.statements import stored_name
 from steinppl.results.container import AnyResult, group
@@ -90,6 +91,10 @@ def _graph(name: str, draws: xr.DataArray, estimate: np.ndarray) -> "nx.Graph":
     if labels and not square and (pairs := _pairs(labels[0])):
         graph.add_nodes_from(node for pair in pairs for node in pair)
     elif estimate.ndim > 1 and estimate.shape[0] == estimate.shape[1]:
+        rows, columns = (draws[dim].values for dim in draws.dims[2:4])
+        order = pair_labels(f"the rows and columns of {name!r}", rows, columns, reorder=True)
+        if order is not None:
+            estimate, values = estimate[:, order], values[:, :, order]
         graph.add_nodes_from(labels[0])
         pairs = [(one, other) for one in labels[0] for other in labels[0]]
         estimate = estimate.reshape(-1, *estimate.shape[2:])

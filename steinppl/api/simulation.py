@@ -1,6 +1,5 @@
 """Draw data from a model."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +9,8 @@ from steinppl.api.arguments import Coords, Graph, Params
 from steinppl.api.inputs import whole_number
 from steinppl.api.parameters import inform, parameter_values
 from steinppl.api.ties import read_field
-from steinppl.arrays import Names
 from steinppl.checks.indices import check_indices
-from steinppl.data.edges import count_sites, match_graphs, node_labels
+from steinppl.data.edges import count_sites, match_graphs, site_labels
 from steinppl.data.labels import Labels
 from steinppl.data.pairing import is_default
 from steinppl.data.screen import Screen
@@ -153,8 +151,8 @@ def simulate(
             rows = rows * bool(known) or [max(map(count_sites, graphs))]
         z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))
         if traced.pairs and "obs" not in labels.rows:
-            given = source.examples[0 if new_graph or source.examples[0].arrays else 1]
-            labels.rows |= _site_labels(given, graphs, len(z))
+            sites = source.examples[0].row_labels.get("obs", site_labels(graphs, len(z)))
+            labels.rows |= {"obs": sites} if sites is not None and len(sites) == len(z) else {}
     check_indices(traced.description, screen, None, z[None] if z.size else z[None, :1])
     for doubt in screen.doubts[0]:
         warn(doubt)
@@ -170,14 +168,6 @@ def simulate(
         v.name: source.arrays[v.name][0] for v in structure.covariates
     }
     return labels.dataset(values, labels.row_coords(len(z)))
-
-
-def _site_labels(example: Source, graphs: Iterable[Graph], sites: int) -> dict[str, Names]:
-    """A field's sites are labelled as the rows of the `example` are, or else as its nodes."""
-    own = example.row_labels.get("obs")
-    if own is None or len(own) != sites or is_default(own):
-        own = node_labels(graphs, sites)
-    return {} if own is None else {"obs": own}
 
 
 def name_draws(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:

@@ -152,7 +152,7 @@ class _Reader(NamedTuple):
         given = _unwrapped(given)
         if isinstance(given, pd.DataFrame) and _of_one_plain_type(given):
             return Cells(given.to_numpy())
-        if (parts := columns(given)) is not None:
+        if parts := columns(given):
             return _side_by_side([self.read(part) for part in parts])
         if (series := _narwhals(given)) is not None:
             return self._series(series)
@@ -194,6 +194,8 @@ class _Reader(NamedTuple):
 
     def _rectangle(self, rows: list | tuple) -> Cells:
         array = np.asarray(rows)
+        if array.dtype == object and array.ndim > 1:  # NumPy may have made integers of times.
+            return Cells(np.array([self.read(row).objects() for row in rows], object))
         # Among text NumPy makes text of a NaN, and among floats it rounds a large integer.
         mixed = array.dtype.kind in "US" or may_be_rounded(array)
         if mixed or (self.labels and array.dtype.kind not in "mM"):

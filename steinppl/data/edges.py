@@ -1,6 +1,6 @@
 """Any accepted form of graph, as a checked array of edges."""
 
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Collection, Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,8 +113,11 @@ def count_sites(graph: Any) -> int:
     return int(ends.max()) + 1
 
 
-def node_labels(graphs: Iterable[Any], rows: int) -> Names | None:
-    """Labels for rows that have none, if the nodes of some graphs are not their positions."""
+def site_labels(graphs: Collection[Any], rows: int) -> Names | None:
+    """Labels for rows that have none: those of a fit's graph, or any nodes but positions."""
+    for graph in graphs:
+        if isinstance(graph, Edges) and graph.labels is not None and len(graph.labels) == rows:
+            return plain_labels(graph.labels)
     named = (graph for graph in graphs if hasattr(graph, "is_directed"))
     nodes = list(dict.fromkeys(node for graph in named for node in graph))
     return None if _are_positions(nodes, rows) or len(nodes) != rows else plain_labels(nodes)
@@ -162,14 +165,12 @@ def _place_nodes(subject: str, nodes: list[Any], labels: Names | None) -> list[i
     usable = labels is not None and pd.Index(labels).is_unique
     places = locate(nodes, labels if labels is not None and usable else ())
     if labels is not None and _are_positions(nodes, len(labels)):
-        if labels.dtype.kind not in "iuf":
-            return nodes
-        if (places >= 0).all() and (places != nodes).any():
+        if labels.dtype.kind in "iuf" and (places >= 0).all() and (places != nodes).any():
             raise DataError(
                 f"{subject} has nodes that could be the rows' positions or their labels, and the "
                 "two differ. Sort the rows by their labels, or reset their index."
             )
-        if (places >= 0).any() and (places < 0).any():
+        if (places >= 0).any():
             ordered = np.sort(nodes)
             pair("the graph's nodes and of their rows", ordered, labels[ordered], excuse=always)
         return nodes

@@ -33,13 +33,17 @@ def check_missing(missing: Missing) -> Missing:
     return missing
 
 
-def advise_on_gaps(remedies: Remedies, field: bool) -> str:
+def advise_on_gaps(gaps: Bool[np.ndarray, "rows size"], remedies: Remedies, field: bool) -> str:
+    """What to do about one variable's `gaps`, out of the `remedies` that would leave some data."""
+    if gaps.all(0).any():
+        return "Remove any column that has no values at all, or fill it in."
     if field:
         return (
             "A field needs every site's values, since its neighbours depend on them. Fill them in, "
             "or remove a site that does not exist together with its edges."
         )
-    advice = 'Leave those rows out with missing="drop".' if remedies else "Remove those rows."
+    drop = 'Leave those rows out with missing="drop".' if remedies else "Remove those rows."
+    advice = "Remove any column that is mostly missing." if gaps.any(1).all() else drop
     keep = ' Or use missing="impute" to keep rows with gaps in their observed variables.'
     return advice + keep * ("impute" in remedies)
 

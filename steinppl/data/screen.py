@@ -18,6 +18,8 @@ from steinppl.data.spelling import listed
 from steinppl.errors import DataError, collecting_doubts, warn
 from steinppl.language.structure import Variable
 
+CellFlags = Bool[np.ndarray, "replicates rows size"]
+
 
 class Screen:
     """Notes bad rows by replicate, and raises as soon as no replicate is left."""
@@ -59,7 +61,7 @@ class Screen:
         self,
         variable: Variable,
         labels: Labels,
-        cells: Bool[np.ndarray, "replicates rows size"],
+        cells: CellFlags,
         found: str,
         remedy: str | Callable[[int], str],
     ) -> None:
@@ -86,17 +88,23 @@ class Screen:
             if np.isfinite(piece.sum()):
                 continue
             if self.missing == "raise" or self.field:
-                usable = tuple(r for r in self.remedies if variable.kind or r != "impute")
-                found, remedy = (
-                    "has missing values (NaN or masked)",
-                    advise_on_gaps(usable, self.field),
-                )
-                self.refuse_cells(variable, labels, np.isnan(piece), found, remedy)
+                self._refuse_gaps(variable, labels, np.isnan(piece))
             gaps_allowed = bool(self.remedies) and not self.field
             remedy = f"Correct them{', or make them NaN if they are missing' * gaps_allowed}."
             self.refuse_cells(variable, labels, np.isinf(piece), "has infinite values", remedy)
         stacked = np.empty((shape[0], sum(v.size for v in variables), shape[1])).mT
         return np.concatenate(pieces, -1, out=stacked) if pieces else stacked
+
+    def _refuse_gaps(self, variable: Variable, labels: Labels, gaps: CellFlags) -> None:
+        # A covariate has no distribution to impute from.
+        usable = tuple(each for each in self.remedies if variable.kind or each != "impute")
+        self.refuse_cells(
+            variable,
+            labels,
+            gaps,
+            "has missing values (NaN or masked)",
+            lambda replicate: advise_on_gaps(gaps[replicate], usable, self.field),
+        )
 
     def _encode(self, variable: Variable, shape: tuple[int, ...], labels: Labels) -> None:
         """Turn a categorical variable's labels into codes."""

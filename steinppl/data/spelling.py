@@ -67,7 +67,9 @@ def plain_labels(labels: Any) -> Names:
             array = given
     if array.dtype == np.float16:  # Neither netCDF nor pandas has it.
         return array.astype(str).astype(np.float32)
-    if array.dtype.kind in "iufM":
+    if array.dtype.kind == "M":  # xarray has no months or years, and writes their first days.
+        return array.astype(np.promote_types(array.dtype, "M8[D]"))
+    if array.dtype.kind in "iuf":
         return array.copy()
     if given.dtype.kind == "m" and not isinstance(labels, np.ndarray):
         given = np.array(list(pd.Index(given)), object)  # These print in days, whatever their unit.
