@@ -8,11 +8,12 @@ import xarray as xr
 from jaxtyping import Float
 
 from steinppl.api.inputs import Settings, reopen, whole_number
+from steinppl.api.parameters import pair_with_fit
 from steinppl.api.simulation import name_draws
 from steinppl.api.ties import refuse_field
 from steinppl.arrays import Thetas
 from steinppl.checks.fields import Rays
-from steinppl.data.labels import Labels
+from steinppl.data.labels import WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError, warn
@@ -23,7 +24,8 @@ from steinppl.normalizers.declared import Declared
 from steinppl.normalizers.importance import Importance
 from steinppl.normalizers.likelihood import pointwise
 from steinppl.normalizers.methods import methods
-from steinppl.results.build import WEIGHTS, whole_if_possible
+from steinppl.normalizers.quadrature import Quadrature
+from steinppl.results.build import whole_if_possible
 from steinppl.results.container import AnyResult, Result, bundle, group, groups
 from steinppl.runtime import in_float64, progress_bar, require_memory
 from steinppl.simulation.drawing import draw_rows
@@ -146,7 +148,8 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
         fault = method.fault(far, strict=True)
         if isinstance(method, Declared) and method.offset > _ROUNDING:
             # A constant left out of log Z does no harm to a posterior, but does to a comparison.
-            choices += methods(problem, "quadrature", _ACCURACY)
+            numerical = Quadrature(problem, _ACCURACY)
+            choices += [numerical] * numerical.affordable + [Importance(problem, _ACCURACY)]
         elif fault is None:
             break
     else:
@@ -161,8 +164,10 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
                 "the total log likelihood. Differences between models below that mean nothing."
             )
     name = "_".join(variable.name for variable in problem.structure.observed)
-    dataset = labels.dataset({"": values.reshape(*thetas.shape[:2], -1)}, _leading(found, labels))
-    found["log_likelihood"] = dataset.rename({"": name}).assign_attrs(method.attrs)
+    values, leading = values.reshape(*thetas.shape[:2], -1), _leading(found, labels)
+    leading.pop(stored_name(name), None)  # A label of the rows gives way to the variable.
+    dataset = labels.dataset({"": values}, leading).rename({"": stored_name(name)})
+    found["log_likelihood"] = dataset.assign_attrs(method.attrs)
     return bundle(found)
 
 
@@ -191,7 +196,7 @@ def _unweighted(
     """A result's problem and data, its draws (chain × draw × entry), and a copy of its groups."""
     posterior = group(result, "posterior")
     found = {name: dataset.copy(deep=True) for name, dataset in groups(result).items()}
-    if WEIGHTS in found.get("constant_data", ()):
+    if WEIGHTS in group(result, "constant_data", optional=True).data_vars:
         weights = found["constant_data"][WEIGHTS].values
         if (weights != np.round(weights)).any():
             raise DataError("The fit has fractional weights, so its rows cannot be told apart.")
@@ -203,6 +208,7 @@ def _unweighted(
         if not found["constant_data"]:
             del found["constant_data"]
     problem, source = reopen(model, bundle(found), **settings)
+    pair_with_fit(result, source, problem.labels)
     pieces = []
     for member in problem.model.parameters.members:
         draws = posterior.get(member.name)
