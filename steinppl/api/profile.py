@@ -8,6 +8,7 @@ from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
 from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, load
 from steinppl.api.ties import Ties
+from steinppl.checks.review import preview
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.team import Data, Sharded
@@ -98,7 +99,9 @@ def profile_intervals(
     if problem.imputes:
         raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')
     labels = problem.labels
-    profile = check_engine(engine, problem)._profiler(problem)
+    check_engine(engine, problem)
+    preview(problem)
+    profile = engine._profiler(problem)
     fitted, (names, places) = fit_values(problem, profile.estimate), labels.entries
     estimate, errors = fitted["estimate"][0], fitted["std_error"][0]
     ends = np.tile(estimate, (2, 1))

@@ -11,7 +11,8 @@ from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, gap_remedies, read, whole_number
 from steinppl.api.ties import Ties
 from steinppl.arrays import Indices
-from steinppl.checks.review import Verdict
+from steinppl.checks.review import Verdict, preliminary_verdicts
+from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.problem import Problem
@@ -106,6 +107,10 @@ def fit_many(
     require_memory(total * size**2, f"Holding {total:,} covariances", "Fit fewer at a time.")
     verdicts = {index: Verdict(DataError(fault)) for index, fault in screen.faults.items()}
     valid = np.setdiff1d(np.arange(total), list(screen.faults))
+    for index, first in zip(valid.tolist(), _previewed(problem, valid), strict=True):
+        screen.doubts[index] += first.doubts
+        verdicts |= {index: first} if first.error else {}
+    valid = np.setdiff1d(valid, list(verdicts))
     values, last = _blank(problem), None
     with progress_bar(len(valid), "Fitting", progress) as bar:
         for batch, replicates, estimate, found in _outcomes(problem, engine, valid):
@@ -140,6 +145,13 @@ def _blank(problem: Problem) -> dict[str, np.ndarray]:
     return {name: np.full((total, *value.shape[1:]), np.nan) for name, value in values.items()}
 
 
+def _previewed(problem: Problem, valid: Indices) -> Iterator[Verdict]:
+    """The checks that come before a fit, on as many replicates at a time as fill a block."""
+    size = max(BLOCK_NUMBERS // problem.table.x[0].size, 1)
+    for start in range(0, len(valid), size):
+        yield from preliminary_verdicts(problem.take(valid[start : start + size]))
+
+
 def _outcomes(
     problem: Problem, engine: Engine, valid: Indices
 ) -> Iterator[tuple[Problem, Indices, Estimate | None, dict[int, Verdict]]]:
@@ -148,7 +160,7 @@ def _outcomes(
     A replicate that a batch does not settle is fitted alone, exactly as `fit` would fit it.
     """
     most = 1 if problem.gaps or problem.dependence else engine._batch_size(problem)
-    size = -(-len(valid) // -(-len(valid) // most))
+    size = -(-len(valid) // -(-len(valid) // most)) if len(valid) else 1
     for start in range(0, len(valid), size):
         own, settled = valid[start : start + size], {}
         if size > 1:

@@ -8,6 +8,7 @@ import xarray as xr
 from steinppl.api.arguments import Coords, Graph, Weights
 from steinppl.api.inputs import load
 from steinppl.api.ties import NO_RATIO, Ties, refuse_field
+from steinppl.checks.review import preview
 from steinppl.checks.search import Infeasible
 from steinppl.data.team import Data, Sharded
 from steinppl.dle.conditions import TooFewFeatures
@@ -86,6 +87,7 @@ def select_model(
     for row, (name, model) in enumerate(models.items()):
         problem = load(model, data, weights, coords, ties=Ties(graph=graph), per_row=False)[0]
         refuse_field(problem, "select_model", NO_RATIO)
+        preview(problem)
         for column, (label, chosen) in enumerate(features.items()):
             try:
                 with collecting_doubts() as doubts:
