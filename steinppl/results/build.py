@@ -10,12 +10,14 @@ import xarray as xr
 
 from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
 from steinppl.data.dependence import Clusters
-from steinppl.data.gaps import COUNTS
+from steinppl.data.gaps import COUNTS, stand_in
 from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
+from steinppl.data.spelling import listed
 from steinppl.dle.ratio import Ratio
 from steinppl.engines.base import Engine
+from steinppl.errors import warn
 from steinppl.language.description import Description, unpack
 from steinppl.language.structure import Variable
 from steinppl.posterior.estimate import Estimate, Selected
@@ -190,7 +192,26 @@ def _draws(problem: Problem, estimate: Estimate) -> Matrices:
     angles = [np.full(m.size, m.kind == "angle") for m in model.parameters.members]
     own = theta[: model.parameters.size][np.concatenate(angles)]
     values[:, labels.circular] += wrap(own) - own
+    _replace_undefined(values, labels)
     return values.reshape(problem.chains, problem.draws, -1)
+
+
+def _replace_undefined(values: Matrix, labels: Labels) -> None:
+    """Give each entry's NaNs and infinities the values of its other draws, and say so.
+
+    Only those cells change, so a parameter is not truncated for the sake of a deterministic.
+    """
+    if np.isfinite(values.sum()):
+        return
+    (names, places), finite = labels.entries, np.isfinite(values)
+    for entry in np.flatnonzero(finite.any(0) & ~finite.all(0)):
+        values[:, entry] = values[stand_in(finite[:, entry]), entry]
+    if (shares := 1 - finite.mean(0)[places]).any():
+        warn(
+            f"Up to {shares.max():.1%} of the draws of {listed(names[shares > 0])} overflow or are "
+            "undefined. Its other draws, if there are any, stand in for them, so its interval is "
+            "too narrow. Give the parameters supports or priors that keep it finite."
+        )
 
 
 def _data(
