@@ -146,11 +146,13 @@ def flat_rows(candidate: Candidate) -> Exception | None:
     if not flat.any():
         return None
     first = flat.any(0).argmax()
+    imputable = len(x[0]) > 1 and not candidate.problem.field
+    remedy = ', or make such values NaN and give the default engine missing="impute"' * imputable
     return DataError(
         f"The density does not depend on {candidate.problem.labels.observed[chosen[first]]!r} in "
         f"{candidate.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask or a "
         "factor of zero does not leave a value out, since every row is normalised. Drop those "
-        'rows, or make such values NaN and give sp.fit missing="impute".'
+        f"rows{remedy}."
     )
 
 

@@ -160,7 +160,7 @@ class Recorder(Messenger):
             raise ModelError(
                 f"The statement {name.removesuffix('_unobserved')!r} has an `obs_mask`, which "
                 "needs an unknown for each gap in the data. Drop the rows with gaps, or remove the "
-                'mask and give sp.fit missing="impute".'
+                'mask and give the default engine missing="impute", if the rows are not a field.'
             )
         if prior.support.is_discrete:
             raise ModelError(
