@@ -10,12 +10,12 @@ from scipy import linalg
 from steinppl.arrays import Matrices
 from steinppl.data.problem import Problem
 from steinppl.language.points import Chain, Point
-from steinppl.solve.linalg import diagonal, inverse, rank, spectrum
+from steinppl.solve.linalg import diagonal, inverse, null_entries, rank, spectrum
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.starts import MANY_PARAMETERS, default_start
 from steinppl.solve.stopping import Stopping
-from steinppl.steps.guesses import best_of_menu, hop, located, menu
+from steinppl.steps.guesses import best_of_menu, guessed_again, hop, located, menu, reflected
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 
@@ -90,10 +90,13 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     if parameters.free > MANY_PARAMETERS:  # A menu for each entry would cost more than a search.
         start = hop(parameters, origin, np.full((1, parameters.free), _SMALL), random)
         return Explored(origin, _best([*searches, _search(steps, start)]), True)
+    at_zero = null_entries(few.expand(origin, damped=False).hessian)[0]
     moderate = best_of_menu(parameters, origin, menu(layout, random), few.loss, None)
 
     def starts() -> Iterator[Point]:
         yield moderate
+        if (lost := null_entries(best.details)[0]).any():  # They may have run on to a plateau.
+            yield guessed_again(layout, best.point, lost, few.loss, random)
         for count in itertools.count():
             if best.converged[0] and (count % _HOP_EVERY == 1 or _rank(best) < parameters.free):
                 yield _nearby(problem, best.point, best.details, random)
@@ -112,6 +115,11 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
         spent = sum(found.iterations[0] + _OVERHEAD for found in searches)
         if spent > _MOST_STEPS * (1 + thorough) or (agreed and not thorough):
             break
+    # No search crosses a zero at which a parameter has no effect, as a power has none.
+    if (crossed := reflected(parameters, best.point, at_zero)) is not None:
+        other = _search(steps, crossed)
+        if other.converged[0] and _loss(other) < _loss(best) - _TIE:
+            searches, best = [*searches, other], other
     usual, votes = _most_found(searches)
     rugged = _is_rugged(searches) and not (chosen and best is searches[0])
     rivals = _rivals(searches)

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from steinppl.arrays import Indices, Matrix, Vector, Vectors
+from steinppl.arrays import Indices, Mask, Matrix, Vector, Vectors
 from steinppl.data.placement import mean_and_sd
 from steinppl.data.table import Table
 from steinppl.language.parameters import Parameters
-from steinppl.language.points import Point, shift
+from steinppl.language.points import Point, advance, shift
+from steinppl.solve.starts import default_start
 from steinppl.steps.placing import Layout
 
 _WIDEST = 1.0
@@ -105,11 +106,43 @@ def best_of_menu(
     for group in (*groups, *singles, *groups):
         trials = np.tile(step, (len(steps), 1))
         trials[:, group] = steps[:, group]
+        if (trials == step).all():  # It is held.
+            continue
         thetas = shift(parameters, np.repeat(origin.theta, len(trials), 0), trials).theta
         losses = list(map(loss, thetas))
         if min(losses) < least * (1 - _BETTER):
             step, least = trials[np.argmin(losses)], min(losses)
     return shift(parameters, origin.theta, step[None])
+
+
+def _of_members(parameters: Parameters, entries: Mask) -> tuple[Mask, Mask]:
+    """All of each parameter that has one of some `entries`: in a step, and in θ."""
+    chosen = [entries[group].any() for group in _entries(parameters)]
+    free, size = zip(*((member.free, member.size) for member in parameters.members), strict=True)
+    return np.repeat(chosen, free), np.repeat(chosen, size)
+
+
+def guessed_again(
+    layout: Layout,
+    point: Point,
+    entries: Mask,
+    loss: Callable[[Vector], float],
+    random: np.random.Generator,
+) -> Point:
+    """Guess some entries afresh, with the rest held where they fit.
+
+    While those were far off, their part of the loss hid what a guess gained for these.
+    """
+    problem, parameters = layout.data.problem, layout.data.model.parameters
+    in_step, in_theta = _of_members(parameters, entries)
+    origin = advance(parameters, np.where(in_theta, default_start(problem).theta, point.theta))
+    return best_of_menu(parameters, origin, menu(layout, random) * in_step, loss, None)
+
+
+def reflected(parameters: Parameters, point: Point, entries: Mask) -> Point | None:
+    """The point with the real ones among some `entries` negated, if there are any."""
+    in_theta = _of_members(parameters, entries & (parameters.kinds == "real"))[1]
+    return advance(parameters, np.where(in_theta, -1, 1) * point.theta) if in_theta.any() else None
 
 
 def located(layout: Layout, origin: Point, loss: Callable[[Vector], float]) -> Point:
