@@ -10,6 +10,10 @@ from steinppl.solve.linalg import null_entries
 from steinppl.solve.stopping import Status
 
 
+_UNLIKE = 1e3
+"""Score matching weighs a column by its reciprocal variance, so such a ratio of scales drowns it."""
+
+
 class Infeasible(FitError):
     """The dual has no solution."""
 
@@ -62,6 +66,16 @@ def failure(candidate: Candidate) -> Exception | None:
         message = (
             f"The search did not converge. It stopped at {values}. Give `init` values near the "
             "answer, or use sp.NUTS() with proper priors."
+        )
+    sizes = candidate.problem.step_size[0, ~candidate.structure.discrete]
+    if (
+        Assumes.NEIGHBOURS in candidate.assumes
+        and sizes.size
+        and sizes.max() > _UNLIKE * sizes.min()
+    ):
+        message += (
+            " The columns are in very unlike units, and this engine's loss may then see only the "
+            "narrowest. Rescale them, or use sp.DLE() with its default features."
         )
     if Assumes.STEIN_IDENTITY in candidate.assumes:
         message += "".join(f" At the last values tried: {d}" for _, d in wrong_support(candidate))
