@@ -1,0 +1,77 @@
+"""Censoring that is written by hand is said to be read as a density, and look-alikes are not."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.stats import norm
+
+import steinppl as sp
+from tests.helpers import POSITIVE, estimate
+
+
+@sp.model
+def lifetimes(*factors, support=POSITIVE):
+    t, censored = sp.observed("t", support=support), sp.covariate("censored") > 0
+    scale = sp.param("scale", support=POSITIVE)
+    for index, factor in enumerate(factors):
+        sp.factor(f"term{index}", factor(t, censored, scale))
+
+
+def weibull(t, censored, scale):
+    return jnp.where(censored, -((t / scale) ** 2), dist.Weibull(scale, 2.0).log_prob(t))
+
+
+BY_HAND = {
+    "survival": lifetimes(weibull),
+    "hazard": lifetimes(lambda t, c, s: ~c * -jnp.log(s), lambda t, c, s: -t / s),
+    "left": lifetimes(lambda t, c, s: jnp.where(c, jnp.log1p(-jnp.exp(-t / s)), -t / s)),
+    "tobit": lifetimes(
+        lambda t, c, s: jnp.where(c, norm.logsf(t, 0, s), norm.logpdf(t, 0, s)),
+        support=sp.constraints.real,
+    ),
+    "limit": lifetimes(lambda t, c, s: jnp.where(t >= 150, -t / s, -t / s - jnp.log(2 + s))),
+}
+
+
+@pytest.fixture
+def data(rng):
+    t = 100 * rng.weibull(2, 200)
+    return {"t": np.minimum(t, 150), "censored": t > 150}
+
+
+@pytest.mark.parametrize("name", BY_HAND)
+def test_a_probability_in_a_factor_is_said_before_any_search(name, data):
+    with pytest.raises(sp.FitWarning, match="censored"):
+        sp.fit(BY_HAND[name], data)
+
+
+def test_it_is_seen_beside_another_variable(data, rng):
+    @sp.model
+    def joint():
+        lifetimes(weibull)
+        sp.factor("marker", -((sp.observed("marker") - sp.param("mu")) ** 2) / 2)
+
+    with pytest.raises(sp.FitWarning, match="'t' is a survival function"):
+        sp.fit(joint, data | {"marker": rng.normal(size=200)}, sp.MLE())
+
+
+@pytest.mark.parametrize("kind", [dist.RightCensoredDistribution, dist.LeftCensoredDistribution])
+def test_numpyros_censored_distributions_are_said(kind, data):
+    @sp.model
+    def model():
+        base = dist.Weibull(sp.param("scale", support=POSITIVE), 2.0)
+        t = sp.observed("t", support=POSITIVE)
+        numpyro.sample("t", kind(base, sp.covariate("censored")), obs=t)
+
+    with pytest.raises(sp.FitWarning, match="'t' has a censored distribution"):
+        sp.fit(model, data)
+
+
+def test_an_exponential_regression_is_not_doubted(rng):
+    """Its density is a survival function too, but on every row."""
+    group = np.arange(200) % 2
+    t = rng.exponential(1 + group)
+    fit = sp.fit(lifetimes(lambda t, c, s: -t / (s * (1 + c))), {"t": t, "censored": group})
+    np.testing.assert_allclose(estimate(fit), np.mean(t / (1 + group)), rtol=1e-3)
