@@ -9,9 +9,8 @@ from steinppl.errors import DataError, FitError
 from steinppl.solve.linalg import null_entries
 from steinppl.solve.stopping import Status
 
-
 _UNLIKE = 1e3
-"""Score matching weighs a column by its reciprocal variance, so such a ratio of scales drowns it."""
+"""Score matching weighs a column by its reciprocal variance, so this ratio of scales drowns it."""
 
 
 class Infeasible(FitError):
