@@ -100,6 +100,8 @@ class Imputed(NamedTuple):
     """Whether the rounds of imputing and fitting came to rest."""
     mixed: bool
     """Whether the chains that drew the gaps did."""
+    unknown: str = ""
+    """Why the pattern of gaps alone leaves some parameters undetermined, if it does."""
 
 
 class Sample(NamedTuple):
