@@ -56,8 +56,7 @@ _UNIT_LENGTH = 0.005
 class Pattern:
     """The entries of a sparse array that are not held at zero.
 
-    Those of a `symmetric` matrix lie in its upper triangle. They are added to the identity, so that
-    the default value is positive definite.
+    Those of a `symmetric` matrix lie in its upper triangle.
     """
 
     shape: tuple[int, ...]
@@ -67,7 +66,7 @@ class Pattern:
     def spread(self, value: Value) -> Float[jax.Array, "*shape"]:
         array = jnp.zeros(math.prod(self.shape)).at[np.array(self.places, int)].set(value)
         array = array.reshape(self.shape)
-        return array + jnp.triu(array, 1).T + np.eye(len(array)) if self.symmetric else array
+        return array + jnp.triu(array, 1).T if self.symmetric else array
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from steinppl.errors import ModelError
 from steinppl.language.parameters import Parameter, Parameters, Pattern
 from steinppl.language.points import advance
 from steinppl.language.statements import stored_name
+from steinppl.sparse.symmetric import PositiveDiagonal
 
 _INSIDE = 1e-3
 """How far a start is kept from the end of an interval, as a share of its distance from zero."""
@@ -107,6 +108,12 @@ class Entries:
         """The entries that may be zero."""
         return theta[self.places][self.optional[: len(self.places)]]
 
+    def spread(self, values: np.ndarray) -> Vector:
+        """The θ that has these `values` for its optional entries, and is zero elsewhere."""
+        theta = np.zeros(self.parameters.size)
+        theta[self.places[self.optional[: len(self.places)]]] = values
+        return theta
+
     def tangent(self, theta: Vector) -> sparse.csr_array:
         """The derivative of θ in each coordinate."""
         count, shape = len(self.places), (len(theta), len(self.optional))
@@ -144,8 +151,7 @@ class Entries:
             if array := self.arrays.get(member.name):
                 places = array.places[kept[array.places]]
                 member = _some_entries(member, places, bool(array.fixed.any()))
-                value = (value - np.isin(range(len(value)), array.places[array.fixed]))[places]
-                value = np.clip(value, *np.multiply(array.bounds, 1 - _INSIDE))
+                value = np.clip(value[places], *np.multiply(array.bounds, 1 - _INSIDE))
             members.append(member)
             init.append(value)
         traced = problem.traced.with_parameters(Parameters(tuple(members)), np.concatenate(init))
@@ -154,8 +160,12 @@ class Entries:
 
 
 def _some_entries(member: Parameter, places: Indices, symmetric: bool) -> Parameter:
-    support = member.constraint if places.size and not symmetric else constraints.real
+    support = member.constraint if places.size else constraints.real
     pattern = Pattern(member.shape, tuple(places.tolist()), symmetric)
+    if symmetric and len(places) > member.shape[0]:
+        support = PositiveDiagonal(member.shape[0], pattern.places)
+        vector = Parameter.declare(member.name, places.shape, support)
+        return dataclasses.replace(vector, kind="convex", pattern=pattern)
     # A parameter cannot be declared with no entries, but it may be left with none.
-    vector = Parameter.declare(member.name, (1,), support)
+    vector = Parameter.declare(member.name, (1,), constraints.positive if symmetric else support)
     return dataclasses.replace(vector, shape=places.shape, free_shape=places.shape, pattern=pattern)
