@@ -19,7 +19,7 @@ _FEWEST_WINDOWS = 4
 def in_time(terms: Matrix, times: Indices) -> Matrix:
     """Terms (row × equation) at their times. A row that was dropped keeps its place, as a zero."""
     series = np.zeros((np.ptp(times) + 1, terms.shape[1]))
-    series[times - times.min()] = terms
+    np.add.at(series, times - times.min(), terms)  # A row's completions share its time.
     return series
 
 
@@ -39,16 +39,20 @@ def choose_lags(series: Matrix) -> int:
     return int(min(lags, rows / _FEWEST_WINDOWS))
 
 
-def series_variance(series: Matrix, lags: int) -> Matrix:
-    """V = Σ over pairs of (1 − |s − t|/m)₊ uₛ uₜᵀ, for a window of m = lags + 1 rows.
+def moving_sums(series: Matrix, lags: int) -> Matrix:
+    """S with SᵀS = V = Σ over pairs of (1 − |s − t|/m)₊ uₛ uₜᵀ, for a window of m = lags + 1.
 
-    That is the sum of squares of all the moving sums, over m. The terms add up to zero, which takes
+    V is the sum of squares of all the moving sums, over m. The terms add up to zero, which takes
     a share of about m/n from it, and that is put back.
     """
     window = lags + 1
     running = np.cumsum(np.pad(series, [(window, lags), (0, 0)]), 0)
-    sums = running[window:] - running[:-window]
-    return sums.T @ sums / window / (1 - window / len(series))
+    return (running[window:] - running[:-window]) / np.sqrt(window * (1 - window / len(series)))
+
+
+def series_variance(series: Matrix, lags: int) -> Matrix:
+    sums = moving_sums(series, lags)
+    return sums.T @ sums
 
 
 def window_bias(series: Matrix, lags: int, variance: Matrix) -> Matrix:

@@ -16,7 +16,13 @@ from steinppl.dependence.clusters import (
     count_clusters,
     membership,
 )
-from steinppl.dependence.series import choose_lags, in_time, series_variance, window_bias
+from steinppl.dependence.series import (
+    choose_lags,
+    in_time,
+    moving_sums,
+    series_variance,
+    window_bias,
+)
 from steinppl.dependence.testing import grouped_statistic
 from steinppl.errors import DataError
 from steinppl.solve.covariance import rows_variance
@@ -88,6 +94,26 @@ def allow_for_dependence(
     student = special.stdtrit(max(df, 1), _UPPER) / special.ndtri(_UPPER)
     widening = (student * (1 + spare / (df + 1))) ** 2
     return found._replace(variance=symmetric(widening * back @ found.variance @ back.mT) + unseen)
+
+
+def separate_variances(problem: Problem, terms: Matrix) -> tuple[Vector, float]:
+    """The variance of each column's sum, over clusters or lags, and its degrees of freedom.
+
+    The `terms` (row × equation) have a mean of zero. They may be too many for a whole covariance.
+    """
+    (weights,), dependence = problem.table.weights, problem.dependence
+    if not isinstance(dependence, Series):
+        clusters = row_groups(problem)
+        worth = count_clusters(weights, clusters, problem.table.team)[1]
+        return ((membership(clusters, weights) @ terms) ** 2).sum(0), worth - 1
+    series, lags = in_time(terms * weights[:, None], problem.rows), dependence.lags
+    if not isinstance(lags, int):
+        unit = np.nan_to_num(series / np.linalg.norm(series, axis=0))
+        lags = choose_lags(unit[:, [np.abs((unit[1:] * unit[:-1]).sum(0)).argmax()]])
+    variances = (moving_sums(series, min(lags, len(series) // 2)) ** 2).sum(0)
+    if dependence.lags == "auto":  # As in `window_bias`.
+        variances += np.maximum(variances - (moving_sums(series, lags // 2) ** 2).sum(0), 0)
+    return variances, _BARTLETT * len(series) / (lags + 1)
 
 
 def dependent_statistic(problem: Problem, dependent: Dependent, features: Matrix) -> float:

@@ -8,11 +8,10 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.dependence.clusters import membership
-from steinppl.dependence.variance import row_groups
+from steinppl.arrays import Indices, Mask, Matrix, Vector
+from steinppl.dependence.variance import separate_variances
 from steinppl.language.points import Point
 from steinppl.solve.linalg import whitener
 from steinppl.solve.priors import own_scale_penalty
@@ -37,6 +36,8 @@ class Expansion:
     """At `theta`, with the priors, and not yet divided."""
     dispersion: float
     """The gradient's variance over the Hessian. It is near two if each entry is in two sweeps."""
+    inflation: Vector
+    """Each entry's own dispersion over that. It differs from one only for dependent rows."""
     _scale: Vector
     """The reciprocal of each entry's standard error, and zero if it has no effect."""
     _gradient: Vector
@@ -67,13 +68,20 @@ class Expansion:
         information = np.where(information > _INERT * whole, information, 0.0)
         terms = terms[optional] - shared @ (root.T @ terms[~optional])
         variances, used = terms**2 @ data.weights, information > 0
-        if data.problem.dependence:
-            adding = membership(row_groups(data.problem), data.problem.table.weights[0], data.which)
-            variances = ((adding @ (terms.T - data.mean(terms.T))) ** 2).sum(0)
+        inflation = np.ones(len(used))
+        if data.problem.dependence and used.any():
+            centred = (terms.T - data.mean(terms.T))[data.which]
+            variances, df = separate_variances(data.problem, centred)
+            inflation[used] = _inflation(variances[used] / information[used], df)
         dispersion = max(np.mean(variances[used] / information[used]) if used.any() else 1.0, 1.0)
         profiled, scale = gradient[optional] - shared @ others, np.sqrt(information / dispersion)
         parts = scale, profiled, own[:, optional], shared, root, others
-        return cls(entries, theta, float(loss), dispersion, *parts)
+        return cls(entries, theta, float(loss), dispersion, inflation, *parts)
+
+    @property
+    def has_effect(self) -> Mask:
+        """The entries that the other parameters leave any information."""
+        return self._scale > 0
 
     @functools.cached_property
     def _errors(self) -> Vector:
@@ -118,6 +126,18 @@ class Expansion:
     def unsettled(self) -> float:
         """The squared distance of the other parameters from their best, in standard errors."""
         return float(self._others @ self._others) / self.dispersion
+
+
+def _inflation(dispersions: Vector, df: float) -> Vector:
+    """Each dispersion over their mean, as far as they differ by more than chance would make them.
+
+    Some items may change slowly and others fast. The log of a variance on `df` degrees of freedom
+    has a variance of ψ′(df/2), and the logs are shrunk by that share of their spread.
+    """
+    logs = np.log(np.maximum(dispersions, 1.0))
+    noise = special.polygamma(1, max(df, 1) / 2)
+    shrunk = np.exp(logs * (1 - noise / max(logs.var(), noise)))
+    return shrunk / shrunk.mean()
 
 
 def _sums(steps: LongSteps, theta: Vector) -> tuple[Vector, Matrix, sparse.csr_array]:

@@ -67,6 +67,11 @@ class Lasso:
     def _at_zero(self) -> Vector:
         return self.expansion.gradient - self.expansion.times(self.expansion.here)
 
+    def charge(self, b: Vector) -> float:
+        """The `cost` of the entries that are not zero. Each pays by its own dispersion."""
+        own = self.expansion.inflation[b != 0]
+        return cost(len(own), len(b), self.rows) * (own.mean() if own.size else 1.0)
+
     def refit(self, b: Vector) -> Refit:
         """Free the entries that are not zero in `b`, less any that the others make needless."""
         free, refitted = np.flatnonzero(b), np.zeros_like(b)
@@ -84,18 +89,26 @@ class Lasso:
         missed = factor @ refitted[free] + white
         return Refit(free, refitted, missed @ missed - white @ white, factor)
 
+    def left_by(self, refit: Refit) -> Vector:
+        """The share of each entry's information that the entries of a refit leave."""
+        white = self.expansion.correlations(np.arange(len(refit.b)), refit.free).T
+        if refit.free.size:
+            white = linalg.solve_triangular(refit.factor, white, trans="T")
+        left = self.expansion.has_effect - (white**2).sum(0)
+        return np.where(left > _DEPENDENT, left, 0.0)
+
     @functools.cached_property
     def _weights(self) -> Vector:
         """1 / (z² s) for each entry, which is infinite if it can add nothing."""
-        expansion, every = self.expansion, np.arange(len(self._at_zero))
-        free, b, _, factor = self.refit(expansion.here)
+        expansion = self.expansion
+        free, b, _, factor = refit = self.refit(expansion.here)
         inverse = linalg.solve_triangular(factor, np.eye(len(free))) if free.size else factor
-        information = 1 - ((expansion.correlations(every, free) @ inverse) ** 2).sum(1)
-        information = np.where(information > _DEPENDENT, information, 0.0)
+        information = self.left_by(refit)
         squares = (self._at_zero + expansion.times(b)) ** 2 / information
         information[free] = 1 / (inverse**2).sum(1)
         squares[free] = b[free] ** 2 * information[free]
-        return np.where((information > 0) & (squares > 0), np.sqrt(information) / squares, np.inf)
+        weights = np.sqrt(information) / squares * expansion.inflation**1.5
+        return np.where((information > 0) & (squares > 0), weights, np.inf)
 
     def solve(self, threshold: float, start: Vector) -> Vector:
         """Minimise over the entries that are not zero or should not be, until no other should."""
@@ -130,7 +143,7 @@ class Lasso:
             elif len((refit := self.refit(b)).free) > self.most:
                 break
             else:
-                value = refit.deviance + cost(len(refit.free), size, self.rows)
+                value = refit.deviance + self.charge(refit.b)
             thresholds.append(threshold)
             points.append(b)
             criterion.append(value)
