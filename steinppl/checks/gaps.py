@@ -1,22 +1,52 @@
 """Reasons to refuse or to doubt a fit whose gaps were imputed."""
 
-from steinppl.checks.candidate import Candidate, each_replicate
-from steinppl.errors import FitError, FitWarning
+import math
 
-_DOUBTED, _REFUSED = 0.85, 0.95
-"""Shares of the information about a parameter that may be missing. Beyond them, what is left is a
-small difference of two noisy numbers."""
+import numpy as np
+
+from steinppl.arrays import Mask
+from steinppl.checks.candidate import Candidate, each_replicate
+from steinppl.data.problem import Problem
+from steinppl.errors import FitError, FitWarning
+from steinppl.imputation.overlap import DOUBTED, REFUSED, Overlap
+
+_MOST_NAMED = 6
+"""Enough entries to show a pattern, and few enough to read."""
+
+
+def entry_names(problem: Problem, entries: Mask) -> str:
+    """The labels of some entries of θ itself. A step has none for the entries of a matrix."""
+    (labels, places), declared = problem.labels.entries, []
+    for member in problem.model.parameters.members:
+        every = np.arange(math.prod((member.pattern or member).shape))
+        declared.append(np.isin(every, member.pattern.places if member.pattern else every))
+    names = labels[places.argsort()][np.flatnonzero(np.concatenate(declared))][entries].tolist()
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+
+
+def never_together(overlap: Overlap, entries: Mask) -> str:
+    """Why these entries of θ are unknown."""
+    problem = overlap.made_up.problem
+    items = " and ".join(repr(problem.labels.observed[k]) for k in overlap.apart(entries))
+    return (
+        f"The values that are seen cannot determine {entry_names(problem, entries)}: {items} are "
+        "never seen in the same row, so the link between them is unknown. Add rows that have them "
+        "together, leave the link out of the model, or give it a prior."
+    )
 
 
 @each_replicate
 def undetermined(candidate: Candidate) -> Exception | None:
     """The completions rest on the estimate, so they can seem to confirm any value of it."""
     found = candidate.imputed
-    if found is None or found.unseen.max() < (_REFUSED if found.settled else _DOUBTED):
+    if found and found.unknown:
+        return FitError(found.unknown)
+    if found is None or found.unseen.max() < (REFUSED if found.settled else DOUBTED):
         return None
     return FitError(
         "The values that are seen cannot determine "
-        f"{candidate.problem.labels.of_step(found.unseen > _DOUBTED)}, or give it "
+        f"{candidate.problem.labels.of_step(found.unseen > DOUBTED)}, or give it "
         "no finite estimate. That happens if two variables are never seen in the same row, or "
         "never with some pair of values. Remove what it stands for, or give it a prior."
     )
@@ -32,11 +62,11 @@ def unsettled(candidate: Candidate) -> Exception:
 
 @each_replicate
 def mostly_missing(candidate: Candidate) -> Exception | None:
-    if (found := candidate.imputed) is None or found.unseen.max() < _DOUBTED:
+    if (found := candidate.imputed) is None or found.unseen.max() < DOUBTED:
         return None
     return FitWarning(
         f"The gaps take away {found.unseen.max():.0%} of the information about "
-        f"{candidate.problem.labels.of_step(found.unseen > _DOUBTED)}, so the estimate rests "
+        f"{candidate.problem.labels.of_step(found.unseen > DOUBTED)}, so the estimate rests "
         "heavily on the model, and its standard error is rough."
     )
 

@@ -18,16 +18,18 @@ import numpy as np
 
 from steinppl.arrays import Matrices, Matrix, Vector
 from steinppl.checks.candidate import Imputed
+from steinppl.checks.gaps import never_together
 from steinppl.data.evaluate import density_and_slopes, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.dle.default import find_root
 from steinppl.dle.root import Root
 from steinppl.imputation.completions import ROUGH_DRAWS, Completed, Imputer
+from steinppl.imputation.overlap import Overlap
 from steinppl.language.points import Point, advance
 from steinppl.progress import stage
 from steinppl.runtime import require_memory
 from steinppl.solve.linalg import square_root, symmetric, whitener
-from steinppl.solve.priors import prior_penalty
+from steinppl.solve.priors import prior_penalty, without_prior
 
 _ROUNDS = 25
 """The most rounds. Three or four are usual."""
@@ -46,7 +48,7 @@ class Incomplete(NamedTuple):
     """The solution of Σψ̄ = 0."""
 
     problem: Problem
-    """The rows with their likeliest completions, for the checks to read."""
+    """The rows with one completion each, for the checks to read."""
     root: Root
     """Its point, Jacobian and variance are those of ψ̄."""
     imputed: Imputed | None
@@ -61,6 +63,10 @@ def solve_incomplete(problem: Problem) -> Incomplete:
     point, draws = root.minimum.point, ROUGH_DRAWS
     if not root.minimum.converged[0]:  # The placeholders may be at fault, so start afresh.
         point = root.start
+    unknown, detour = _links_never_seen(problem, point)
+    if unknown and not detour:
+        imputed = Imputed(np.zeros(free), True, True, unknown)
+        return Incomplete(replace(problem, gaps=None), root, imputed)
     for count in range(1, _ROUNDS + 1):
         stage("filling gaps")
         completed = imputer.complete(point.theta[0], draws)
@@ -83,7 +89,19 @@ def solve_incomplete(problem: Problem) -> Incomplete:
         )
     root = replace(root, minimum=minimum, jacobian=step.jacobian, variance=step.variance)
     imputed = Imputed(step.unseen, settled, mixed)
-    return Incomplete(completed.likeliest(problem, point.theta[0]), root, imputed, terms)
+    # Between items that never meet, the likeliest values would make up an empty cell.
+    return Incomplete(completed.one_each(problem, point.theta[0], detour), root, imputed, terms)
+
+
+def _links_never_seen(problem: Problem, point: Point) -> tuple[str, bool]:
+    """What is to be said of any, and whether other items could still determine them."""
+    free = without_prior(problem.model, point)
+    if not (free.any() and (overlap := Overlap.of(problem, point.theta[0], free.sum()))):
+        return "", False
+    unknown = overlap.never_seen(overlap.lost_jointly(point.tangent[0][:, free]))
+    if not unknown.any():
+        return "", False
+    return never_together(overlap, unknown), overlap.has_detour(unknown)
 
 
 def _fit(problem: Problem, start: Point | None = None) -> Root:

@@ -11,7 +11,7 @@ from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
-from steinppl.errors import ModelError
+from steinppl.errors import ModelError, warn
 from steinppl.language.points import advance
 from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.runtime import require_memory
@@ -82,8 +82,9 @@ class SparseDLE(Engine):
         )
         penalty = None if isinstance(self.penalty, str) else float(self.penalty)
         choice = choose_entries(problem, entries, penalty)
-        # A convex loss needs no start, and is quicker without one.
-        start = np.full(parameters.size, np.nan) if problem.structure.convex else choice.theta
+        # A convex loss of discrete values, which have no units, is quicker without a start.
+        easy = problem.structure.convex and problem.structure.discrete.all()
+        start = np.full(parameters.size, np.nan) if easy else choice.theta
         chosen = entries.restricted(problem, choice.chosen, start)
         if chosen.model.parameters.free:
             estimate = DLE()._estimate(chosen)
@@ -91,5 +92,8 @@ class SparseDLE(Engine):
             zero = advance(parameters, np.zeros((1, parameters.size)))
             review(Candidate(problem, zero, Assumes.STEIN_IDENTITY))
             estimate = Estimate(default_start(chosen), np.zeros((1, 0, 0)))
-        selected = Selected(chosen.model, entries.in_theta(choice.chosen), *choice[2:])
+        for doubt in choice.doubts:
+            warn(doubt)
+        path = choice.penalty, choice.penalties, choice.path, choice.criterion
+        selected = Selected(chosen.model, entries.in_theta(choice.chosen), *path)
         return replace(estimate, selected=selected)

@@ -54,14 +54,20 @@ class Completed:
         shares = np.nan_to_num(weights / np.bincount(self.origin, weights)[self.origin])
         return values @ sparse.csr_array((shares, (each, self.origin)))
 
-    def likeliest(self, data: Problem, theta: Vector) -> Problem:
+    def one_each(self, data: Problem, theta: Vector, drawn: bool) -> Problem:
         """The `data` with one completion of each row.
 
-        Where a discrete value is missing it is the likeliest, so that it fills no empty cell.
+        Where a discrete value is missing it is the likeliest, so that it fills no empty cell,
+        unless it is to be `drawn` by its chance.
         """
         table, cells = self.problem.table, data.gaps.cells[0] if data.gaps else False
         discrete = np.any(cells & data.structure.discrete, -1)[self.origin]
-        density = evaluate(data.model, theta, table.x[0], table.z[0])
+        if drawn:  # The largest of these has each completion's share as its chance.
+            density = np.log(self.share) + np.random.default_rng(data.seed).gumbel(
+                size=len(discrete)
+            )
+        else:
+            density = evaluate(data.model, theta, table.x[0], table.z[0])
         order = np.lexsort((-density * discrete, self.origin))
         best = order[np.unique(self.origin[order], return_index=True)[1]]
         table = dataclasses.replace(table.rows(best), weights=data.table.weights)

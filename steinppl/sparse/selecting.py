@@ -18,11 +18,11 @@ from steinppl.imputation.completions import Imputer
 from steinppl.language.points import advance
 from steinppl.progress import stage, tick
 from steinppl.solve.priors import own_scale_penalty
-from steinppl.solve.starts import default_start
 from steinppl.sparse.entries import Entries
 from steinppl.sparse.expansion import Expansion
-from steinppl.sparse.lasso import Lasso, cost
-from steinppl.steps.exploring import explore
+from steinppl.sparse.lasso import Lasso
+from steinppl.sparse.start import without_any
+from steinppl.sparse.unknown import doubts, lost_in_covariates, lost_in_gaps
 from steinppl.steps.fitting import choose_sweeps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
@@ -54,6 +54,7 @@ class Choice(NamedTuple):
     """The path's thresholds over √n, which is the scale of a lasso on standardised columns."""
     path: Matrix
     criterion: Vector
+    doubts: list[str]
 
 
 class _Found(NamedTuple):
@@ -66,6 +67,7 @@ class _Found(NamedTuple):
 def choose_entries(problem: Problem, entries: Entries, penalty: float | None) -> Choice:
     """The entries at a given `penalty`, or else where the extended BIC is least."""
     found = _select(replace(problem, gaps=None), entries, None)
+    hidden = lost_in_gaps(problem, entries, found.theta)
     imputer = Imputer(problem) if problem.imputes else None
     for _ in range(_IMPUTATIONS):
         if imputer:
@@ -77,20 +79,32 @@ def choose_entries(problem: Problem, entries: Entries, penalty: float | None) ->
     if penalty is not None:
         b = lasso.solve(penalty * root, points[np.abs(thresholds - penalty * root).argmin()])
     refit = lasso.refit(b)
+    chosen = np.isin(range(len(b)), refit.free)
+    theta = found.theta if penalty is None else lasso.expansion.towards(refit.b)
+    aliased = lost_in_covariates(problem, entries, theta, chosen, lasso.left_by(refit) == 0)
     return Choice(
-        np.isin(range(len(b)), refit.free),
-        found.theta if penalty is None else lasso.expansion.towards(refit.b),
+        chosen,
+        theta,
         thresholds[criterion.argmin()] / root if penalty is None else penalty,
         thresholds / root,
         np.array([lasso.expansion.towards(point) for point in points]),
         criterion,
+        doubts(problem, entries, hidden & ~chosen, aliased) + _unsettled(lasso.expansion),
     )
+
+
+def _unsettled(expansion: Expansion) -> list[str]:
+    """The path means nothing if the other parameters are a standard error each from their best."""
+    return [
+        "The search for the entries that are not zero did not converge, so the zeros cannot be "
+        "trusted. Give `init` values to the other parameters, or put the data in standard units."
+    ] * int(expansion.unsettled > max(np.sum(~expansion.entries.optional), 1))
 
 
 def _select(problem: Problem, entries: Entries, start: Vector | None) -> _Found:
     """For rows with no gaps."""
     stage("searching")
-    theta = _without_any(problem, entries) if start is None else start
+    theta = without_any(problem, entries) if start is None else start
     layout = Layout(DistinctRows.of(problem))
     sweeps = choose_sweeps(layout)
     steps = LongSteps(sweeps, 0 if problem.is_network else 1)
@@ -101,36 +115,17 @@ def _select(problem: Problem, entries: Entries, start: Vector | None) -> _Found:
     found = _settle(steps, entries, theta)
     if start is None and problem.table.count[0] < _FEW_ROWS * max(s.touched for s in sweeps):
         other = _settle(found.steps, entries, found.theta, generous=True)
-        dispersion = min(each.lasso.expansion.dispersion for each in (found, other))
-        return min(
-            found, other, key=lambda f: _criterion(other.steps, entries, f.theta, dispersion)
-        )
+        lasso = min(found.lasso, other.lasso, key=lambda each: each.expansion.dispersion)
+        return min(found, other, key=lambda each: _criterion(other.steps, lasso, each.theta))
     return found
 
 
-def _without_any(problem: Problem, entries: Entries) -> Vector:
-    """A rough estimate when all the optional entries are zero."""
-    none = np.zeros(entries.optional.sum(), bool)
-    null = entries.restricted(problem, none, problem.traced.init)
-    point, easy = default_start(null), problem.structure.convex and problem.structure.discrete.all()
-    if null.model.parameters.free and not easy:
-        layout = Layout(DistinctRows.of(null))
-        best = explore(layout, LongSteps(choose_sweeps(layout), 0), False, []).best
-        point = best.point if best.converged[0] else point
-    values = zip(
-        null.model.parameters.members, null.model.parameters.split(point.theta[0]), strict=True
-    )
-    return np.concatenate([np.ravel(member.as_declared(value)) for member, value in values])
-
-
-def _criterion(steps: LongSteps, entries: Entries, theta: Vector, dispersion: float) -> float:
+def _criterion(steps: LongSteps, lasso: Lasso, theta: Vector) -> float:
     """The extended BIC from the loss itself, which its expansion only approximates."""
-    problem, values, loss = steps.data.problem, entries.values(theta), steps.loss(theta)
+    problem, expansion, loss = steps.data.problem, lasso.expansion, steps.loss(theta)
     if problem.structure.outputs.priors:
         loss += float(own_scale_penalty(problem.model, theta)[0])
-    return 2 * loss / dispersion + cost(
-        np.count_nonzero(values), len(values), problem.table.count[0]
-    )
+    return 2 * loss / expansion.dispersion + lasso.charge(expansion.entries.values(theta))
 
 
 def _settle(steps: LongSteps, entries: Entries, theta: Vector, generous: bool = False) -> _Found:
@@ -154,13 +149,10 @@ def _settle(steps: LongSteps, entries: Entries, theta: Vector, generous: bool = 
         free = np.count_nonzero(target) + np.sum(~entries.optional)
         if same and length + expansion.unsettled <= _SETTLED * free:
             return _Found(lasso, steps, expansion.towards(target))
-        here = 2 * expansion.loss / expansion.dispersion
-        here += cost(np.count_nonzero(entries.values(theta)), len(target), rows)
+        here = 2 * expansion.loss / expansion.dispersion + lasso.charge(entries.values(theta))
         trials = (expansion.towards(target, share) for share in _LENGTHS)
-        limit, dispersion = np.inf if forced else here, expansion.dispersion
-        better = next(
-            (t for t in trials if _criterion(steps, entries, t, dispersion) < limit), None
-        )
+        limit = np.inf if forced else here
+        better = next((t for t in trials if _criterion(steps, lasso, t) < limit), None)
         if better is None:
             break
         found, theta = _Found(lasso, steps, better), better
