@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steinppl.arrays import Vector
 from steinppl.checks.candidate import Candidate
+from steinppl.checks.margin import Margin
 from steinppl.data.field import Field
 from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
@@ -16,8 +18,9 @@ from steinppl.fields.features import Features
 from steinppl.fields.moments import Survey
 from steinppl.fields.tables import Reader
 from steinppl.language.points import Point
+from steinppl.solve.linalg import inverse, solve
 from steinppl.solve.newton import Minimum
-from steinppl.solve.priors import barrier
+from steinppl.solve.priors import barrier, prior_penalty
 from steinppl.solve.quadratic import Penalty, no_penalty
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import focus
@@ -25,6 +28,9 @@ from steinppl.steps.placing import focus
 _STEPS, _CANCELLING, _SMALL = 2, 4.0, 1000
 """The most steps. A step changes the variance by about 1/√n of that of independent sites, and a
 second is taken if the variance is within so many times that of zero, or if the sites are few."""
+_CLEARANCE = 0.5
+"""The least margin, in its standard errors. Where the equations' root is a standard error beyond the
+edge, the factor √c puts the mode about this far inside."""
 _SITES_PER_NEIGHBOUR = 4
 """If sites have more than one in so many of all the others as neighbours, none is far from any."""
 
@@ -77,7 +83,8 @@ def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
         reader = Reader(field, problem.joint, point, problem.table.x[0])
         found = combine(Survey(reader, features, steps).moments(), len(features.further))
         at = replace(candidate, point=point, doubts=_doubts(field, found))
-        moved = reweighed(at, found.slope[None], found.variance[None], found.total[None])
+        total = _keeping_proper(at, found)
+        moved = reweighed(at, found.slope[None], found.variance[None], total[None])
         point = moved.point
         if moved.failed or (field.sites > _SMALL and found.least > _CANCELLING / field.sites**0.5):
             break
@@ -88,6 +95,29 @@ def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
         rows=np.array([field.sites]),
     )
     return Improved(moved, features.names, test)
+
+
+def _keeping_proper(candidate: Candidate, found: Combined) -> Vector:
+    """Σψ, less what would take Newton's step to where a Gaussian field is improper.
+
+    The true likelihood has a factor √c in the margin c, so its maximum is always inside. The
+    equations know nothing of that. The step is projected on c ≥ s/2, where s is the standard error
+    of c, by a Lagrange multiplier.
+    """
+    prior, weighting = (
+        prior_penalty(candidate.model)(candidate.point),
+        inverse(found.variance[None]),
+    )
+    weighting = found.slope @ weighting[0]
+    covariance = inverse(weighting @ found.slope + prior.hessian)[0]
+    if not ((margin := Margin.of(candidate, covariance)) and (error := margin.error(covariance))):
+        return found.total
+    step = -covariance @ (weighting @ found.total + prior.gradient[0])
+    multiplier = max(_CLEARANCE * error - margin.value - margin.gradient @ step, 0) / error**2
+    return (
+        found.total
+        - multiplier * found.variance @ solve(found.slope[None], margin.gradient[None])[0]
+    )
 
 
 def _for_survey(steps: LongSteps, point: Point) -> LongSteps:
