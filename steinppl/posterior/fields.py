@@ -20,7 +20,7 @@ from steinppl.posterior.estimate import Estimate, Samples
 from steinppl.posterior.mode import Gaussian, find_mode
 from steinppl.posterior.sampling import doubt_samples, sample_posterior
 from steinppl.simulation.gibbs import Probes, Sampler
-from steinppl.simulation.settling import UNMIXED, Chains
+from steinppl.simulation.settling import UNMIXED, Chains, sweeps_needed
 from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import gaussian_penalty
@@ -50,8 +50,6 @@ _ENOUGH, _FAR_OUT, _TAIL = 200, 10, 0.05
 in all but this share of the posterior."""
 _CHECKED, _TRIED = 128, 256
 """How many draws of the parameters are checked, and how many are tried to find proper ones."""
-_STUCK = 0.6
-"""A disagreement between chains that a run four times as long would not cure."""
 _LEAKED = 0.1
 """The share of NUTS's draws that may be improper, before those near them are in doubt."""
 _DIVERGENT = 0.02
@@ -131,16 +129,18 @@ class FieldPosterior:
         zero, step = np.zeros_like(self.rays.x), self.rays.gaussian_step()
         shifts = [zero] if step is None else [zero, -step, step]
         probes = Probes(self._around(count, 2 * _SPREAD), np.array(shifts))
+        most = _UPDATES / _RECORDS / chains.state.scale.size
         if final and self.simulated:
             wanted = self.simulated.run.thin * self.simulated.correlation_time / _CORRELATED
             wanted = max(wanted, 2 * self.simulated.run.sweeps / _RECORDS)
-            most = _UPDATES / _RECORDS / chains.state.scale.size
             run = chains.run(thetas, 2, int(np.ceil(min(wanted, most))), _RECORDS, probes)
             while not run.mixed and 2 * run.thin <= min(most, chains.most_thin):
                 run = chains.run(thetas, 2, 2 * run.thin, _RECORDS, probes)
         else:
-            run = chains.settle(thetas, 2, probes, self.simulated.run.thin if self.simulated else 1)
-        if not run.mixed and (final or run.disagreement > _STUCK):
+            thin = self.simulated.run.thin if self.simulated else 1
+            runs = chains.settle(thetas, 2, probes, thin, most * _RECORDS)
+            run = runs[-1]
+        if not run.mixed and (final or sweeps_needed(runs) > most * _RECORDS):
             raise Untrusted(UNMIXED.format(run.sweeps))
         self.simulated = Simulated.of(
             self.rays.joint, self.rays.x, run, chains.fields, thetas, probes

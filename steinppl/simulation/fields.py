@@ -54,7 +54,7 @@ def draw_field(field: Field, joint: Joint, theta: Vector, generator: np.random.G
     ):
         raise FitError(f"At these parameters the field {IMPROPER}. {REMEDY}")
     chains = Chains.around(sampler, start, count, generator)
-    found = chains.settle(theta[None], count)
+    found = chains.settle(theta[None], count)[-1]
     x = chains.fields[-1]
     if not np.isfinite(log_kernels(joint, theta[None], x)).all():
         raise FitError(
@@ -78,7 +78,7 @@ def draw_fields(
     # How long a chain takes to forget its start is found at some draws from across the posterior.
     some = thetas[np.arange(_PILOTS) * len(thetas) // _PILOTS]
     sampler = Sampler.of(field, rays.joint)
-    found = Chains.around(sampler, rays.x, 2 * len(some), generator).settle(some, 2)
+    found = Chains.around(sampler, rays.x, 2 * len(some), generator).settle(some, 2)[-1]
     needed = max(_APART * found.disagreement * found.sweeps / 2, _FEWEST_SWEEPS)
     sweeps = int(
         min(needed, max(_PREDICTIVE_UPDATES / rays.x.size / len(thetas), 4 * _FEWEST_SWEEPS))

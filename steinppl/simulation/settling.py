@@ -1,5 +1,6 @@
 """Run a field's chains until those from opposite starts agree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from steinppl.arrays import Matrix, Thetas, Vector
 from steinppl.checks.fields import IMPROPER, REMEDY
 from steinppl.errors import FitError
+from steinppl.runtime import TINY
 from steinppl.simulation.gibbs import Probes, Sampler, State, run
 
 UNMIXED = (
@@ -22,6 +24,10 @@ _RECORDS, _WARM_UP = 32, 32
 _AGREED = 0.2
 """Chains agree once the means of their halves have under this share of a single draw's variance.
 Each half then holds about five independent draws."""
+_NOISE = 1.5
+"""The factor by which chance can overstate a run's shortfall: two standard errors with 32 pairs."""
+_TREND = 3
+"""The runs over which the gain from a longer one is measured. One doubling is too noisy."""
 _UPDATES = 2**28
 """The most updates of sites in one run: about ten seconds. All the runs take twice as long."""
 _FEWEST_THIN, _MOST_THIN = 8, 1024
@@ -66,6 +72,27 @@ class Run(NamedTuple):
     @property
     def mixed(self) -> bool:
         return self.disagreement < _AGREED
+
+    @property
+    def shortfall(self) -> float:
+        """How many times as long the run must be, at the least, for its chains to agree.
+
+        The variance between halves over that within them falls no faster than one over the length.
+        """
+        share = min(self.disagreement, 1 - _AGREED / _RECORDS)
+        return share / (1 - share) * (1 - _AGREED) / _AGREED
+
+
+def sweeps_needed(runs: Sequence[Run]) -> float:
+    """The length at which chains would agree, if they go on gaining as in the last of `runs`.
+
+    Chains that are stuck in different phases gain nothing from a longer run.
+    """
+    first, last = runs[-_TREND:][0], runs[-1]
+    if last.mixed or first is last:
+        return last.sweeps * last.shortfall
+    rate = np.log(first.shortfall / last.shortfall) / np.log(last.sweeps / first.sweeps)
+    return float(last.sweeps * np.float64(last.shortfall) ** (1 / np.clip(rate, TINY, 1)))
 
 
 @dataclass
@@ -136,10 +163,20 @@ class Chains:
         return list(map(np.asarray, found))
 
     def settle(
-        self, thetas: Thetas, group: int, probes: Probes | None = None, thin: int = 1
-    ) -> Run:
-        """Run for twice as long each time, until the chains agree or can afford no more."""
-        found = self.run(thetas, group, thin, probes=probes)
-        while not found.mixed and 2 * found.thin <= self.most_thin:
-            found = self.run(thetas, group, 2 * found.thin, probes=probes)
-        return found
+        self,
+        thetas: Thetas,
+        group: int,
+        probes: Probes | None = None,
+        thin: int = 1,
+        longest: float = np.inf,
+    ) -> list[Run]:
+        """Run for twice as long each time, until the chains agree or can afford no more.
+
+        They also stop once it is plain that the `longest` run that could follow would not do.
+        """
+        runs = [self.run(thetas, group, thin, probes=probes)]
+        while not (last := runs[-1]).mixed and 2 * last.thin <= self.most_thin:
+            if len(runs) > 1 and last.sweeps * last.shortfall > _NOISE * longest:
+                break
+            runs.append(self.run(thetas, group, 2 * last.thin, probes=probes))
+        return runs
