@@ -62,10 +62,8 @@ class MLE(Engine):
     def _profiler(self, problem: Problem) -> Profiler:
         if problem.field:
             return _of_field(FieldPosterior.start(problem, problem.field, self.normalizer))
-        guess, choices = (
-            first_guess(problem, _ASSUMES),
-            methods(problem, self.normalizer, _ACCURACY),
-        )
+        choices = methods(problem, self.normalizer, _ACCURACY)
+        guess = first_guess(problem, _ASSUMES)
         method, likelihood, mode, _ = first_accurate(choices, lambda m: (m, *settle(m, guess)))
         hessian = mode.quadratic.hessian
         search = Search.of(mode, guess.point, hessian)

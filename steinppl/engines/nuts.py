@@ -59,8 +59,8 @@ class NUTS(Engine):
     def _estimate(self, problem: Problem) -> Estimate:
         if problem.field:
             return FieldPosterior.start(problem, problem.field, self.normalizer).sample(self.warmup)
-        guess = first_guess(problem, Assumes.IDENTIFIED)
         choices = methods(problem, self.normalizer, _ACCURACY)
+        guess = first_guess(problem, Assumes.IDENTIFIED)
         return first_accurate(choices, lambda method: self._sample(problem, method, guess))
 
     def _sample(self, problem: Problem, method: Method, guess: Gaussian) -> Estimate:
