@@ -10,7 +10,7 @@ from steinppl.normalizers.base import TOLERABLE, Inaccurate, Method
 from steinppl.normalizers.likelihood import Likelihood, NodeSum
 from steinppl.runtime import TINY
 from steinppl.simulation import grids
-from steinppl.simulation.chains import draw_by_chains
+from steinppl.simulation.chains import draw_by_chains, least_work
 from steinppl.simulation.rejection import draw_by_rejection
 
 _TAIL_DRAWS, _TAIL_AXES = 9, 16
@@ -31,6 +31,11 @@ _SLACK = 1.5
 """How far the measured error may exceed `_SHIFT`, since the measurement is noisy too."""
 _LEAST_EFFECTIVE, _MOST_LOSS = 200, 10
 """The weights are trusted with this many effective draws, or with one in this many of all."""
+_PATIENCE = 2.0**35
+"""The operations that may come to nothing, on chains that do not mix or on draws in the wrong
+place: about half a minute. No new attempt starts after that."""
+_MOST_WORK = 2.0**39
+"""The most operations for draws from chains that do mix, or for reading them: some minutes."""
 
 
 class Importance(Method):
@@ -41,26 +46,65 @@ class Importance(Method):
 
     name = "importance sampling"
     exact = False
+    work = 0.0
+    """The operations that have gone on draws so far, and on reading them."""
+    last_fault = "the search for the mode has not settled"
 
-    def build(self, thetas: Thetas) -> Likelihood:
+    def affordable_size(self, most: float = _MOST_WORK) -> int:
+        """The draws for each distinct row of covariates, if they take at `most` so much work."""
         table, groups = self.problem.table, len(self.z)
         size = max(_PER_ROW * self.counts.max(), _LEAST / groups)
-        most = max(_MOST // groups, min(_LEAST_PER_GROUP, _OVERRUN * _MOST // groups))
-        size = int(min(size, most))
+        limit = max(_MOST // groups, min(_LEAST_PER_GROUP, _OVERRUN * _MOST // groups))
+        size = int(min(size, limit))
         shift = np.sqrt(self.counts @ self.counts / self.counts.sum() / max(size, 1))
         if shift > _SHIFT:
             raise Inaccurate(f"{table.count[0]:,.0f} rows need too many draws to importance sample")
+        if not self._tries_rejection:
+            self._require_affordable_chains(size, most)
+        if self._reading(size) > most:
+            raise Inaccurate(
+                f"{self.model.parameters.free:,} parameters are too many to fit to the "
+                f"{groups * size:,} draws that importance sampling needs"
+            )
+        return size
+
+    @property
+    def _tries_rejection(self) -> bool:
+        kinds = self.model.space(self.z[:1]).axes
+        enough = np.bincount(self.which).min() > len(kinds)
+        return bool(len(self.z) <= _FEW_GROUPS and set(kinds) == {"line"} and enough)
+
+    def _reading(self, size: int) -> float:
+        """The operations in a search for the mode, whose Hessian takes p² at every draw."""
+        return len(self.z) * size * float(self.model.parameters.free) ** 2
+
+    def _require_affordable_chains(self, size: int, most: float) -> None:
+        work = least_work(self.model, len(self.z), size)
+        # It must also be quick to find whether the chains of one row mix.
+        if work > most or least_work(self.model, 1, 0) > 2 * _PATIENCE:
+            raise Inaccurate(
+                f"rows of {self.problem.table.x.shape[2]:,} values are too costly to simulate for "
+                f"importance sampling, which would take over {work:.0e} operations"
+            )
+
+    def build(self, thetas: Thetas) -> Likelihood:
+        if self.work > _PATIENCE:
+            raise Inaccurate(f"{self.last_fault}, and more draws would take too long")
+        # With no covariance, the centre is only a start, and these draws may come to nothing.
+        most = _MOST_WORK if len(thetas) > 1 else 2 * _PATIENCE
+        size = self.affordable_size(most)
         self.generator = np.random.default_rng([self.problem.seed, 1])
         self.centre = thetas[0]
-        self.x = self._draw(size)
+        self.x = self._draw(size, most)
+        self.work += self._reading(size)
         self.base = evaluate(self.model, self.centre, self.x, self.z[:, None])
         nodes = grids.Nodes(self.x, -self.base - np.log(size))
         return self._likelihood(NodeSum.over(self.model, nodes, self.z))
 
-    def _draw(self, size: int) -> Float[np.ndarray, "groups draws coordinates"]:
+    def _draw(self, size: int, most: float) -> Float[np.ndarray, "groups draws coordinates"]:
         """Draws at the centre: by rejection, which has no sampler to compile, or else by chains."""
         rows, found = self.problem.table.x[0], []
-        for group, z in enumerate(self.z if len(self.z) <= _FEW_GROUPS else ()):
+        for group, z in enumerate(self.z if self._tries_rejection else ()):
             near = rows[self.which == group]
             x = draw_by_rejection(self.model, self.centre, z, size, self.generator, near)
             if x is None:
@@ -68,8 +112,12 @@ class Importance(Method):
             found.append(x)
         if len(found) == len(self.z):
             return np.stack(found)
-        centres = np.tile(self.centre, (len(self.z), 1))
-        draws = draw_by_chains(self.model, centres, self.z, size, self.generator, rows, False)
+        self._require_affordable_chains(size, most)
+        centres, limits = np.tile(self.centre, (len(self.z), 1)), (_PATIENCE, most)
+        draws = draw_by_chains(
+            self.model, centres, self.z, size, self.generator, rows, False, *limits
+        )
+        self.work += draws.work
         if draws.doubt:
             raise Inaccurate("the chains that draw from the model do not mix")
         return draws.x
@@ -91,10 +139,11 @@ class Importance(Method):
         enough = min(_LEAST_EFFECTIVE, size / _MOST_LOSS)
         if effective > enough and noise < _SHIFT * _SLACK * max(distance, 1):
             return None
-        return (
+        self.last_fault = (
             f"the effective sample size of importance sampling falls to {effective:,.0f} of "
             f"{size:,} draws within the posterior"
         )
+        return self.last_fault
 
     def _unseen_error(self, thetas: Thetas) -> float:
         """The error in the log likelihood from the mass beyond the outermost draws.

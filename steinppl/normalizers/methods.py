@@ -30,8 +30,11 @@ def methods(problem: Problem, choice: str, target: float) -> list[Method]:
         if not numerical.affordable:
             raise Inaccurate(f"{len(numerical.grid.kinds)} dimensions are too many for {choice}")
         return [numerical]
-    first: list[Method] = [numerical] if choice == "auto" and numerical.affordable else []
-    return [*first, Importance(problem, target)]
+    importance = Importance(problem, target)
+    if choice == "auto" and numerical.affordable:
+        return [numerical, importance]
+    importance.affordable_size()
+    return [importance]
 
 
 def first_accurate(choices: Sequence[Method], attempt: Callable[[Method], T]) -> T:

@@ -30,6 +30,7 @@ from steinppl.language.description import Description
 from steinppl.runtime import TINY, compiled, record, require_memory
 from steinppl.simulation.grids import ONE_SD, Improper
 from steinppl.simulation.nuts import kernels
+from steinppl.simulation.work import operations
 
 _WARMUP = 400
 """Iterations of adaptation: room for a few of NUTS's doubling windows, paid by every chain."""
@@ -49,6 +50,10 @@ _MOST_DENSE = 16
 """The most coordinates for which so short a warm-up is trusted with a dense mass matrix."""
 _TREE_DEPTH = 7
 """Below NumPyro's 10, since chains run in step and all wait for the longest trajectory."""
+_LEAPFROGS = 15
+"""The longest trajectory among the chains, for an easy density. It is counted once they run."""
+_COPYING, _OVERHEAD = 2, 32
+"""The operations that a move takes besides its density: for each coordinate, and once."""
 _COPIES = 8.0
 """About how many arrays of the draws' size are held at once, while they are checked and joined."""
 _COUNT_SCALE = 16.0
@@ -79,6 +84,8 @@ class Draws(NamedTuple):
     x: Float[np.ndarray, "targets draws coordinates"]
     """Target × draw × coordinate."""
     doubt: str | None
+    work: float
+    """The operations that they took."""
 
 
 @record("model", "theta", "z", "centre", "scale", "whole")
@@ -217,6 +224,26 @@ def _continue(
     return jax.vmap(one)(rows, states)
 
 
+def _iteration_work(model: Description, targets: int, leapfrogs: int = _LEAPFROGS) -> float:
+    """The operations in one iteration of all the chains. A gradient costs three densities."""
+    structure = model.structure
+    discrete = structure.discrete
+    updates = discrete.sum() * (1 if structure.binary[discrete].all() else _SWEEPS)
+    densities = updates + 3 * leapfrogs * (not discrete.all())
+    each = operations(structure) + _COPYING * len(discrete) + _OVERHEAD
+    return float(targets * _chains_for_each(targets) * densities * each)
+
+
+def least_work(model: Description, targets: int, count: int) -> float:
+    """The operations that show whether the chains mix, and then give `count` draws of each."""
+    warmup = _TRIAL if model.structure.discrete.all() else _WARMUP + _TRIAL
+    return _iteration_work(model, targets) * (warmup + _TRIAL + count / _chains_for_each(targets))
+
+
+def _chains_for_each(targets: int) -> int:
+    return max(_LEAST_CHAINS, _CHAINS // targets)
+
+
 def draw_by_chains(
     model: Description,
     thetas: Thetas,
@@ -225,11 +252,17 @@ def draw_by_chains(
     generator: np.random.Generator,
     near: HostObserved | None,
     thinned: bool,
+    patience: float = np.inf,
+    most: float = np.inf,
 ) -> Draws:
-    """`count` draws for each pair of parameters and covariates: nearly independent if `thinned`."""
+    """`count` draws for each pair of parameters and covariates: nearly independent if `thinned`.
+
+    Thinning stops doubling before the trials take more operations than `patience`, or the draws
+    more than `most`. With such a limit, chains that have not mixed give only their last trial.
+    """
     targets, space = len(z), model.space(z[:1])
     kinds = np.array(space.axes)
-    each = max(_LEAST_CHAINS, _CHAINS // targets)
+    each = _chains_for_each(targets)
     require_memory(
         _COPIES * targets * (count + each * _TRIAL) * len(kinds),
         "Simulating these rows",
@@ -250,12 +283,17 @@ def draw_by_chains(
     rows = thetas, z, *(np.broadcast_to(array, whole.shape) for array in (centre, scale)), whole
     states = _begin(model, rows, positions, generator.integers(2**32, size=len(z)))
 
+    batch, work = _TRIAL * _iteration_work(model, targets), 0.0
+
     def more(
         thinning: int,
     ) -> tuple[Float[np.ndarray, "targets chains draws coordinates"], _Watched]:
         """The next draws, and what is watched of them, as target × chain × draw × quantity."""
-        nonlocal states
+        nonlocal states, batch, work
         states, found = _continue(model, rows, states, positions.shape[1], thinning)
+        if isinstance(states[0], HMCState):  # All wait for the longest trajectory.
+            batch = _TRIAL * _iteration_work(model, targets, int(states[0].num_steps.max()))
+        work += thinning * batch
         x, energy = map(np.asarray, found)
         free = model.space(z[:, None]).locate(x)
         angle = kinds == "angle"
@@ -263,7 +301,9 @@ def draw_by_chains(
         watched = np.concatenate(parts, -1)
         return x.reshape(targets, each, _TRIAL, -1), watched.reshape(targets, each, _TRIAL, -1)
 
-    more(-(-_WARMUP // _TRIAL) + 1)
+    # Discrete updates have nothing to adapt, so their warm-up can give way to the trials.
+    warmup, batches = -(-_WARMUP // _TRIAL) + 1, -(-count // (each * _TRIAL))
+    more(int(np.clip(patience / 4 / batch, 1, warmup)) if set(kinds) == {"integer"} else warmup)
     thinning, (x, watched) = 1, more(1)
     if not np.isfinite(watched[..., -1]).all() or np.abs(x).max() > _ESCAPED:
         raise Improper(
@@ -272,18 +312,21 @@ def draw_by_chains(
         )
     aim = _AIM_THINNED if thinned else _AIM_UNTHINNED
     while thinning < _MOST_THINNING and _correlation(watched) > aim:
+        if work + 2 * thinning * batch > patience or 2 * thinning * batch * batches > most:
+            break
         thinning *= 2
         x, watched = more(thinning)
     rhat, correlation = np.nanmax(_pooled_rhat(watched)), _correlation(watched)
-    pieces = [x, *(more(thinning)[0] for _ in range(-(-count // (each * _TRIAL)) - 1))]
+    mixed = rhat < _MOST_RHAT and correlation < (_LIMIT_THINNED if thinned else _LIMIT_UNTHINNED)
+    batches = batches if mixed or np.isinf(patience) else 1
+    pieces = [x, *(more(thinning)[0] for _ in range(batches - 1))]
     x = np.concatenate(pieces, 2)[:, :, ::-1].swapaxes(1, 2).reshape(targets, -1, x.shape[-1])
     doubt = (
         f"The chains that simulate the model have not mixed (R-hat {rhat:.2f}, autocorrelation "
         f"{correlation:.2f} after thinning), so the draws may not follow it. The density may "
         "have well-separated modes, or may not decay."
     )
-    mixed = rhat < _MOST_RHAT and correlation < (_LIMIT_THINNED if thinned else _LIMIT_UNTHINNED)
-    return Draws(x[:, :count], None if mixed else doubt)
+    return Draws(x[:, :count], None if mixed else doubt, work)
 
 
 def _correlation(watched: _Watched) -> float:

@@ -11,7 +11,6 @@ from jaxtyping import Float
 from steinppl.arrays import Matrix, Thetas, Vector
 from steinppl.checks.fields import IMPROPER, REMEDY
 from steinppl.errors import FitError
-from steinppl.runtime import TINY
 from steinppl.simulation.gibbs import Probes, Sampler, State, run
 
 UNMIXED = (
@@ -26,6 +25,8 @@ _AGREED = 0.2
 Each half then holds about five independent draws."""
 _NOISE = 1.5
 """The factor by which chance can overstate a run's shortfall: two standard errors with 32 pairs."""
+_NO_GAIN = 0.1
+"""The least rate of gain that is used. At it, halving a shortfall takes a thousand times as long."""
 _TREND = 3
 """The runs over which the gain from a longer one is measured. One doubling is too noisy."""
 _UPDATES = 2**28
@@ -92,7 +93,7 @@ def sweeps_needed(runs: Sequence[Run]) -> float:
     if last.mixed or first is last:
         return last.sweeps * last.shortfall
     rate = np.log(first.shortfall / last.shortfall) / np.log(last.sweeps / first.sweeps)
-    return float(last.sweeps * np.float64(last.shortfall) ** (1 / np.clip(rate, TINY, 1)))
+    return float(last.sweeps * last.shortfall ** (1 / np.clip(rate, _NO_GAIN, 1)))
 
 
 @dataclass
