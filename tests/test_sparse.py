@@ -235,3 +235,40 @@ def test_a_density_may_need_some_of_its_sparse_entries_to_decay(rng):
     np.testing.assert_allclose(estimate(result), [0, -0.5 / np.mean(x**2), 0, 0], atol=1e-3)
     with pytest.warns(sp.FitWarning, match="does not decay"):
         sp.fit(powers, x, sp.SparseDLE("theta", 1e6))
+
+
+@sp.model
+def products():
+    x = sp.observed("x")
+    i, j = np.triu_indices(len(x), 1)
+    own = sp.param("pull", shape=len(x)) - sp.param("own", shape=len(x), support=POSITIVE) * x / 2
+    sp.factor("energy", own @ x - sp.param("link", shape=len(i)) @ (x[i] * x[j]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("written", ["as a matrix", "as products"])
+def test_a_gaussian_network_is_the_mle_of_its_chain_in_any_units(written, rng):
+    x = 30 + rng.normal(size=(500, 4)).cumsum(1)
+    # A chain's MLE adds the inverse covariances of its pairs, less those of the items they share.
+    covariance = np.cov(x.T, ddof=0)
+    exact = -np.diag([0, 1, 1, 0] / np.diag(covariance))
+    for k in range(3):
+        exact[k : k + 2, k : k + 2] += np.linalg.inv(covariance[k : k + 2, k : k + 2])
+    for units in np.array([1e-8, 1e8, 1e3, 1]), np.full(4, 1e8):
+        want, scale = exact.ravel(), np.outer(units, units).ravel()
+        if written == "as a matrix":
+            result = sp.fit(surveys.graphical_model, x * units, sp.SparseDLE("precision"))
+        else:
+            result = sp.fit(products, x * units, sp.SparseDLE("link"))
+            want, scale = (a.reshape(4, 4)[np.triu_indices(4, 1)] for a in (want, scale))
+        found, error = (a(result)[-len(want) :] * scale for a in (estimate, std_error))
+        assert (abs(found - want) <= error / 2).all()
+
+
+@pytest.mark.parametrize("lags", [pytest.param(1500, marks=pytest.mark.slow), "auto"])
+def test_slow_items_are_not_linked_and_hide_no_link_between_fast_ones(lags, rng):
+    slow = np.repeat(rng.integers(2, size=(50, 6)), 400, 0)
+    x = np.c_[chain_of_bits(rng, len(slow), 2), slow]
+    found = selected(sp.fit(surveys.ising, x, sp.SparseDLE("link"), lags=lags, draws=5))[8:]
+    assert found[0]
+    assert found[1:].sum() <= 1  # Each of the 15 slow pairs passes with a chance under 1 in 100.
