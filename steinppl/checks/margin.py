@@ -63,7 +63,7 @@ def _curvature(function: Callable[[int], float]) -> float:
 
 
 def _relative_error(candidate: Candidate, along: Vector, dependence: Vector) -> float:
-    """The share by which I changes, for the mean `along` a step, over a step of the `dependence`."""
+    """The share by which I changes, for a mean `along` a step, over a step in the `dependence`."""
 
     def information(step: Vector) -> float:
         x = candidate.problem.table.x[0]

@@ -29,8 +29,8 @@ _STEPS, _CANCELLING, _SMALL = 2, 4.0, 1000
 """The most steps. A step changes the variance by about 1/√n of that of independent sites, and a
 second is taken if the variance is within so many times that of zero, or if the sites are few."""
 _CLEARANCE = 0.5
-"""The least margin, in its standard errors. Where the equations' root is a standard error beyond the
-edge, the factor √c puts the mode about this far inside."""
+"""The least margin, in its standard errors. Where the equations' root is half of one beyond the
+edge, the factor √c puts the mode this far inside."""
 _SITES_PER_NEIGHBOUR = 4
 """If sites have more than one in so many of all the others as neighbours, none is far from any."""
 

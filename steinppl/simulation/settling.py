@@ -26,7 +26,7 @@ Each half then holds about five independent draws."""
 _NOISE = 1.5
 """The factor by which chance can overstate a run's shortfall: two standard errors with 32 pairs."""
 _NO_GAIN = 0.1
-"""The least rate of gain that is used. At it, halving a shortfall takes a thousand times as long."""
+"""The least rate of gain. At this one, halving a shortfall takes a thousand times as long."""
 _TREND = 3
 """The runs over which the gain from a longer one is measured. One doubling is too noisy."""
 _UPDATES = 2**28

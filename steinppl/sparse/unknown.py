@@ -51,7 +51,7 @@ def lost_in_covariates(
 
 
 def _in_general_position(problem: Problem, rows: int) -> Matrix:
-    """Independent covariates, none of them constant. Whole numbers stay so, since they may index."""
+    """Independent covariates, none constant. Whole numbers stay so, since they may index."""
     random, columns = np.random.default_rng(0), []
     for column, levels in zip(
         problem.table.z[0].T, problem.structure.covariate_levels, strict=True
