@@ -76,10 +76,13 @@ def _relative_error(candidate: Candidate, along: Vector, dependence: Vector) -> 
 
 @each_replicate
 def uncertain_mean(candidate: Candidate) -> Exception | None:
-    """Warn if the 95% interval for the information about a mean reaches zero."""
-    if candidate.search is None:
-        return None
-    covariance = inverse(candidate.search.precision)[0]
+    search = candidate.search
+    doubt = search and doubt_of_mean(candidate, inverse(search.precision)[0])
+    return FitWarning(doubt) if doubt else None
+
+
+def doubt_of_mean(candidate: Candidate, covariance: Matrix) -> str | None:
+    """A warning, if the 95% interval for the information about a mean reaches zero."""
     if not ((margin := Margin.of(candidate, covariance)) and (error := margin.error(covariance))):
         return None
     errors = np.sqrt(np.diag(covariance))
@@ -90,7 +93,7 @@ def uncertain_mean(candidate: Candidate) -> Exception | None:
         doubted[entry] = _INTERVAL * _relative_error(candidate, along, dependence) > 1
     if not doubted.any():
         return None
-    return FitWarning(
+    return (
         f"The interval for {candidate.problem.labels.of_step(doubted)} may be much too narrow. The "
         "data allow a dependence so strong that the field says nothing of its mean, and the "
         "standard error takes the dependence as known. Report the interval of sp.NUTS(), which "

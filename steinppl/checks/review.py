@@ -41,7 +41,7 @@ DOUBTS = (
     Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
     Check(tails.wrong_support, _STEIN),
     Check(fields.improper_field, _STEIN, when=lambda c: c.problem.field),
-    Check(margin.uncertain_mean, _GAUSSIAN, when=lambda c: c.problem.field),
+    Check(margin.uncertain_mean, _STEIN | _GAUSSIAN, when=lambda c: c.problem.field),
     Check(modes.wrong_weights, Assumes.NEIGHBOURS, when=modes.one_ordered_coordinate),
     Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.problem.declared.covariates),
     Check(leverage.lone_row, _GAUSSIAN, when=leverage.may_have_lone_row),
