@@ -10,11 +10,13 @@ import numpy as np
 from steinppl.arrays import Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate, Search
 from steinppl.checks.growth import require_normaliser
+from steinppl.checks.margin import doubt_of_mean
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
 from steinppl.dependence.variance import allow_for_dependence
 from steinppl.engines.base import Engine
+from steinppl.errors import warn
 from steinppl.normalizers.base import Inaccurate
 from steinppl.normalizers.likelihood import Likelihood, row_gradients
 from steinppl.normalizers.methods import check_method, first_accurate, methods
@@ -57,7 +59,12 @@ class MLE(Engine):
         check_method(self.normalizer)
 
     def _estimate(self, problem: Problem) -> Estimate:
-        return self._profiler(problem).estimate
+        estimate = self._profiler(problem).estimate
+        if problem.field and estimate.covariance is not None:  # A profile needs no such warning.
+            found = Candidate(problem, estimate.point, _ASSUMES)
+            if doubt := doubt_of_mean(found, estimate.covariance[0]):
+                warn(doubt)
+        return estimate
 
     def _profiler(self, problem: Problem) -> Profiler:
         if problem.field:
