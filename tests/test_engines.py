@@ -214,3 +214,22 @@ def test_mle_finds_excess_zeros_far_below_the_other_counts(rng):
     # No Poisson count with such a mean is zero, so the two parts can be fitted apart.
     expected = special.logit(np.mean(y == 0)), *sm.Poisson(y[y > 0], z[y > 0]).fit(disp=0).params
     assert_allclose(estimate(sp.fit(model, {"y": y, "z": z}, sp.MLE())), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_correlated_regression_in_two_dimensions_has_a_likelihood(rng):
+    """Each row has a window of its own, and every one of them must settle."""
+
+    @sp.model
+    def model():
+        error = sp.observed("y") - sp.param("slope", shape=2) * sp.covariate("z")
+        sp.factor("normal", -error @ np.linalg.inv(covariance) @ error / 2)
+
+    covariance, z = np.array([[1, 0.5], [0.5, 1]]), rng.normal(size=300)
+    y = rng.multivariate_normal([0, 0], covariance, 300) + np.c_[z, -z]
+    fit = sp.fit(model, {"y": y, "z": z}, draws=5, chains=1)
+    errors = y - fit["posterior"]["slope"].values[0, :, None] * z[:, None]
+    found = sp.log_likelihood(model, fit)["log_likelihood"]["y"][0]
+    np.testing.assert_allclose(
+        found, stats.multivariate_normal(cov=covariance).logpdf(errors), 1e-4
+    )

@@ -30,6 +30,9 @@ ONE_SD = (0.16, 0.5, 0.84)
 """The median, between the quantiles that a Gaussian has one standard deviation from it."""
 _NEGLIGIBLE = 1e-14
 """A node whose share of the largest mass is below this is outside the window."""
+_REACHED = 1e-10
+"""The share at an end node that moves the end out. That node lies half a cell inside the end. Were
+this as small as the last, an end that had just been drawn in would go out again, for ever."""
 _LOG_LIMIT = 700.0
 """The range of a log or a logit. Its exponential overflows at 710."""
 _FIRST_REACH = 30.0
@@ -268,10 +271,11 @@ def _follow(
     scale = (padded[rows, upper + 2] - padded[rows, lower]) / 2
     centre = values[rows, centre]
     # An end that still holds mass is pushed out, and any other is drawn in to the mass.
-    open_low = (first == 0) & (old.low > least)
-    open_high = (values[rows, final] >= values[:, -1]) & (old.high < most)
+    reached = mass[:, [0, -1]] > _REACHED * mass.max(1, keepdims=True)
+    open_low, open_high = reached[:, 0] & (old.low > least), reached[:, 1] & (old.high < most)
     if kind == "integer":
         gap = values[:, min(1, last)] - values[:, 0]
+        open_low = (first == 0) & (old.low > least)
         open_high = (values[rows, final] + gap > old.high) & (old.high < most)
         extension = _GROW_INTEGERS * (old.high - old.low + 1)
     else:
@@ -284,6 +288,8 @@ def _follow(
         low, high = np.maximum(low - spare, least), np.minimum(high + spare, most)
         tight = high - low + 1 > _TIGHT * (old.high - old.low + 1)
     else:
+        if not strict:  # Ends that only move out cannot go round in a cycle.
+            low, high = np.minimum(low, old.low), np.maximum(high, old.high)
         tight = (np.abs(np.log(scale / old.scale)) < _SAME_SCALE) & (
             np.abs(centre - old.centre) < scale
         )
