@@ -67,14 +67,10 @@ def failure(candidate: Candidate) -> Exception | None:
             "answer, or use sp.NUTS() with proper priors."
         )
     sizes = candidate.problem.step_size[0, ~candidate.structure.discrete]
-    if (
-        Assumes.NEIGHBOURS in candidate.assumes
-        and sizes.size
-        and sizes.max() > _UNLIKE * sizes.min()
-    ):
+    if Assumes.NEIGHBOURS in candidate.assumes and (sizes[:, None] > _UNLIKE * sizes).any():
         message += (
             " The columns are in very unlike units, and this engine's loss may then see only the "
-            "narrowest. Rescale them, or use sp.DLE() with its default features."
+            "narrowest. Rescale them."
         )
     if Assumes.STEIN_IDENTITY in candidate.assumes:
         message += "".join(f" At the last values tried: {d}" for _, d in wrong_support(candidate))

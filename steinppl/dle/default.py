@@ -179,7 +179,7 @@ def _from_lines(layout: Layout, long: LongFit) -> Root:
     if not (alone.minimum.converged[0] and improvable and is_smooth(problem, point)):
         return alone
     both = solved(_with_dictionary(long.steps, point, weighting, information), point)
-    step = apply(np.linalg.pinv(point.tangent), both.minimum.point.theta - point.theta)
+    step = apply(point.inverse_tangent, both.minimum.point.theta - point.theta)
     near = dot(step, apply(information, step)) < _AGREEMENT * max(step.size, _FEW)
     return both if both.minimum.converged[0] and near[0] else alone
 

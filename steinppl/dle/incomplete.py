@@ -138,7 +138,7 @@ class _NewtonStep(NamedTuple):
         fraction = white.T @ lost @ white
         shares, axes = np.linalg.eigh(np.nan_to_num(symmetric(fraction)))
         kept = identity - fraction + (axes * np.maximum(shares - 1 + 1 / most, 0)) @ axes.T
-        change = np.linalg.lstsq(point.tangent[0], (point.theta - start.theta)[0])[0]
+        change = point.inverse_tangent[0] @ (point.theta - start.theta)[0]
         em = white.T @ whole[0] @ change
         newton, inverse = np.linalg.solve(kept, em), np.linalg.inv(symmetric(kept))
         variances = ((white @ axes) ** 2 / np.maximum(1 - shares, _LEAST_SEEN)).sum(1)

@@ -70,8 +70,7 @@ class Learnt:
 
     def as_score(self, point: Point) -> Matrices:
         """The matrix that takes the efficient features to minus the score, along a step."""
-        tangent = point.tangent
-        directions = inverse(tangent.mT @ tangent) @ tangent.mT @ self.scales.directions
+        directions = point.inverse_tangent @ self.scales.directions
         return inverse(directions @ directions.mT) @ directions
 
     def moments(self) -> Moments:

@@ -14,6 +14,10 @@ from steinppl.runtime import TINY, compiled
 
 _NUDGE = 0.01
 """A step that parts equal parameters, and changes the density little."""
+_BALANCINGS, _CANCELLED = 4, 1e-8
+"""The rounds that repair an entry that is small by chance, and the share of its terms at which an
+inner product is zero. Steps at right angles, as on a sphere, would be tilted by any balancing."""
+
 _identities: weakref.WeakValueDictionary[int, Matrix] = weakref.WeakValueDictionary()
 """All points of a model with no constraint share one tangent, which for a wide model is large."""
 
@@ -29,8 +33,20 @@ class Point(NamedTuple):
     @property
     def inverse_tangent(self) -> Matrices:
         """What takes a small change in `theta` to a step, whatever units the parameters have."""
-        lengths = np.linalg.norm(self.tangent, axis=1, keepdims=True) + TINY
-        return np.linalg.pinv(self.tangent / lengths) / lengths.mT
+        if self.tangent.base is _identities.get(self.theta.shape[1], ()):
+            return self.tangent
+        # A matrix's entries can be in unlike units, and the largest would hide the rest. So each
+        # is measured by its own size, and then the rows and the columns are balanced in turn.
+        columns = np.linalg.norm(self.tangent, axis=1, keepdims=True) + TINY
+        unit = self.tangent / columns
+        products, terms = np.abs(unit.mT @ unit), np.abs(unit).mT @ np.abs(unit)
+        oblique = (products > _CANCELLED * terms).sum(1, keepdims=True) > 1
+        coupled = ((self.tangent != 0) & oblique).any(2, keepdims=True)
+        rows = np.where(coupled & (self.theta != 0)[..., None], np.abs(self.theta)[..., None], 1.0)
+        for _ in range(_BALANCINGS * bool(coupled.any())):
+            columns = np.linalg.norm(self.tangent / rows, axis=1, keepdims=True) + TINY
+            rows = np.where(coupled, np.linalg.norm(self.tangent / columns, axis=2)[..., None], 1.0)
+        return np.linalg.pinv(self.tangent / rows / columns) / columns.mT / rows.mT
 
 
 @functools.partial(compiled, static_argnums=0)

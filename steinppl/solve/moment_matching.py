@@ -6,7 +6,7 @@ from steinppl.arrays import Matrices, Vectors
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point
 from steinppl.solve.conditions import Conditions
-from steinppl.solve.linalg import apply, dot, inverse, whitener
+from steinppl.solve.linalg import apply, dot, whitener
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.stopping import Stopping
@@ -34,7 +34,7 @@ def match_moments(
     """Minimise (Σψ)ᵀ V⁻¹ (Σψ) / 2, with V held at its value in `first`, the moments at `start`."""
     root = whitener(first.variance).mT
     # For affine features Σψ is known everywhere from its slope on the parameters' own scale.
-    slope = first.jacobian @ inverse(start.tangent.mT @ start.tangent) @ start.tangent.mT
+    slope = first.jacobian @ start.inverse_tangent
 
     def objective(point: Point, last: object) -> tuple[Quadratic, Moments]:
         if conditions.affine or last is None:

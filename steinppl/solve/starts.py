@@ -1,8 +1,10 @@
 """Starting values that the user need not give."""
 
 import numpy as np
+from numpyro.distributions import constraints
 
 from steinppl.arrays import Vectors
+from steinppl.data.evaluate import evaluate
 from steinppl.data.placement import mean_and_sd
 from steinppl.data.problem import Problem
 from steinppl.language.points import Point, advance, from_free
@@ -25,10 +27,42 @@ _OTHER_NOISE = 1.5
 """The factor on that noise for other parameters, which gives a logit an sd of about one."""
 
 
+_MATRICES = constraints.positive_definite, constraints.lower_cholesky
+_DIAGONALS, _ORDERS = (0, -2, 2, -1, 1), 2
+"""The powers of the columns' scales to try on such a diagonal, if one is so many orders from 1."""
+
+
 def _start(problem: Problem, free: Vectors, given: bool = False) -> Point:
     parameters, init = problem.model.parameters, problem.traced.init
     theta = from_free(parameters, free)
+    theta = theta if free.any() else _in_the_datas_units(problem, theta)
     return advance(parameters, np.where(given & np.isfinite(init), init, theta))
+
+
+def _in_the_datas_units(problem: Problem, theta: Vectors) -> Vectors:
+    """Replace the identity, as the start of a precision, a covariance or a factor of either.
+
+    Newton's method is free of a real parameter's units, but it crosses orders of magnitude slowly
+    in a matrix that must stay positive definite. Its diagonal becomes the power of the columns'
+    standard deviations at which a move of one of them changes the log density by about one.
+    """
+    model, start = problem.model, 0
+    real = model.space(problem.table.z[0, :1]).linear_coordinates
+    for member in model.parameters.members:
+        part, start = slice(start, start + member.size), start + member.size
+        if member.constraint not in _MATRICES or member.shape != (real.sum(),) * 2:
+            continue
+        sd, x, z = problem.step_size[:, real], problem.table.x[:, :1], problem.table.z[:, :1]
+        if np.abs(np.log10(sd)).max() < _ORDERS:
+            continue
+        moves = np.eye(len(real))[real] * problem.step_size[:, None]
+        trials, misses = np.tile(theta, (len(_DIAGONALS), 1, 1)), []
+        for trial, power in zip(trials, _DIAGONALS, strict=True):
+            trial[:, part] = (np.eye(real.sum()) * sd[:, None] ** power).reshape(len(sd), -1)
+            changes = evaluate(model, trial, x + moves, z) - evaluate(model, trial, x, z)
+            misses.append(np.fmin(np.abs(np.log(np.abs(changes))), np.inf).sum(1))
+        theta = trials[problem.table.team.sum(np.array(misses)).argmin(0), np.arange(len(theta))]
+    return theta
 
 
 def default_start(problem: Problem, given: bool = False) -> Point:

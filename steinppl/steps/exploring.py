@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from steinppl.arrays import Matrices
+from steinppl.arrays import Matrices, Vector
 from steinppl.data.problem import Problem
+from steinppl.language.parameters import Parameters
 from steinppl.language.points import Chain, Point
 from steinppl.solve.linalg import diagonal, inverse, null_entries, rank, spectrum
 from steinppl.solve.newton import Minimum, minimise
@@ -180,10 +181,18 @@ def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
         if steps.exploring and "integer" not in steps.data.kinds:
             return here, here.hessian  # Score matching never loses its information.
         stride = _STRIDE * np.where(np.isin(parameters.kinds, ["real", "ordered"]), 1 + size, 1)
+        stride = stride * _matrix_sizes(parameters, point)
         damped = here.hessian + np.diag(np.abs(here.gradient / stride)[0])
         return here._replace(hessian=damped), here.hessian
 
     return minimise(objective, parameters, start, _ROUGHLY)
+
+
+def _matrix_sizes(parameters: Parameters, point: Point) -> Vector:
+    """A step in a Cholesky factor is in the matrix's own units, so it grows with a large matrix."""
+    pairs = zip(parameters.members, parameters.split(point.theta[0]), strict=True)
+    sizes = [np.abs(value).max(initial=1) if m.kind == "convex" else 1 for m, value in pairs]
+    return np.repeat(sizes, [member.free for member in parameters.members])
 
 
 def _loss(found: Minimum) -> float:
