@@ -47,6 +47,9 @@ _INSIGNIFICANT = 1.92
 """A gain in log likelihood that a 5% test on one degree of freedom does not notice."""
 _SMALL = 0.1
 """The spread of a random start for many parameters, as for the weights of a network."""
+_BORNE_OUT = 0.1
+"""A share of a variance that 15 rows or more seldom fall below. If they do, the search goes on."""
+
 _LINEAR = 1e-8
 """A probability, and a share of a variance, that count as none."""
 
@@ -83,7 +86,7 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     best = _best(searches)
 
     def unique() -> bool:
-        full = _rank(best) == parameters.free
+        full = _rank(best) == parameters.free and _is_borne_out(steps, best.point)
         return full and is_exponential_family(steps, best.point)
 
     if problem.structure.convex or unique():
@@ -133,6 +136,19 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     if steps.level and votes >= _AGREEING and _loss(usual) < _loss(best) + _INSIGNIFICANT:
         best = usual
     return Explored(moderate, best, thorough, rugged)
+
+
+def _is_borne_out(steps: LongSteps, point: Point) -> bool:
+    """Whether the rows' own scores show the information that the model has for each parameter.
+
+    They do not for a mixture's component that is leaving the data, and holds only a member or two.
+    """
+    seen, expected = np.zeros((2, steps.data.model.parameters.size))
+    for piece in steps.at(point):
+        seen[piece.entries] += piece.own_scores**2 @ piece.weights
+        expected[piece.entries] += np.tensordot(piece.scores**2, piece.expected)
+    seen, expected = steps.data.problem.table.team.sum((seen, expected))
+    return steps.exploring or bool((seen >= _BORNE_OUT * expected).all())
 
 
 def _is_rugged(searches: list[Minimum[Matrices]]) -> bool:
