@@ -72,3 +72,16 @@ def test_draws_where_a_deterministic_is_undefined_are_replaced_and_said(rng):
     assert np.isfinite(fit["posterior"]["root"]).all()
     # The parameter's own draws are left as they were.
     np.testing.assert_allclose((fit["posterior"]["mu"] < 0).mean(), stats.norm.cdf(-0.5), atol=0.03)
+
+
+@pytest.mark.slow
+def test_a_vague_prior_that_alone_holds_a_parameter_is_doubted():
+    """By quadrature, the posterior's mean is 2.4 standard errors above its mode."""
+
+    @sp.model
+    def coin():
+        y = sp.observed("y", support=sp.constraints.boolean)
+        sp.factor("odds", y * sp.param("lean", prior=dist.Normal(0, 100)))
+
+    with pytest.warns(sp.FitWarning, match="posterior of 'lean'"):
+        sp.fit(coin, {"y": np.ones(20)}, draws=4)

@@ -6,32 +6,34 @@ and the effects are small, and there is next to no mass there.
 
 If f is minus the log posterior on the unconstrained scale, and Σ the covariance at the mode, the
 posterior mean is displaced from the mode by about −Σ E[∇f], with the mean taken over the Gaussian
-(Lindley, 1980). To that order, E[∇f] is the sum over Σ's principal axes of half ∇f's second
-derivative. The long steps' loss stands for the likelihood, whichever engine found the mode.
+(Lindley, 1980). The long steps' loss stands for the likelihood, whichever engine found the mode.
 """
 
 import numpy as np
+from scipy import linalg
 
 from steinppl.arrays import Vector
 from steinppl.checks.candidate import Candidate, Findings
 from steinppl.errors import FitWarning
 from steinppl.language.points import Point, shift
-from steinppl.solve.linalg import diagonal, inverse, mahalanobis, whitener
+from steinppl.solve.linalg import apply, diagonal, inverse, whitener
 from steinppl.solve.priors import barrier, prior_penalty
 from steinppl.steps.fitting import choose_sweeps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
 from steinppl.steps.sweeps import DistinctRows
 
-_SHARE = 0.1
-"""Priors matter once they have this share of the precision, summed over all directions."""
+_SHARE = 0.04
+"""Priors matter once they have this share of a parameter's precision, or pull it by the root of
+this in standard errors. Even the vaguest has that much where it alone holds a parameter."""
 
-_AXES, _STEP = 12, 0.3
-"""With more parameters than the first number, so many random combinations stand for the axes.
-Second differences are taken over the second number of standard deviations."""
+_PAIRS = 16
+"""The mean is taken over so many opposite pairs of points, one standard deviation out on each axis.
+Up to as many parameters, they have the Gaussian's moments to the third order exactly."""
 
-_DISPLACED = 0.75
-"""A displacement, in standard deviations, at which a 95% interval misses 12% of the posterior."""
+_DISPLACED = 1.5
+"""The formula overstates a large displacement about twofold. At half of this, in standard
+deviations, a 95% interval misses 12% of the posterior."""
 
 
 def displaced(candidate: Candidate) -> Findings:
@@ -39,8 +41,10 @@ def displaced(candidate: Candidate) -> Findings:
     if candidate.search is None:
         return
     prior, precision = prior_penalty(candidate.model)(candidate.point), candidate.search.precision
-    share = np.abs((prior.hessian * inverse(precision)).sum(-1)).sum(-1)
-    for index in np.flatnonzero(share + mahalanobis(prior.gradient, precision) > _SHARE):
+    covariance = inverse(precision)
+    pull = apply(covariance, prior.gradient) ** 2 / diagonal(covariance)
+    share = (np.abs((prior.hessian * covariance).sum(-1)) + pull).max(1)
+    for index in np.flatnonzero(share > _SHARE):
         one = candidate.take([int(index)]) if len(share) > 1 else candidate
         if not (sizes := np.abs(_displacement(one))).max() < _DISPLACED:
             yield index, _doubt(one, np.nan_to_num(sizes, nan=np.inf))
@@ -59,11 +63,12 @@ def _displacement(candidate: Candidate) -> Vector:
         total = candidate.problem.table.team.sum(steps.terms(point) @ steps.data.weights)
         return total + penalties[0]
 
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_AXES, free))
-    axes = np.eye(free) if free <= _AXES else signs / np.sqrt(_AXES)
-    here, ends = gradient(mode), _STEP * np.r_[axes, -axes] @ root.T
-    changes = [gradient(shift(model.parameters, mode.theta, end[None])) - here for end in ends]
-    mean = barrier(model)(mode).gradient[0] + np.sum(changes, 0) / (2 * _STEP**2)
+    random = np.random.default_rng(0).choice([-1.0, 1.0], (_PAIRS, free))
+    signs = linalg.hadamard(_PAIRS)[:, :free] if free <= _PAIRS else random
+    ends = np.unique(np.r_[signs, -signs], axis=0) @ root.T
+    slopes = [gradient(shift(model.parameters, mode.theta, end[None])) for end in ends]
+    # Another engine's mode is not quite that of this loss, so only the change is used.
+    mean = np.mean(slopes, 0) - gradient(mode) + barrier(model)(mode).gradient[0]
     return -root @ root.T @ mean / np.sqrt(diagonal(root @ root.T))
 
 
