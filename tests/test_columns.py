@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import steinppl as sp
-from tests.helpers import POSITIVE, estimate
+from tests.helpers import POSITIVE, estimate, mean
 
 ENGINES = [sp.DLE(), sp.SparseDLE("K"), sp.ScoreMatching(), sp.MLE(), sp.NUTS()]
 
@@ -20,9 +20,9 @@ def network():
 
 
 @sp.model
-def apart(shape):
+def apart():
     x = sp.observed("x", dims="item")
-    error = (x - sp.param("mu", dims="item")) / sp.param("sd", shape=shape, support=POSITIVE)
+    error = (x - sp.param("mu", dims="item")) / sp.param("sd", dims="item", support=POSITIVE)
     sp.factor("energy", -jnp.sum(error**2) / 2)
 
 
@@ -53,7 +53,7 @@ def test_a_total_is_named_among_rows_with_gaps(items):
 
 
 @pytest.mark.parametrize("value", [0.0, 0.1, 3e7])
-@pytest.mark.parametrize("model", [network, apart(3)], ids=["network", "own scales"])
+@pytest.mark.parametrize("model", [network, apart], ids=["network", "own scales"])
 def test_a_constant_column_is_named(model, value, items):
     with pytest.raises(sp.FitError, match=r"'x\[pain\]' is constant"):
         sp.fit(model, {"x": items.assign(pain=value)})
@@ -62,10 +62,9 @@ def test_a_constant_column_is_named(model, value, items):
 def test_a_model_that_cannot_narrow_around_a_total_is_fitted_and_doubted(items):
     items = items.assign(total=items.sum(axis=1))
     with pytest.warns(sp.FitWarning) as said:
-        fit = sp.fit(apart(()), {"x": items}, sp.ScoreMatching(), draws=4)
-    assert "'x[total]' is an exact" in str(said[0].message)
-    want = [*items.mean(), np.sqrt(items.var(ddof=0).mean())]
-    np.testing.assert_allclose(estimate(fit), want, atol=0.02)
+        fit = sp.fit(mean, {"x": items}, sp.ScoreMatching(), draws=4)
+    assert "[total]' is an exact" in str(said[0].message)
+    np.testing.assert_allclose(estimate(fit), items.values.mean())
 
 
 @pytest.mark.slow

@@ -105,7 +105,8 @@ def test_a_count_and_a_gaussian_have_no_normaliser_whatever_their_link(sign, rng
 
 
 @pytest.mark.slow
-def test_positive_values_that_attract_have_no_normaliser(rng):
+@pytest.mark.parametrize("engine", [sp.DLE(), sp.NCE()], ids=["DLE", "NCE"])
+def test_positive_values_that_attract_have_no_normaliser(engine, rng):
     @sp.model
     def gammas():
         x = sp.observed("x", support=POSITIVE)
@@ -114,4 +115,4 @@ def test_positive_values_that_attract_have_no_normaliser(rng):
 
     x = rng.gamma(3, size=(300, 2)) + rng.gamma(1, size=(300, 1))
     with pytest.warns(sp.FitWarning, match="cannot be normalised"):
-        sp.fit(gammas, {"x": x}, draws=4)
+        sp.fit(gammas, {"x": x}, engine, draws=4)

@@ -70,11 +70,12 @@ def _probabilities(candidate: Candidate) -> str | None:
         for ordered in values, values[..., ::-1]:
             zero = (np.abs(ordered[..., :2]) < _ZERO).all((0, 2))
             falling = ~(np.diff(ordered) > _ZERO).any((0, 2))
+            falling &= (ordered[..., -1] != ordered[..., 0]).all(0)
             if (zero & falling).any() and not zero.all():
                 name = candidate.problem.labels.observed[space.coordinates[axis]]
                 return (
-                    f"On some rows the density of {name!r} is a survival function, a distribution "
-                    "function or a constant, as is written for censored values."
+                    f"On some rows the density of {name!r} is a survival function or a "
+                    "distribution function, as is written for censored values."
                 )
     return None
 

@@ -15,6 +15,7 @@ from steinppl.checks.candidate import Candidate, Findings
 from steinppl.data.evaluate import density_and_gradient, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
+from steinppl.data.spelling import listed
 from steinppl.errors import FitError, FitWarning
 from steinppl.language.points import Point
 from steinppl.solve.linalg import is_definite
@@ -52,8 +53,11 @@ def degenerate_columns(candidate: Candidate) -> Findings:
     for index, relation in _relations(candidate.problem).items() if several else ():
         one = candidate.take([index]) if len(candidate.point.theta) > 1 else candidate
         # At the start a parameter may be zero by accident, and a nudge may swamp small values.
-        if any(_can_narrow(one, at, relation.coefficients) for at in (one.point, one.generic)):
-            yield index, _refusal(relation)
+        tried = (_narrowing(one, at, relation.coefficients) for at in (one.point, one.generic))
+        if (entries := next(filter(np.any, tried), None)) is not None:
+            names, places = candidate.problem.labels.entries
+            running = names[np.isin(places, np.flatnonzero(entries))].tolist()
+            yield index, _refusal(relation, f" of {listed(running, _MOST_NAMED)}")
         else:
             remedy = "The model does not know that, and takes it for further evidence. Remove it."
             yield index, FitWarning(f"The column {relation.described}. {remedy}")
@@ -66,10 +70,10 @@ def degenerate_failure(candidate: Candidate) -> Findings:
             yield index, _refusal(relation)
 
 
-def _refusal(relation: Relation) -> FitError:
+def _refusal(relation: Relation, of: str = "") -> FitError:
     return FitError(
-        f"The data give no finite estimate: the column {relation.described}, so the fitted density "
-        "narrows without end. Remove that column."
+        f"The data give no finite estimate{of}: the column {relation.described}, so the fitted "
+        "density narrows without end. Remove that column."
     )
 
 
@@ -117,6 +121,8 @@ def _relation(problem: Problem, used: Mask, squares: Matrix, count: float) -> Re
     slopes[last] = -1.0
     coefficients[columns] = slopes / size * (np.abs(slopes) > _PART * np.abs(slopes).max())
     parts = np.flatnonzero(coefficients)
+    if len(parts) == 2 and problem.structure.binary[parts].all():  # That is an empty cell.
+        return None
     # A total is alone in its sign. Otherwise the last column is the likeliest to be derived.
     signs = np.sign(coefficients[parts])
     total = max(parts, key=lambda k: (np.sum(signs == np.sign(coefficients[k])) == 1, k))
@@ -130,8 +136,8 @@ def _listed(names: list[str], columns: Indices) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def _can_narrow(candidate: Candidate, point: Point, coefficients: Vector) -> bool:
-    """Whether parameters with no prior can add a multiple of −(aᵀx − c)² to the log density.
+def _narrowing(candidate: Candidate, point: Point, coefficients: Vector) -> Mask:
+    """The entries of θ, with no prior, that can add a multiple of −(aᵀx − c)² to the log density.
 
     Along a short move v, that square's second difference is 2(aᵀv)². It is regressed on the second
     differences of ∇θ log p̄, and they can if nothing is left over.
@@ -141,7 +147,7 @@ def _can_narrow(candidate: Candidate, point: Point, coefficients: Vector) -> boo
     own = np.flatnonzero(smooth & (coefficients != 0))[:_MOVED]
     others = np.flatnonzero(smooth & (coefficients == 0))[:_MOVED]
     if not (own.size and len(x)):
-        return False
+        return np.zeros(model.parameters.size, bool)
     count, moving = 2 * (2 * _MOVED) ** 2, np.isin(range(x.shape[1]), np.r_[own, others])
     rows = np.arange(count) * len(x) // count
     sd = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]))
@@ -153,7 +159,10 @@ def _can_narrow(candidate: Candidate, point: Point, coefficients: Vector) -> boo
     below, here, above = slopes[flat].reshape(-1, 3, count).swapaxes(0, 1)
     inside = np.isfinite(below + here + above).all(0)
     curvatures = np.where(differ(below + above, 2 * here), below + above - 2 * here, 0.0)[:, inside]
+    flat[flat] = curvatures.any(1)
     curvatures, wanted = curvatures[curvatures.any(1)], (moves[inside] @ coefficients) ** 2
     design = (curvatures / np.linalg.norm(curvatures, axis=1, keepdims=True)).T
-    missed = wanted - design @ np.linalg.lstsq(design, wanted)[0]
-    return bool(missed @ missed < _MISSED * (wanted @ wanted))
+    parts = np.linalg.lstsq(design, wanted)[0]
+    allowed = _MISSED * (wanted @ wanted)
+    flat[flat] = (parts**2 > allowed) & (np.sum((wanted - design @ parts) ** 2) < allowed)
+    return flat

@@ -150,9 +150,9 @@ def flat_rows(candidate: Candidate) -> Exception | None:
     remedy = ', or make such values NaN and give the default engine missing="impute"' * imputable
     return DataError(
         f"The density does not depend on {candidate.problem.labels.observed[chosen[first]]!r} in "
-        f"{candidate.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask or a "
-        "factor of zero does not leave a value out, since every row is normalised. Drop those "
-        f"rows{remedy}."
+        f"{candidate.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask, a "
+        "factor of zero or a censored row's probability does not leave a value out, since every "
+        f"row is normalised. Drop those rows{remedy}."
     )
 
 

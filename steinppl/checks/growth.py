@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from steinppl.arrays import Columns, HostCovariates, Matrices, Thetas
-from steinppl.checks.candidate import Candidate
+from steinppl.checks.candidate import Candidate, Findings
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
-from steinppl.errors import FitError, warn
+from steinppl.errors import FitError, FitWarning, warn
 from steinppl.language.description import Description
 
 EXPLODED = 50.0
@@ -44,7 +44,7 @@ def free_log_density(
     return np.where(((free < low) | (free > high)).any(-1), -np.inf, values)
 
 
-def no_normaliser(names: str) -> str:
+def _no_normaliser(names: str) -> str:
     return (
         f"density cannot be normalised: it grows without bound as {names} move far out together, "
         "as when counts attract each other. Give the variables bounds, as with "
@@ -52,10 +52,16 @@ def no_normaliser(names: str) -> str:
     )
 
 
-def growing_together(candidate: Candidate) -> dict[int, str]:
-    """For each replicate whose density has no normaliser in this way, the coordinates at fault."""
+def without_normaliser(candidate: Candidate) -> Findings:
+    """An engine that needs no normaliser still has a meaning then, so this is only a doubt."""
     _, x, z, _ = candidate.sample
-    return _growing(candidate.problem, candidate.point.theta, x, z) if x.size else {}
+    found = _growing(candidate.problem, candidate.point.theta, x, z) if x.size else {}
+    for index, names in found.items():
+        message = (
+            f"The fitted {_no_normaliser(names)} Until then, the estimate describes each value "
+            "given the rest, but no joint distribution has those conditionals."
+        )
+        yield index, FitWarning(message)
 
 
 def require_normaliser(problem: Problem, thetas: Thetas) -> None:
@@ -66,8 +72,8 @@ def require_normaliser(problem: Problem, thetas: Thetas) -> None:
     for index, theta in enumerate(thetas):
         for names in _growing(problem, theta[None], problem.table.x, problem.table.z).values():
             if not index:
-                raise FitError(f"At the parameters that fit the data, the {no_normaliser(names)}")
-            return warn(f"At some of the posterior's draws, the {no_normaliser(names)}")
+                raise FitError(f"At the parameters that fit the data, the {_no_normaliser(names)}")
+            return warn(f"At some of the posterior's draws, the {_no_normaliser(names)}")
 
 
 def _growing(problem: Problem, theta: Thetas, x: Columns, z: Columns) -> dict[int, str]:

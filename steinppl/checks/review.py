@@ -10,6 +10,7 @@ from steinppl.checks import (
     existence,
     fields,
     gaps,
+    growth,
     leverage,
     margin,
     modes,
@@ -22,6 +23,7 @@ from steinppl.checks import (
 from steinppl.checks.candidate import Assumes, Candidate, Check
 from steinppl.data.problem import Problem
 from steinppl.errors import FitWarning, warn
+from steinppl.runtime import require_memory
 from steinppl.solve.starts import default_start
 
 _STEIN, _SANDWICH, _GAUSSIAN = Assumes.STEIN_IDENTITY, Assumes.SANDWICH, Assumes.GAUSSIAN
@@ -50,6 +52,7 @@ DOUBTS = (
     Check(gaps.unmixed, when=lambda c: c.imputed and not c.imputed.mixed),
     Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
     Check(tails.wrong_support, _STEIN),
+    Check(growth.without_normaliser, _SANDWICH, when=lambda c: _STEIN not in c.assumes),
     Check(fields.improper_field, _STEIN, when=lambda c: c.problem.field),
     Check(margin.uncertain_mean, _STEIN | _GAUSSIAN, when=lambda c: c.problem.field),
     Check(modes.wrong_weights, Assumes.NEIGHBOURS, when=modes.one_ordered_coordinate),
@@ -81,6 +84,8 @@ def verdicts(candidate: Candidate, doubts: bool = True) -> list[Verdict]:
 
 def preliminary_verdicts(problem: Problem) -> list[Verdict]:
     """The same for the model and the data alone, before any engine runs."""
+    free = problem.model.parameters.free
+    require_memory(free**2, f"A fit with {free:,} parameters", "Use a model with fewer parameters.")
     start = Candidate(problem, default_start(problem, given=True), Assumes.STEIN_IDENTITY)
     return _run(start, PRELIMINARIES)
 

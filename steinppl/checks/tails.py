@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from steinppl.arrays import ByRow, HostCovariates, HostFree, HostTheta, Indices, Mask, Vector
 from steinppl.checks.candidate import Candidate, Findings
-from steinppl.checks.growth import EXPLODED, free_log_density, growing_together, no_normaliser
+from steinppl.checks.growth import EXPLODED, free_log_density, without_normaliser
 from steinppl.errors import FitWarning
 from steinppl.language.description import Description
 from steinppl.language.structure import Bound, Structure
@@ -65,10 +65,6 @@ _LEVEL = 1e-6
 _LEAST_POINTS = 3
 """The finite points that a line needs before it overflows, for a rise to be a trend."""
 
-_CONDITIONALS = (
-    "Until then, the estimate describes each value given the rest, but no joint distribution has "
-    "those conditionals."
-)
 _CUT_OFF = (
     "No density with a normaliser fits best: the fit improves as mass escapes far beyond the data. "
     "The estimate is that of the density cut off near them. Declare the bounds that the data have, "
@@ -266,8 +262,8 @@ def wrong_support(candidate: Candidate) -> Findings:
                     "has much of its mass. If they are orientations or axes, recorded on one half "
                     "of their support, double each angle, or turn a random half of them round."
                 )
-    for index, names in growing_together(candidate).items():
-        found.setdefault(index, f"The fitted {no_normaliser(names)} {_CONDITIONALS}")
+    for index, doubt in without_normaliser(candidate):
+        found.setdefault(int(index), str(doubt))
     if candidate.cut_off:
         found.setdefault(0, _CUT_OFF)
     yield from ((index, FitWarning(message)) for index, message in found.items())
