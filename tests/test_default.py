@@ -265,3 +265,18 @@ def test_a_row_on_the_boundary_of_one_of_two_variables(rng):
     x, y = np.r_[0, rng.exponential(size=199)], rng.normal(size=200)
     best = np.array([1 / x.mean(), 0.5 / np.mean(y**2)])
     assert_within(sp.fit(model, {"x": x, "y": y}), best, 0.2, best * np.sqrt([1 / 200, 2 / 200]))
+
+
+@pytest.mark.parametrize("units", [[1e-3, 1, 1e3], [1e8, 1e-8, 1e8]])
+def test_a_precision_matrix_has_wisharts_errors_in_unlike_units(units, rng):
+    @sp.model
+    def model():
+        x, matrices = sp.observed("x"), sp.constraints.positive_definite
+        sp.factor("energy", -x @ sp.param("K", shape=(3, 3), support=matrices) @ x / 2)
+
+    x = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), 500)
+    fit, scales = sp.fit(model, {"x": x * units}, draws=4), np.outer(units, units).ravel()
+    best = np.linalg.inv(x.T @ x / 500)
+    errors = np.sqrt((best**2 + np.outer(np.diag(best), np.diag(best))) / 500)
+    assert_allclose(fit["fit"]["estimate"] * scales, best.ravel(), rtol=1e-5)
+    assert_allclose(std_error(fit) * scales, errors.ravel(), rtol=0.1)

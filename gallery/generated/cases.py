@@ -64,10 +64,12 @@ class Design:
         engine = random.choice(list(ENGINES), p=[share for share, _ in ENGINES.values()]).item()
         field = engine == "default" and random.random() < 0.08
         among = _IN_FIELDS if field else _APPLIES.get(engine, list(FAMILIES))
-        # The likelihood's own quadrature is a product rule, and too slow for a sweep beyond two.
+        # The likelihood's own quadrature is a product rule, and too slow here beyond two axes.
         shares = _WIDTHS * [engine != "sparse", 1, *[engine not in ("MLE", "NUTS")] * 2]
         size = 1 if field else 1 + random.choice(len(shares), p=shares / shares.sum())
         names = random.choice(among, size).tolist()
+        if engine in ("MLE", "NUTS") and {"sphere", "simplex"} & set(names):  # They have two each.
+            names, size = [name for name in names if name in ("sphere", "simplex")][:1], 1
         names = names[:1] * size if random.random() < 0.25 else names
         covariate = not field and engine not in ("KSD", "NCE") and random.random() < 0.4
         spellings = [int(random.integers(len(FAMILIES[name].spellings))) for name in names]
