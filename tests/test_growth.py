@@ -116,3 +116,19 @@ def test_positive_values_that_attract_have_no_normaliser(engine, rng):
     x = rng.gamma(3, size=(300, 2)) + rng.gamma(1, size=(300, 1))
     with pytest.warns(sp.FitWarning, match="cannot be normalised"):
         sp.fit(gammas, {"x": x}, engine, draws=4)
+
+
+@pytest.mark.slow
+def test_the_mle_is_exact_where_its_interval_reaches_links_that_attract():
+    counts_of_each = np.round(300 * special.softmax(statistics(table(12)) @ [-0.01, 1, 1, -1, -1]))
+    x = np.repeat(table(12), counts_of_each.astype(int), 0)
+    best, errors = by_enumeration(x, 3, top=25)
+    assert best[0] < 0 < best[0] + 3 * errors[0]
+    fit = sp.fit(counts, {"x": x}, sp.MLE(), draws=4)
+    np.testing.assert_array_less(np.abs(estimate(fit) - best) / errors, 0.01)
+
+
+@pytest.mark.slow
+def test_rows_drawn_where_there_is_no_normaliser_are_doubted():
+    with pytest.warns(sp.FitWarning, match="cannot be normalised"):
+        sp.simulate(counts, {"link": [0.1, 0, 0], "rate": [0.5] * 3}, data={"x": np.ones((50, 3))})

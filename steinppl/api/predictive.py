@@ -13,6 +13,7 @@ from steinppl.api.simulation import name_draws
 from steinppl.api.ties import refuse_field
 from steinppl.arrays import Thetas
 from steinppl.checks.fields import Rays
+from steinppl.checks.growth import doubt_draws, require_normaliser
 from steinppl.data.labels import WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
@@ -143,6 +144,7 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
     numbers = _COPIES * len(flat) * problem.table.x.shape[1]
     require_memory(numbers, "The log likelihood of each row", "Fit with fewer `draws`.")
     far, choices, fault = extremes(thetas), methods(problem, "auto", _ACCURACY), None
+    require_normaliser(problem, far)
     for method in choices:
         likelihood = method.build(far)
         fault = method.fault(far, strict=True)
@@ -180,7 +182,9 @@ def draw_like(
     """A data set like the problem's own, for each of `thetas`."""
     (x,), (z,) = problem.table.x, problem.table.z
     if problem.field is None:
-        return draw_rows(problem.model, thetas, z, generator, x, progress)
+        drawn = draw_rows(problem.model, thetas, z, generator, x, progress)
+        doubt_draws(problem.model, problem.labels, extremes(thetas[None]), x, z)
+        return drawn
     rays = Rays(problem.joint, extremes(thetas[None])[0], x, problem.step_size[0])
     return draw_fields(problem.field, rays, thetas, generator, progress)
 

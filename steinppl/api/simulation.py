@@ -9,6 +9,7 @@ from steinppl.api.arguments import Coords, Graph, Params
 from steinppl.api.inputs import whole_number
 from steinppl.api.parameters import inform, parameter_values
 from steinppl.api.ties import read_field
+from steinppl.checks.growth import doubt_draws
 from steinppl.checks.indices import check_indices
 from steinppl.data.edges import count_sites, match_graphs, site_labels
 from steinppl.data.labels import Labels
@@ -164,6 +165,7 @@ def simulate(
         x = draw_field(field, field.joint(z), theta, generator)
     else:
         x = draw_rows(traced.description, theta[None], z, generator)[0]
+        doubt_draws(traced.description, labels, theta[None], x, z)
     values = name_draws(structure, x) | {
         v.name: source.arrays[v.name][0] for v in structure.covariates
     }

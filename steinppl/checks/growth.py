@@ -9,9 +9,10 @@ highest. If it is then far above the density at the data, its integral is infini
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import Columns, HostCovariates, Matrices, Thetas
+from steinppl.arrays import Columns, HostCovariates, Matrices, Matrix, Thetas, Vector
 from steinppl.checks.candidate import Candidate, Findings
 from steinppl.data.evaluate import evaluate
+from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError, FitWarning, warn
 from steinppl.language.description import Description
@@ -54,8 +55,8 @@ def _no_normaliser(names: str) -> str:
 
 def without_normaliser(candidate: Candidate) -> Findings:
     """An engine that needs no normaliser still has a meaning then, so this is only a doubt."""
-    _, x, z, _ = candidate.sample
-    found = _growing(candidate.problem, candidate.point.theta, x, z) if x.size else {}
+    (_, x, z, _), labels = candidate.sample, candidate.problem.labels
+    found = _growing(candidate.model, labels, candidate.point.theta, x, z) if x.size else {}
     for index, names in found.items():
         message = (
             f"The fitted {_no_normaliser(names)} Until then, the estimate describes each value "
@@ -64,20 +65,35 @@ def without_normaliser(candidate: Candidate) -> Findings:
         yield index, FitWarning(message)
 
 
+def grows(problem: Problem, theta: Vector) -> str | None:
+    """The coordinates at fault, if one data set's density has no normaliser at `theta`."""
+    table = problem.table
+    return _growing(problem.model, problem.labels, theta[None], table.x, table.z).get(0)
+
+
+def doubt_draws(model: Description, labels: Labels, thetas: Thetas, x: Matrix, z: Matrix) -> None:
+    """A chain can stay by a local mode for ever, so its rows `x` do not show that it is proper."""
+    for theta in thetas:
+        if names := _growing(model, labels, theta[None], x[None], z[None]).get(0):
+            return warn(f"The draws are only from near a local mode. The {_no_normaliser(names)}")
+
+
 def require_normaliser(problem: Problem, thetas: Thetas) -> None:
     """A finite sum cannot show that a likelihood's normaliser is infinite, so this is checked.
 
     The first of `thetas` is the estimate, and any others are draws far out in the posterior.
     """
     for index, theta in enumerate(thetas):
-        for names in _growing(problem, theta[None], problem.table.x, problem.table.z).values():
+        if names := grows(problem, theta):
             if not index:
                 raise FitError(f"At the parameters that fit the data, the {_no_normaliser(names)}")
             return warn(f"At some of the posterior's draws, the {_no_normaliser(names)}")
 
 
-def _growing(problem: Problem, theta: Thetas, x: Columns, z: Columns) -> dict[int, str]:
-    model, space = problem.model, problem.model.space(z[0, :1])
+def _growing(
+    model: Description, labels: Labels, theta: Thetas, x: Columns, z: Columns
+) -> dict[int, str]:
+    space = model.space(z[0, :1])
     coordinates, size = space.coordinates, len(space.axes)
     endless = np.isinf([np.reshape(end, -1) for end in space.axis_limits()])
     sides, driven = np.nonzero(endless & space.unbounded[coordinates])
@@ -106,7 +122,7 @@ def _growing(problem: Problem, theta: Thetas, x: Columns, z: Columns) -> dict[in
         point = trials[each, lines, values.argmax(-1)]
         for index, line in np.argwhere((values.max(-1) > level + EXPLODED) & np.isfinite(level)):
             moved = np.unique(coordinates[point[index, line] != start[index, line]])
-            found.setdefault(index, " and ".join(repr(problem.labels.observed[k]) for k in moved))
+            found.setdefault(index, " and ".join(repr(labels.observed[k]) for k in moved))
     return found
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from steinppl.arrays import HostFree, Thetas
+from steinppl.checks.growth import grows
 from steinppl.data.problem import Problem
 from steinppl.normalizers.base import TOLERABLE, Method
 from steinppl.normalizers.likelihood import Likelihood, NodeSum
@@ -71,6 +72,8 @@ class Quadrature(Method):
         cheap = [
             size for size in _WINDOW_RESOLUTIONS if grids.cost(self.grid, size) <= _WINDOW_NODES
         ]
+        # A window would chase their mass to the end of floating point. The caller reports them.
+        thetas = np.array([thetas[0], *(t for t in thetas[1:] if not grows(self.problem, t))])
         (low, high), rows = self.grid.scan(thetas[0]), self.free
         # Every row must be inside, or the likelihood would have no maximum. With covariates that
         # takes more nodes, and matters only to a search that knows no more than where it starts.
