@@ -1,6 +1,6 @@
 """Fit generated models, and sort each outcome against its exact answer.
 
-Other seeds: `python -m gallery.benchmarks.sweep --first 12000 --cases 600`. To look at one case,
+Other seeds: `python -m gallery.benchmarks.sweep --first 30000 --cases 600`. To look at one case,
 call `gallery.generated.cases.Case.of(seed)`.
 """
 
@@ -99,7 +99,7 @@ def outcome_of(seed):
 
 
 def main(output, small=False, first=FIRST, cases=CASES):
-    seeds = range(first, first + (2 * SETS if small else cases))
+    seeds = range(2 * SETS) if small else range(first, first + cases)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows = map(outcome_of, seeds) if small else pool.map(outcome_of, seeds, chunksize=SETS)
         table = pd.DataFrame(list(rows))

@@ -26,9 +26,11 @@ _LARGEST_BATCH = 256
 class DLE(Engine):
     """Discriminative Likelihood Estimation, the default engine of `fit`.
 
-    It needs no normaliser, and applies to every support. The posterior is the Gaussian of the
-    paper's Theorem 2. The result's `fit` group also has the test of fit (`gof_statistic`, `gof_df`
-    and `gof_pvalue`), `delta` by `feature`, and `ratio` and `mu` by `obs`.
+    It needs no normaliser, and applies to every support. The posterior is Gaussian. With features
+    that you give, its covariance is that of the paper's Theorem 2. With the default ones it is the
+    model's own, except where the rows' spread shows that to be wrong. The result's `fit` group also
+    has the test of fit (`gof_statistic`, `gof_df` and `gof_pvalue`), `delta` by `feature`, and
+    `ratio` and `mu` by `obs`.
 
     Parameters
     ----------
