@@ -1,6 +1,5 @@
 """One variable's values, as a float64 array or an error that says what they are instead."""
 
-import datetime
 import decimal
 from collections.abc import Sequence
 from numbers import Integral
@@ -21,18 +20,11 @@ from steinppl.data.containers import (
 )
 from steinppl.data.spelling import as_label
 from steinppl.errors import DataError, warn
+from steinppl.language.isolation import TIMES
 
-_TIMES = (
-    datetime.date,
-    datetime.time,
-    datetime.timedelta,
-    np.datetime64,
-    np.timedelta64,
-    pd.Period,
-)
 _NOT_NUMBERS = {
     "text": ("UST", (str, bytes), "Convert it to numbers{or_labels}."),
-    "dates or times": ("Mm", _TIMES, "Convert it to numbers, such as days since a start."),
+    "dates or times": ("Mm", TIMES, "Convert it to numbers, such as days since a start."),
     "complex numbers": (
         "c",
         (complex, np.complexfloating),

@@ -22,7 +22,7 @@ from steinppl.language.graph import Graph, intern, nested, steps
 Shapes: TypeAlias = Collection[jax.ShapeDtypeStruct]
 
 _LIBRARY = re.compile(r"/(jax/|numpyro/|steinppl/(compat\.py|language/|stein/)|contextlib\.py)")
-_TIMES = (
+TIMES = (
     datetime.date,
     datetime.time,
     datetime.timedelta,
@@ -30,6 +30,7 @@ _TIMES = (
     np.timedelta64,
     pd.Period,
 )
+"""The types of dates, times and durations, none of which is a number."""
 _USE_CODES = (
     "A model sees a category as its position among the levels, and never as its label. List the "
     'levels, as in levels = ["blue", "red"], write `party == levels.index("red")`, and give the '
@@ -59,7 +60,7 @@ def isolated(fresh: bool = True) -> Iterator[None]:
 def _check_comparison(value: jax.Array, other: object, filename: str) -> None:
     """Speak up when the user compares a traced value with a label, which it never equals."""
     named = isinstance(other, enum.Enum) and not isinstance(other, numbers.Number)
-    label = named or isinstance(other, (str, bytes, pd.Interval, *_TIMES))
+    label = named or isinstance(other, (str, bytes, pd.Interval, *TIMES))
     if not label or _in_library(filename):
         return
     found = f"A value that depends on the data or the parameters is compared with {other!r}"
