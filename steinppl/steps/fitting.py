@@ -142,9 +142,8 @@ def fit_long_steps(
         return fit_long_steps(layout, LongSteps(lattices, steps.level), thorough, starts)
     if whole.minimum.converged[0] or near is steps:
         return whole
-    # The rough answer may be just beyond a wall, and the precise one just inside it.
-    cut_off = _refine(near, explored, explored.best)
-    if cut_off.minimum.converged[0]:
+    cut_off = _refine(near, explored, explored.best) if explored.best.converged[0] else whole
+    if cut_off.minimum.converged[0]:  # The rough answer may be beyond a wall, and this one not.
         whole = _refine(cut_off.steps.kept_near(False), explored, cut_off.minimum)
     if not whole.minimum.converged[0]:  # A wide density can look flat from near the data.
         explored = explore(layout, steps, thorough, list(starts))
