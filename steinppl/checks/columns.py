@@ -58,7 +58,8 @@ def degenerate_columns(candidate: Candidate) -> Findings:
             names, places = candidate.problem.labels.entries
             running = names[np.isin(places, np.flatnonzero(entries))].tolist()
             yield index, _refusal(relation, f" of {listed(running, _MOST_NAMED)}")
-        else:
+        elif candidate.problem.table.count[index] > len(relation.coefficients):
+            # With fewer rows than columns, as for images, some are constant as a matter of course.
             remedy = "The model does not know that, and takes it for further evidence. Remove it."
             yield index, FitWarning(f"The column {relation.described}. {remedy}")
 
