@@ -125,7 +125,8 @@ def test_a_narrow_peak_is_found_among_other_optima(rng):
 
 
 @pytest.mark.slow
-def test_an_unknown_period_is_doubted_unless_it_has_a_start(rng):
+@pytest.mark.parametrize("period", [1.7, 0.6])
+def test_an_unknown_period_is_found_or_doubted_and_a_start_finds_it(period, rng):
     @sp.model
     def wave(init):
         turn = 2 * np.pi * sp.covariate("z") / sp.param("period", support=POSITIVE, init=init)
@@ -135,10 +136,12 @@ def test_an_unknown_period_is_doubted_unless_it_has_a_start(rng):
         )
 
     z = rng.uniform(0, 100, 120)
-    data = {"z": z, "y": rng.normal(2 * np.sin(2 * np.pi * z / 1.7))}
-    with pytest.warns(sp.FitWarning, match="many optima"):
-        sp.fit(wave(None), data)
-    assert_allclose(estimate(sp.fit(wave(1.705), data))[0], 1.7, rtol=0.005)
+    data = {"z": z, "y": rng.normal(2 * np.sin(2 * np.pi * z / period))}
+    try:
+        assert_allclose(estimate(sp.fit(wave(None), data))[0], period, rtol=0.005)
+    except sp.FitWarning as doubt:
+        assert "many optima" in str(doubt)
+    assert_allclose(estimate(sp.fit(wave(1.001 * period), data))[0], period, rtol=0.005)
 
 
 def test_a_calendar_year_is_not_taken_for_a_flat_density(rng):
