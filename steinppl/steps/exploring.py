@@ -100,7 +100,9 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     def starts() -> Iterator[Point]:
         yield moderate
         if (lost := null_entries(best.details)[0]).any():  # They may have run on to a plateau.
-            yield guessed_again(layout, best.point, lost, few.loss, random)
+            again = guessed_again(layout, best.point, lost, few.loss, np.random.default_rng(1))
+            if few.loss(again.theta[0]) < few.loss(best.point.theta[0]):  # Or it is no new vote.
+                yield again
         for count in itertools.count():
             if best.converged[0] and (count % _HOP_EVERY == 1 or _rank(best) < parameters.free):
                 yield _nearby(problem, best.point, best.details, random)
