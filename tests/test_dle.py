@@ -79,6 +79,7 @@ def test_default_features_reach_the_mle_in_any_units(unit, rng):
     assert_within(sp.fit(families.gamma, x * unit), best, 0.05, gamma_errors(*best, 500))
 
 
+@pytest.mark.slow
 def test_default_features_join_a_list(rng):
     x = rng.gamma(3, size=500)
     result = sp.fit(families.gamma, x, sp.DLE([sp.features.auto(), jnp.tanh]))
@@ -86,6 +87,7 @@ def test_default_features_join_a_list(rng):
     assert_within(result, [3, 1], 4, gamma_errors(3, 1, 500))
 
 
+@pytest.mark.slow
 def test_a_runaway_pilot_is_recovered_from(rng):
     model = density(lambda x, t: dist.StudentT(t[0], 0, t[1]).log_prob(x), theta=POSITIVE, shape=2)
     x = rng.standard_t(2.5, (30, 200))
@@ -107,6 +109,7 @@ def test_a_parameter_of_the_normaliser_alone_is_named(rng):
             sp.fit(model, rng.normal(size=100), engine)
 
 
+@pytest.mark.slow
 def test_collinear_covariates_are_named(rng):
     data = regression_data(rng)
     data["z"] = np.c_[data["z"], 3 * data["z"][:, 1]]

@@ -44,6 +44,7 @@ def verdict(call):
 
 
 @pytest.mark.parametrize("engine", [sp.DLE(), sp.MLE()], ids=str)
+@pytest.mark.slow
 def test_each_replicate_gets_the_verdict_of_its_own_fit(engine, rng):
     @sp.model
     def model():

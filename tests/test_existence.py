@@ -55,6 +55,7 @@ def zero_group(seed, rows=1000):
 
 
 @pytest.mark.parametrize("support", [COUNTS, constraints.boolean])
+@pytest.mark.slow
 def test_a_group_of_zeros_is_refused_by_every_engine(support):
     for seed, engine in enumerate(ENGINES * 3):
         data = zero_group(seed, 5000 if seed < 5 else 300)
@@ -69,6 +70,7 @@ def test_a_prior_on_another_parameter_does_not_help():
     ) == ["beta[2]"]
 
 
+@pytest.mark.slow
 def test_a_fit_is_refused_exactly_when_a_linear_programme_finds_separation(rng):
     model, refusals = linear(constraints.boolean), []
     for _ in range(40):
@@ -141,6 +143,7 @@ def test_a_constant_continuous_item_is_refused(engine, rng):
 
 
 @pytest.mark.parametrize("copies", [1, 4])
+@pytest.mark.slow
 def test_a_level_with_one_row_is_named(copies, rng):
     g, y = np.r_[np.arange(100) % 2, [2] * copies], np.r_[rng.normal(size=100), [0.7] * copies]
     data, coords = {"y": y, "g": g}, {"site": ["north", "south", "west"]}

@@ -229,6 +229,7 @@ def small_fields(model, params, edges, count):
     return y.reshape(count, sites, *y.shape[1:])
 
 
+@pytest.mark.slow
 def test_simulation_matches_enumeration_on_a_graph_with_a_hub():
     edges = np.array([[0, 1], [0, 2], [0, 3], [0, 4], [1, 2]])
     y = small_fields(cases.ising(field=True), {"h": 0.2, "coupling": -0.5}, edges, 4000)

@@ -42,6 +42,7 @@ def test_smooth_features_with_abs_inside_pass(rng):
     assert_within(sp.fit(mean, rng.normal(size=1000), sp.DLE(features)), 0, 4, 1000**-0.5)
 
 
+@pytest.mark.slow
 def test_a_laplace_scale_comes_out_right(rng):
     x = rng.laplace(0, 2, 1000)
     assert_within(sp.fit(LAPLACE, x), np.abs(x).mean(), 0.05, 2 / 1000**0.5)
@@ -142,6 +143,7 @@ def test_a_point_mass_on_the_line_is_refused(rng):
         sp.fit(model, rng.normal(size=300) * (rng.random(300) < 0.7), sp.DLE(identity))
 
 
+@pytest.mark.slow
 def test_a_forgotten_support_is_named(rng):
     model = density(lambda x, theta: dist.Gamma(*theta).log_prob(x), theta=POSITIVE, shape=2)
     x = rng.gamma(3, size=500)
@@ -168,6 +170,7 @@ def test_orientations_on_half_their_support_are_doubted(rng):
         )
 
 
+@pytest.mark.slow
 def test_rows_with_no_exposure_are_named(rng):
     @sp.model
     def model():

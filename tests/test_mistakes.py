@@ -40,6 +40,7 @@ def inflated():
 
 
 @pytest.mark.parametrize("gap", [50.0, 1000.0])
+@pytest.mark.slow
 def test_a_distant_mode_is_drawn_and_integrated(gap):
     model = two_modes(np.array(gap))
     rows = sp.simulate(model, {"share": 0.3}, 2000)
@@ -50,6 +51,7 @@ def test_a_distant_mode_is_drawn_and_integrated(gap):
 
 
 @pytest.mark.parametrize("rate", [12.0, 100.0])
+@pytest.mark.slow
 def test_a_spike_at_zero_is_drawn_and_summed(rate):
     y = sp.simulate(inflated, {"share": 0.3, "rate": rate}, 1000)["y"].values
     assert stats.binomtest(int((y == 0).sum()), 1000, 0.3).pvalue > 1e-4
@@ -66,6 +68,7 @@ def test_the_weight_of_a_mode_across_an_empty_valley_is_doubted(rng):
     assert_within(sp.fit(right, x), 10, 4, 350**-0.5)
 
 
+@pytest.mark.slow
 def test_ordered_means_start_at_the_data(rng):
     @sp.model
     def model():

@@ -46,6 +46,7 @@ def by_matrix():
 
 
 @pytest.mark.parametrize("model", [families.ising, by_matrix])
+@pytest.mark.slow
 def test_an_ising_network_is_the_pseudo_likelihood_with_its_sandwich(model, rng):
     x = chain(rng, 2000)
     fit, reference = sp.fit(model, x), pseudo_likelihood(x)
@@ -149,6 +150,7 @@ def test_entries_that_the_trials_missed_are_added_when_a_move_shows_them(rng):
     assert slopes.entries.tolist() == expected.tolist()
 
 
+@pytest.mark.slow
 def test_a_network_too_wide_for_memory_is_refused_with_its_size(rng, monkeypatch):
     monkeypatch.setattr(runtime, "memory_limit", lambda: 8e9)
     with pytest.raises(sp.FitError, match=r"20,100 parameters would need about 45 GB"):

@@ -204,6 +204,7 @@ def test_two_unequal_processes_give_the_one_process_answer(rng, tmp_path):
     assert_allclose(found, [expected] * 2, atol=1e-9, rtol=0)
 
 
+@pytest.mark.slow
 def test_features_learnt_from_a_sample_are_used_on_every_row(rng):
     x = rng.normal(size=(40_000, 3)) * [1, 2, 3] + [1, 0, -1]
     model = density(lambda x, theta: theta[:3] @ x - theta[3:] @ x**2 / 2, shape=6)

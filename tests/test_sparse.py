@@ -139,6 +139,7 @@ def test_an_entry_at_its_bound_is_credited_with_the_deviance_there(rng):
     np.testing.assert_allclose(fit["ebic"].min(), deviance + cost, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_an_empty_cell_needs_a_prior(rng):
     x = chain_of_bits(rng, 300, 4)
     x[:, 3] = x[:, 2]

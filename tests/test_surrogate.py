@@ -68,6 +68,7 @@ def test_a_skewed_posterior_is_exact_inside_the_ball_and_beyond(surrogates):
     assert_allclose(*np.asarray(slopes)[..., 0].T, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_reported_error_includes_the_polynomials(monkeypatch):
     monkeypatch.setattr(surrogate.Surrogate, "error_at_draws", lambda *_: 0.0)
     without = sp.fit(MODEL, X, sp.NUTS(), chains=1)["fit"].attrs["normalizer_error"]

@@ -137,6 +137,7 @@ def test_dates_label_a_saved_result(days, rng, tmp_path):
         assert list(sp.summary(result).to_dataframe().index) == ["mu[2020-01-01]", "mu[2020-01-02]"]
 
 
+@pytest.mark.slow
 def test_threads_do_not_share_their_models(rng):
     @sp.model
     def shifted(k):
