@@ -12,6 +12,7 @@ from scipy import linalg
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.checks.candidate import Candidate, Findings
+from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import density_and_gradient, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
@@ -88,6 +89,8 @@ def _in_relations(problem: Problem) -> Mask:
 def _relations(problem: Problem) -> dict[int, Relation]:
     """One for each replicate that has any. Rows with gaps are left out."""
     table, used = problem.table, _in_relations(problem)
+    if used.sum() ** 2 > BLOCK_NUMBERS:  # Thousands of columns have too many pairs to hold.
+        return {}
     weights = table.weights * (~problem.gaps.cells.any(-1) if problem.gaps else 1)
     count = table.team.sum(weights.sum(1))
     # Measured from one of its own values, a constant column is exactly zero.

@@ -30,6 +30,9 @@ a factor of two apart, a parabola loses at most a ninth of its height."""
 _POINTS, _ROUNDS = 2**15, 3
 """The most points in one round, which leaves a wide row fewer ratios, and the most others moved."""
 
+_NUMBERS = 2**22
+"""The most numbers in one replicate's points. Past about 100 coordinates, only some go far out."""
+
 
 def free_log_density(
     model: Description,
@@ -97,8 +100,10 @@ def _growing(
     coordinates, size = space.coordinates, len(space.axes)
     endless = np.isinf([np.reshape(end, -1) for end in space.axis_limits()])
     sides, driven = np.nonzero(endless & space.unbounded[coordinates])
-    if size < 2 or not driven.size:
+    if not (size > 1 and (most := min(_NUMBERS // (2 * size**2), len(driven)))):
         return {}
+    some = np.arange(most) * len(driven) // most
+    sides, driven = sides[some], driven[some]
     free, each, lines = model.space(z).locate(x), np.arange(len(x))[:, None], np.arange(len(driven))
     count = np.clip(_POINTS // (2 * len(x) * len(driven) * size), 1, len(_RATIOS))
     steps = _steps(model, z, free, _FAR * _RATIOS[:count])
