@@ -3,7 +3,7 @@
 Two counts with a positive link θ have θxy against log x! + log y!, and the product wins when both
 are large. A count y and a Gaussian x with a link of either sign gain θ²y²/2, at x = θy. So each
 coordinate in turn is put far from the data, and the others are moved to where the density is
-highest. If it is then far above the density at the data, its integral is infinite.
+highest. If it is then far above the density at the data and still rising, its integral is infinite.
 """
 
 import numpy as np
@@ -125,7 +125,10 @@ def _growing(
         trials = np.where(moves != 0, start[:, :, None] + moves, point[:, :, None])
         values = height(trials)
         point = trials[each, lines, values.argmax(-1)]
-        for index, line in np.argwhere((values.max(-1) > level + EXPLODED) & np.isfinite(level)):
+        # A bounded density can be high far out too, but it is no higher than half way there.
+        half = np.where(np.equal(space.axes, "integer"), (start + point) // 2, (start + point) / 2)
+        before = np.maximum(level, height(half[:, :, None])[..., 0])
+        for index, line in np.argwhere((values.max(-1) > before + EXPLODED) & np.isfinite(level)):
             moved = np.unique(coordinates[point[index, line] != start[index, line]])
             found.setdefault(index, " and ".join(repr(labels.observed[k]) for k in moved))
     return found
