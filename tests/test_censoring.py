@@ -31,6 +31,9 @@ BY_HAND = {
         lambda t, c, s: jnp.where(c, norm.logsf(t, 0, s), norm.logpdf(t, 0, s)),
         support=sp.constraints.real,
     ),
+    "interval": lifetimes(
+        lambda t, c, s: jnp.log(jnp.exp(-t / 200 / s) * (c + ~c / s) - c * jnp.exp(-1 / s))
+    ),
     "limit": lifetimes(lambda t, c, s: jnp.where(t >= 150, -t / s, -t / s - jnp.log(2 + s))),
 }
 
@@ -75,3 +78,24 @@ def test_an_exponential_regression_is_not_doubted(rng):
     t = rng.exponential(1 + group)
     fit = sp.fit(lifetimes(lambda t, c, s: -t / (s * (1 + c))), {"t": t, "censored": group})
     np.testing.assert_allclose(estimate(fit), np.mean(t / (1 + group)), rtol=1e-3)
+
+
+def test_each_replicate_is_judged_by_its_own_rows(data, rng):
+    whole = {"t": 100 * rng.weibull(2, 200), "censored": np.zeros(200, bool)}
+    both = {name: np.stack([whole[name], data[name]]) for name in data}
+    with pytest.warns(sp.FitWarning, match="replicate 1"):
+        first, second = sp.fit_many(BY_HAND["survival"], both)["verdict"].values
+    assert first == "" and "survival function" in second
+
+
+def test_it_is_seen_in_the_last_column_of_a_wide_row(rng):
+    @sp.model
+    def assays():
+        x, low = sp.observed("x"), sp.covariate("low") > 0
+        x = x - sp.param("mu")
+        sp.factor("seen", norm.logpdf(x[:-1]))
+        sp.factor("last", jnp.where(low, norm.logcdf(x[-1]), norm.logpdf(x[-1])))
+
+    x = rng.normal(size=(200, 12))
+    with pytest.raises(sp.FitWarning, match=r"'x\[11\]' is a survival function"):
+        sp.fit(assays, {"x": np.c_[x[:, :-1], x[:, -1].clip(-0.5)], "low": x[:, -1] < -0.5})

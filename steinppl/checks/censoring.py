@@ -2,21 +2,22 @@
 
 A censored row's likelihood is a probability, S(t) or F(t). Every factor is part of a density and is
 normalised again over t, which makes another model of it. The log of such a probability is monotone
-in t, and tends to exactly zero at one end whatever θ is. A model is doubted if that holds on some
-rows, and the others tend to something else.
+in t, and tends to exactly zero at one end whatever θ is. That of an interval, S(t) − S(u), tends to
+less than zero, and is undefined past u. A model is doubted if some rows are so and others are not.
 """
 
 import numpy as np
 from jaxtyping import Float
 
 from steinppl.arrays import Mask, Matrix, Vector
-from steinppl.checks.candidate import Candidate, Findings
+from steinppl.checks.candidate import Candidate, Findings, each_replicate
 from steinppl.data.evaluate import evaluate, factors
 from steinppl.errors import FitWarning
 from steinppl.language.points import nudged
 
-_ROWS, _MOST_AXES = 128, 8
-"""The rows and the coordinates that are followed. Rare values of the covariates are among them."""
+_ROWS, _MOST_AXES = 128, 128
+"""The rows that are followed, with rare values of the covariates among them, and the coordinates.
+Only an image has more."""
 
 _LINE = np.r_[-1e30, -1e15, -1e3, -10, -1, 0, 1, 10, 1e3, 1e15, 1e30]
 _LOG = np.r_[-200, -100, -10, -3, -1, 0, 1, 3, 10, 100, 200]
@@ -38,11 +39,15 @@ _REMEDY = (
 
 
 def by_hand(candidate: Candidate) -> Findings:
-    """It is a matter of the model, so the first replicate speaks for all."""
-    first = candidate.take([0]) if len(candidate.point.theta) > 1 else candidate
-    if found := _declared(first) or _probabilities(first) or _heaped(first):
-        doubt = FitWarning(f"{found} {_REMEDY}")
-        yield from ((index, doubt) for index in range(len(candidate.point.theta)))
+    """Most models are cleared by one look at the rows of all the replicates together."""
+    suspect = candidate.structure.rough or _declared(candidate) or _probabilities(candidate)
+    return _doubt(candidate) if suspect else ()
+
+
+@each_replicate
+def _doubt(candidate: Candidate) -> Exception | None:
+    found = _declared(candidate) or _probabilities(candidate) or _heaped(candidate)
+    return FitWarning(f"{found} {_REMEDY}") if found else None
 
 
 def _declared(candidate: Candidate) -> str | None:
@@ -51,10 +56,12 @@ def _declared(candidate: Candidate) -> str | None:
 
 
 def _probabilities(candidate: Candidate) -> str | None:
-    model, (_, (x,), (z,), _) = candidate.model, candidate.sample
+    model, (_, x, z, weights) = candidate.model, candidate.sample
+    x, z = x[weights > 0], z[weights > 0]
     space = model.space(z[:1])
     axes = np.flatnonzero(space.unbounded[space.coordinates])[:_MOST_AXES]
-    if not (len(x) and (z.shape[1] or x.shape[1] > 1)):  # Nothing could flag a censored row.
+    flagged = z.shape[1] or (x.shape[1] > 1 and candidate.structure.discrete.any())
+    if not (len(x) and flagged):
         return None
     rows = _varied(np.c_[x, z])
     space, z = model.space(z[rows, None]), z[rows, None]
@@ -68,10 +75,12 @@ def _probabilities(candidate: Candidate) -> str | None:
             continue
         values = np.array([_own_factors(candidate, theta, along, z) for theta in thetas])
         for ordered in values, values[..., ::-1]:
+            limit, last = ordered[..., 0], ordered[..., -1]
             zero = (np.abs(ordered[..., :2]) < _ZERO).all((0, 2))
-            falling = ~(np.diff(ordered) > _ZERO).any((0, 2))
-            falling &= (ordered[..., -1] != ordered[..., 0]).all(0)
-            if (zero & falling).any() and not zero.all():
+            level = (np.abs(ordered[..., 1] - limit) < _ZERO) & (limit < _ZERO)
+            like = zero | (level.all(0) & np.isnan(last).any(0))
+            falling = ~(np.diff(ordered) > _ZERO).any((0, 2)) & (last != limit).all(0)
+            if (like & falling).any() and not like.all():
                 name = candidate.problem.labels.observed[space.coordinates[axis]]
                 return (
                     f"On some rows the density of {name!r} is a survival function or a "
