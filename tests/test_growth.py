@@ -9,6 +9,7 @@ from jax.scipy.special import gammaln
 from scipy import optimize, special
 
 import steinppl as sp
+from steinppl.checks import growth
 from tests.helpers import POSITIVE, estimate, std_error
 
 COUNT = sp.constraints.nonnegative_integer
@@ -69,6 +70,14 @@ def test_counts_that_attract_get_the_estimate_of_capped_counts_and_a_warning(rng
         fit = sp.fit(counts, {"x": x}, draws=4)
     best, errors = by_enumeration(x, 3, top=16)
     np.testing.assert_array_less(np.abs(estimate(fit) - best) / errors, 0.2)
+
+
+def test_a_batch_that_is_checked_in_parts_doubts_the_right_replicate(rng, monkeypatch):
+    monkeypatch.setattr(growth, "BLOCK_NUMBERS", 300)
+    x = np.stack([*(draw([-0.3, 1, 1, -1, -1], 500, rng) for _ in range(2)), attracting(rng)])
+    with pytest.warns(sp.FitWarning, match="replicate 2: .*cannot be normalised"):
+        fits = sp.fit_many(counts, {"x": x}, sp.DLE(features=sp.features.sufficient()))
+    assert list(fits["verdict"].values[:2]) == ["", ""]
 
 
 def test_the_bounds_that_the_warning_advises_give_their_mle(rng):

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from steinppl.arrays import Columns, HostCovariates, Matrices, Matrix, Thetas, Vector
 from steinppl.checks.candidate import Candidate, Findings
+from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import evaluate
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
@@ -29,9 +30,6 @@ a factor of two apart, a parabola loses at most a ninth of its height."""
 
 _POINTS, _ROUNDS = 2**15, 3
 """The most points in one round, which leaves a wide row fewer ratios, and the most others moved."""
-
-_NUMBERS = 2**22
-"""The most numbers in one replicate's points. Past about 100 coordinates, only some go far out."""
 
 
 def free_log_density(
@@ -100,12 +98,18 @@ def _growing(
     coordinates, size = space.coordinates, len(space.axes)
     endless = np.isinf([np.reshape(end, -1) for end in space.axis_limits()])
     sides, driven = np.nonzero(endless & space.unbounded[coordinates])
-    if not (size > 1 and (most := min(_NUMBERS // (2 * size**2), len(driven)))):
+    # Past about 100 coordinates, one block holds the points of only some of them.
+    if not (size > 1 and (most := min(BLOCK_NUMBERS // (2 * size**2), len(driven)))):
         return {}
+    count = np.clip(_POINTS // (2 * most * size), 1, len(_RATIOS))
+    if len(x) > 1 and len(x) * 2 * count * most * size**2 > BLOCK_NUMBERS:
+        half = len(x) // 2
+        later = _growing(model, labels, theta[half:], x[half:], z[half:])
+        found = _growing(model, labels, theta[:half], x[:half], z[:half])
+        return found | {half + index: names for index, names in later.items()}
     some = np.arange(most) * len(driven) // most
     sides, driven = sides[some], driven[some]
     free, each, lines = model.space(z).locate(x), np.arange(len(x))[:, None], np.arange(len(driven))
-    count = np.clip(_POINTS // (2 * len(x) * len(driven) * size), 1, len(_RATIOS))
     steps = _steps(model, z, free, _FAR * _RATIOS[:count])
     # Each line starts from the row that is furthest along it.
     rows = np.stack([free.argmin(1), free.argmax(1)], 1)[:, sides, driven]
@@ -120,14 +124,14 @@ def _growing(
     point[:, lines, driven] += steps[:, sides, driven]
     moves = (steps[..., None] * np.eye(size)).reshape(len(x), 1, -1, size)
     moves = np.where(np.eye(size, dtype=bool)[driven, None], 0.0, moves)  # That one stays put.
-    found: dict[int, str] = {}
+    found = {}
     for _ in range(min(size - 1, _ROUNDS, count)):
         trials = np.where(moves != 0, start[:, :, None] + moves, point[:, :, None])
         values = height(trials)
         point = trials[each, lines, values.argmax(-1)]
         # A bounded density can be high far out too, but it is no higher than half way there.
-        half = np.where(np.equal(space.axes, "integer"), (start + point) // 2, (start + point) / 2)
-        before = np.maximum(level, height(half[:, :, None])[..., 0])
+        mid = np.where(np.equal(space.axes, "integer"), (start + point) // 2, (start + point) / 2)
+        before = np.maximum(level, height(mid[:, :, None])[..., 0])
         for index, line in np.argwhere((values.max(-1) > before + EXPLODED) & np.isfinite(level)):
             moved = np.unique(coordinates[point[index, line] != start[index, line]])
             found.setdefault(index, " and ".join(repr(labels.observed[k]) for k in moved))
