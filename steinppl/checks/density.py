@@ -146,13 +146,15 @@ def flat_rows(candidate: Candidate) -> Exception | None:
     if not flat.any():
         return None
     first = flat.any(0).argmax()
-    imputable = len(x[0]) > 1 and not candidate.problem.field
-    remedy = ', or make such values NaN and give the default engine missing="impute"' * imputable
+    impute = ', or make such values NaN and give the default engine missing="impute"'
+    remedy = "Drop those rows" + impute * (len(x[0]) > 1)
+    if candidate.problem.field:
+        remedy = "Remove those sites from the data and from the graph"
     return DataError(
         f"The density does not depend on {candidate.problem.labels.observed[chosen[first]]!r} in "
         f"{candidate.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask, a "
         "factor of zero or a censored row's probability does not leave a value out, since every "
-        f"row is normalised. Drop those rows{remedy}."
+        f"row is normalised. {remedy}."
     )
 
 
