@@ -5,6 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 
 import steinppl as sp
@@ -99,3 +100,19 @@ def test_it_is_seen_in_the_last_column_of_a_wide_row(rng):
     x = rng.normal(size=(200, 12))
     with pytest.raises(sp.FitWarning, match=r"'x\[11\]' is a survival function"):
         sp.fit(assays, {"x": np.c_[x[:, :-1], x[:, -1].clip(-0.5)], "low": x[:, -1] < -0.5})
+
+
+def test_extra_zeros_in_one_group_are_not_doubted(rng):
+    """In the other group the density of a zero is one, whatever the parameters are."""
+
+    @sp.model
+    def inflated():
+        y = sp.observed("y", support=sp.constraints.nonnegative_integer)
+        sp.factor("poisson", -sp.param("rarity") * y - gammaln(y + 1))
+        sp.factor("zeros", sp.param("extra") * sp.covariate("group") * (y == 0))
+
+    group = np.arange(400) % 2
+    y = rng.poisson(2, 400) * (rng.random(400) > 0.3 * group)
+    rarity, extra = estimate(sp.fit(inflated, {"y": y, "group": group}))
+    zeros = np.mean(y[group == 1] == 0)  # The MLE fits that share exactly.
+    np.testing.assert_allclose(np.exp(extra) / np.expm1(np.exp(-rarity)), zeros / (1 - zeros), 1e-3)

@@ -66,7 +66,8 @@ def _probabilities(candidate: Candidate) -> str | None:
     rows = _varied(np.c_[x, z])
     space, z = model.space(z[rows, None]), z[rows, None]
     free, (low, high) = space.locate(x[rows, None]), space.axis_limits()
-    thetas = candidate.generic.theta[0], nudged(model.parameters, candidate.generic.theta).theta[0]
+    # A count's density is zero at zero too, but rises from there on one side of the start.
+    thetas = [nudged(model.parameters, candidate.trusted[:1], sign).theta[0] for sign in (1, -1)]
     for axis in axes:
         points = np.repeat(free, len(_LINE), 1)
         points[..., axis] = _LINE if space.linear_axes[axis] else _LOG

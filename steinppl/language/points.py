@@ -89,9 +89,9 @@ def advance(
     return Point(*map(np.asarray, _move(parameters, theta, step, straight)))
 
 
-def nudged(parameters: Parameters, theta: Vectors) -> Point:
+def nudged(parameters: Parameters, theta: Vectors, sign: int = 1) -> Point:
     """A point near `theta` where no parameter is zero, or equal to another, by accident."""
-    size = _NUDGE * (1.5 + np.sin(np.arange(parameters.free)))
+    size = sign * _NUDGE * (1.5 + np.sin(np.arange(parameters.free)))
     return advance(parameters, theta, np.tile(size, (len(theta), 1)))
 
 
