@@ -210,6 +210,22 @@ def test_a_field_that_cannot_be_normalised_is_reported(rng):
 
 
 @slow
+def test_positive_sites_that_repel_are_proper_in_any_unit(rng):
+    @sp.model
+    def waits():
+        y = sp.observed("y", support=sp.constraints.positive)
+        sp.factor("site", -sp.param("rate") * y)
+        sp.factor("pair", sp.param("link") * y * sp.neighbor("y"))
+
+    y, edges = rng.exponential(size=600), sp.graphs.chain(600)
+    for half in np.resize([0, 1], 40):  # Gibbs's sampler, at a rate of 1 and a link of −0.5.
+        around = np.convolve(y, [1, 0, 1], "same")
+        y[half::2] = rng.exponential(1 / (1 + 0.5 * around[half::2]))
+    plain, large = (estimate(sp.fit(waits, {"y": y * unit}, graph=edges)) for unit in (1, 1e8))
+    assert_allclose(large * [1e8, 1e16], plain, rtol=0.01)
+
+
+@slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_gaussian_field_is_proper_up_to_its_extreme_eigenvalue(sign):
     graph = nx.barabasi_albert_graph(60, 2, 0)

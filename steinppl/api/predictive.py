@@ -185,7 +185,7 @@ def draw_like(
         drawn = draw_rows(problem.model, thetas, z, generator, x, progress)
         doubt_draws(problem.model, problem.labels, extremes(thetas[None]), x, z)
         return drawn
-    rays = Rays(problem.joint, extremes(thetas[None])[0], x, problem.step_size[0])
+    rays = Rays(problem.joint, extremes(thetas[None])[0], x)
     return draw_fields(problem.field, rays, thetas, generator, progress)
 
 

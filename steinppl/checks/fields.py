@@ -58,7 +58,11 @@ class Rays:
     joint: Joint
     theta: Vector
     x: Matrix
-    scale: Vector
+
+    @functools.cached_property
+    def scale(self) -> Vector:
+        """The rays are straight in the values themselves, so this is in the data's own units."""
+        return np.where(np.ptp(self.x, axis=0), self.x.std(0), 1.0)
 
     @functools.cached_property
     def _directions(self) -> list[Matrix]:
@@ -139,7 +143,7 @@ class Rays:
 def rays_of(candidate: Candidate) -> Rays:
     """Those from one data set's own field, at the candidate."""
     problem = candidate.problem
-    return Rays(problem.joint, candidate.point.theta[0], problem.table.x[0], problem.step_size[0])
+    return Rays(problem.joint, candidate.point.theta[0], problem.table.x[0])
 
 
 @each_replicate

@@ -92,9 +92,7 @@ class FieldPosterior:
         generator = np.random.default_rng([problem.seed, 3])
         count = _COMPONENTS * (1 + (problem.model.parameters.free > _FEW_PARAMETERS))
         chains = Chains.around(Sampler.of(field, joint), x, 2 * count, generator)
-        return cls(
-            problem, chains, Rays(joint, guess.point.theta[0], x, problem.step_size[0]), guess
-        )
+        return cls(problem, chains, Rays(joint, guess.point.theta[0], x), guess)
 
     @functools.cached_property
     def _noise(self) -> Matrix:

@@ -49,9 +49,7 @@ def draw_field(field: Field, joint: Joint, theta: Vector, generator: np.random.G
     """One draw of the whole field."""
     sampler, count = Sampler.of(field, joint), 2 if field.sites > _LARGE else 4
     start = _somewhere_likely(sampler, theta, count, generator)
-    if Rays(joint, theta, start, np.where(np.ptp(start, axis=0), start.std(0), 1)).improper(
-        theta[None]
-    ):
+    if Rays(joint, theta, start).improper(theta[None]):
         raise FitError(f"At these parameters the field {IMPROPER}. {REMEDY}")
     chains = Chains.around(sampler, start, count, generator)
     found = chains.settle(theta[None], count)[-1]
