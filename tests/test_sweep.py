@@ -27,6 +27,20 @@ def test_a_generated_case_is_right_or_fairly_refused(seed):
     assert outcome in (sweep.RIGHT, sweep.FAIR), detail
 
 
+HARD = {
+    "a mean and a log sd at 1e-8": 150_079,
+    "a location at 1e-7, on years, beside other units": 150_188,
+    "counts whose link is zero on some rows": 150_467,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD)
+def test_a_case_that_is_hard_to_start_or_to_check_is_right(name):
+    outcome, detail = sweep.judge(*Case.of(HARD[name]))
+    assert outcome == sweep.RIGHT, detail
+
+
 def test_the_exact_answer_is_that_of_a_gaussian_in_closed_form(rng):
     x = rng.multivariate_normal([0.3, -0.2], [[1, 0.4], [0.4, 1]], 200)
     sites = [Site(FAMILIES["normal"], [0, 1]), Site(FAMILIES["normal"], [2, 3])]

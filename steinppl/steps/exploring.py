@@ -86,8 +86,9 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     best = _best(searches)
 
     def unique() -> bool:
-        full = _rank(best) == parameters.free and _is_borne_out(steps, best.point)
-        return full and is_exponential_family(steps, best.point)
+        definite = best.converged[0] and not null_entries(best.details).any()
+        sound = definite and _is_borne_out(steps, best.point)
+        return bool(sound and is_exponential_family(steps, best.point))
 
     if problem.structure.convex or unique():
         return Explored(origin, best, True)

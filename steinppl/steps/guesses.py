@@ -89,14 +89,15 @@ def best_of_menu(
     steps: Matrix,
     loss: Callable[[Vector], float],
     random: np.random.Generator | None,
+    first: Vector | float = 0.0,
 ) -> Point:
     """Give each parameter in turn its best part in `steps`, twice over, and then each entry.
 
     Unlike a Newton step, this can cross a flat region, and it never goes beyond the data's scale.
-    It starts from the origin, or from parts that are chosen at `random`.
+    It starts from a `first` step, or from parts that are chosen at `random`.
     """
     groups, steps = _entries(parameters), np.r_[steps, 0 * steps[:1]]
-    step = np.where(parameters.kinds == "angle", steps[0], 0.0)
+    step = np.where(parameters.kinds == "angle", steps[0], first)
     if random is not None:
         among = random.choice([_PLAIN, len(steps)])
         step = np.concatenate([steps[random.integers(among), group] for group in groups])
@@ -131,12 +132,23 @@ def guessed_again(
 ) -> Point:
     """Guess some entries afresh, with the rest held where they fit.
 
-    While those were far off, their part of the loss hid what a guess gained for these.
+    While those were far off, their part of the loss hid what a guess gained for these. A location
+    and a scale hide each other's gain too, so each real parameter is also tried as the location.
     """
     problem, parameters = layout.data.problem, layout.data.model.parameters
     in_step, in_theta = _of_members(parameters, entries)
     origin = advance(parameters, np.where(in_theta, default_start(problem).theta, point.theta))
-    return best_of_menu(parameters, origin, menu(layout, random) * in_step, loss, None)
+    steps = menu(layout, random) * in_step
+    firsts = [0 * steps[0], *_as_location(parameters, steps)]
+    guesses = (best_of_menu(parameters, origin, steps, loss, None, first) for first in firsts)
+    return min(guesses, key=lambda guess: loss(guess.theta[0]))
+
+
+def _as_location(parameters: Parameters, steps: Matrix) -> list[Vector]:
+    """For each of the first few real parameters on a menu, the step to the data's centre."""
+    centres, entries = steps[0] * (parameters.kinds == "real"), np.arange(parameters.free)
+    singly = (centres * np.isin(entries, group) for group in _entries(parameters))
+    return [step for step in singly if step.any()][:_SINGLY]
 
 
 def reflected(parameters: Parameters, point: Point, entries: Mask) -> Point | None:
@@ -148,12 +160,9 @@ def reflected(parameters: Parameters, point: Point, entries: Mask) -> Point | No
 def located(layout: Layout, origin: Point, loss: Callable[[Vector], float]) -> Point:
     """Try each real parameter as the data's location. That is all of the menu for a network."""
     parameters, best = layout.data.model.parameters, origin
-    centres = menu(layout, np.random.default_rng(0))[0] * (parameters.kinds == "real")
-    for group in _entries(parameters)[:_SINGLY]:
-        step = np.where(np.isin(np.arange(parameters.free), group), centres, 0.0)
-        if step.any():
-            trial = shift(parameters, best.theta, step[None])
-            best = min(best, trial, key=lambda point: loss(point.theta[0]))
+    for step in _as_location(parameters, menu(layout, np.random.default_rng(0))):
+        trial = shift(parameters, best.theta, step[None])
+        best = min(best, trial, key=lambda point: loss(point.theta[0]))
     return best
 
 
