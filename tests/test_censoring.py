@@ -35,6 +35,8 @@ BY_HAND = {
     "interval": lifetimes(
         lambda t, c, s: jnp.log(jnp.exp(-t / 200 / s) * (c + ~c / s) - c * jnp.exp(-1 / s))
     ),
+    "bounded": lifetimes(weibull, support=sp.constraints.interval(0, 200)),
+    "penalised": lifetimes(weibull, lambda t, c, s: -(jnp.log(s) ** 2) / 100 - 1),
     "limit": lifetimes(lambda t, c, s: jnp.where(t >= 150, -t / s, -t / s - jnp.log(2 + s))),
 }
 
@@ -71,6 +73,31 @@ def test_numpyros_censored_distributions_are_said(kind, data):
 
     with pytest.raises(sp.FitWarning, match="'t' has a censored distribution"):
         sp.fit(model, data)
+
+
+def test_discrete_survival_is_seen(rng):
+    days, limit = rng.geometric(0.2, 200), rng.integers(1, 12, 200)
+    model = lifetimes(
+        lambda t, c, s: (t - ~c) * jnp.log(s) - t * jnp.log1p(s),
+        support=sp.constraints.positive_integer,
+    )
+    with pytest.raises(sp.FitWarning, match="'t' is a survival function"):
+        sp.fit(model, {"t": np.minimum(days, limit), "censored": days > limit})
+
+
+def test_current_status_data_are_seen(rng):
+    model = lifetimes(lambda t, c, s: jnp.where(c, -t / s, jnp.log(-jnp.expm1(-t / s))))
+    t = rng.uniform(0.1, 3, 200)
+    with pytest.raises(sp.FitWarning, match="'t' is a survival function"):
+        sp.fit(model, {"t": t, "censored": rng.exponential(size=200) > t})
+
+
+def test_waits_for_one_event_or_for_two_are_not_doubted(rng):
+    """The first have a density that is a survival function, and the second have not."""
+    two = np.arange(200) % 2
+    t = rng.gamma(1 + two)
+    fit = sp.fit(lifetimes(lambda t, c, s: c * jnp.log(t) - t / s), {"t": t, "censored": two})
+    np.testing.assert_allclose(estimate(fit), t.sum() / (1 + two).sum(), rtol=1e-3)
 
 
 def test_an_exponential_regression_is_not_doubted(rng):

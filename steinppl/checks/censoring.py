@@ -1,9 +1,9 @@
 """Censoring that is written by hand, which a model of a density cannot mean.
 
 A censored row's likelihood is a probability, S(t) or F(t). Every factor is part of a density and is
-normalised again over t, which makes another model of it. The log of such a probability is monotone
-in t, and tends to exactly zero at one end whatever θ is. That of an interval, S(t) − S(u), tends to
-less than zero, and is undefined past u. A model is doubted if some rows are so and others are not.
+normalised again over t, which makes another model of it. `hazards` looks for a flag that turns such
+a probability into its density. Where rounding hides that, the log of a probability is known by being
+monotone in t, and by tending to exactly zero at one end, on some rows and not on the others.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from steinppl.arrays import Mask, Matrix, Vector
 from steinppl.checks.candidate import Candidate, Findings, each_replicate
+from steinppl.checks.hazards import switches_to_density
 from steinppl.data.evaluate import evaluate, factors
 from steinppl.errors import FitWarning
 from steinppl.language.points import nudged
@@ -57,37 +58,43 @@ def _declared(candidate: Candidate) -> str | None:
 
 def _probabilities(candidate: Candidate) -> str | None:
     model, (_, x, z, weights) = candidate.model, candidate.sample
-    x, z = x[weights > 0], z[weights > 0]
-    space = model.space(z[:1])
-    axes = np.flatnonzero(space.unbounded[space.coordinates])[:_MOST_AXES]
-    flagged = z.shape[1] or (x.shape[1] > 1 and candidate.structure.discrete.any())
-    if not (len(x) and flagged):
+    x, z, discrete = x[weights > 0], z[weights > 0], candidate.structure.discrete
+    if not (len(x) and (z.shape[1] or (x.shape[1] > 1 and discrete.any()))):  # There is no flag.
         return None
-    rows = _varied(np.c_[x, z])
-    space, z = model.space(z[rows, None]), z[rows, None]
-    free, (low, high) = space.locate(x[rows, None]), space.axis_limits()
-    # A count's density is zero at zero too, but rises from there on one side of the start.
-    thetas = [nudged(model.parameters, candidate.trusted[:1], sign).theta[0] for sign in (1, -1)]
-    for axis in axes:
-        points = np.repeat(free, len(_LINE), 1)
-        points[..., axis] = _LINE if space.linear_axes[axis] else _LOG
-        along = space.embed(np.clip(points, low, high))[0]
-        if not _has_limit(evaluate(model, thetas[0], along, z)).any():
-            continue
-        values = np.array([_own_factors(candidate, theta, along, z) for theta in thetas])
-        for ordered in values, values[..., ::-1]:
-            limit, last = ordered[..., 0], ordered[..., -1]
-            zero = (np.abs(ordered[..., :2]) < _ZERO).all((0, 2))
-            level = (np.abs(ordered[..., 1] - limit) < _ZERO) & (limit < _ZERO)
-            like = zero | (level.all(0) & np.isnan(last).any(0))
-            falling = ~(np.diff(ordered) > _ZERO).any((0, 2)) & (last != limit).all(0)
-            if (like & falling).any() and not like.all():
-                name = candidate.problem.labels.observed[space.coordinates[axis]]
-                return (
-                    f"On some rows the density of {name!r} is a survival function or a "
-                    "distribution function, as is written for censored values."
-                )
+    rows, space = _varied(np.c_[x, z]), model.space(z[:1])
+    x, z, theta = x[rows], z[rows], candidate.generic.theta[0]
+    timelike = ~(candidate.structure.binary | candidate.structure.unordered)[space.coordinates]
+    for axis in np.flatnonzero(timelike & np.not_equal(space.axes, "angle"))[:_MOST_AXES]:
+        column, found = space.coordinates[axis], switches_to_density(model, theta, x, z, axis)
+        # The flag may also be one of the other observed values.
+        unsure = found is None or np.delete(discrete, column).any()
+        if found or (unsure and space.unbounded[column] and _tends_to_one(candidate, x, z, axis)):
+            return (
+                f"On some rows the density of {candidate.problem.labels.observed[column]!r} is a "
+                "survival function or a distribution function, as is written for censored values."
+            )
     return None
+
+
+def _tends_to_one(candidate: Candidate, x: Matrix, z: Matrix, axis: int) -> bool:
+    """Whether the density ends as a probability does on some rows, and not on the others."""
+    model, z = candidate.model, z[:, None]
+    space = model.space(z)
+    points = np.repeat(space.locate(x[:, None]), len(_LINE), 1)
+    points[..., axis] = _LINE if space.linear_axes[axis] else _LOG
+    along = space.embed(np.clip(points, *space.axis_limits()))[0]
+    # A count's density is one at zero too, but rises from there on one side of the start.
+    thetas = [nudged(model.parameters, candidate.trusted[:1], sign).theta[0] for sign in (1, -1)]
+    if not _has_limit(evaluate(model, thetas[0], along, z)).any():
+        return False
+    values = np.array([_own_factors(candidate, theta, along, z) for theta in thetas])
+    for ordered in values, values[..., ::-1]:
+        zero = (np.abs(ordered[..., :2]) < _ZERO).all((0, 2))
+        falling = ~(np.diff(ordered) > _ZERO).any((0, 2))
+        falling &= (ordered[..., -1] != ordered[..., 0]).all(0)
+        if (zero & falling).any() and not zero.all():
+            return True
+    return False
 
 
 def _varied(columns: Matrix) -> Vector:
