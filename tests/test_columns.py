@@ -45,6 +45,33 @@ def test_a_total_is_named_in_any_units_and_in_single_precision(unit, items):
         sp.fit(network, {"x": items.assign(total=items.sum(axis=1))})
 
 
+@pytest.mark.parametrize("places", [2, 3, 4])
+def test_a_total_is_named_after_rounding(places, items):
+    items = items.assign(average=items.mean(axis=1)).round(places)
+    with pytest.raises(sp.FitError, match=r"'x\[average\]' is a linear function, but for rounding"):
+        sp.fit(network, {"x": items})
+
+
+def test_columns_that_agree_closely_but_by_more_than_rounding_are_fitted(items, rng):
+    items = items.assign(mood=items["sleep"] + 0.01 * rng.normal(size=100)).round(3)
+    fit = sp.fit(network, {"x": items})
+    np.testing.assert_allclose(estimate(fit)[:4], np.linalg.inv(items.cov(ddof=0)).ravel(), 1e-2)
+
+
+def test_a_column_that_is_constant_but_for_rounding_is_named(items):
+    with pytest.raises(sp.FitError, match=r"'x\[pain\]' is constant"):
+        sp.fit(network, {"x": items.assign(pain=items["mood"] + 0.1 - items["mood"])})
+
+
+@pytest.mark.slow
+def test_a_column_is_not_constant_because_the_complete_rows_tie(items):
+    items = items.assign(sleep=items["sleep"].round()).pipe(
+        lambda d: d.assign(mood=d.mood[d.sleep == 0])
+    )
+    fit = sp.fit(apart, {"x": items}, missing="impute")
+    np.testing.assert_allclose(estimate(fit)[:2], items.mean(), atol=0.05)
+
+
 def test_a_total_is_named_among_rows_with_gaps(items):
     items = items.assign(total=items.sum(axis=1))
     items.iloc[:20, 0] = np.nan

@@ -14,6 +14,7 @@ from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.checks.candidate import Candidate, Findings
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import density_and_gradient, gradient_rows
+from steinppl.data.placement import mean_and_sd
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
 from steinppl.data.spelling import listed
@@ -24,6 +25,9 @@ from steinppl.solve.priors import without_prior
 
 _EXACT = 1e-11
 """A share of a column's variance that only rounding leaves, even from values kept in float32."""
+
+_NEARLY, _PLACES = 1e-3, 7
+"""A share that values written with a few decimals can leave, and the most places that matter."""
 
 _SPARE_ROWS = 10
 """With so many more rows than columns, or so many events in each, no relation holds by chance."""
@@ -87,51 +91,91 @@ def _in_relations(problem: Problem) -> Mask:
 
 
 def _relations(problem: Problem) -> dict[int, Relation]:
-    """One for each replicate that has any. Rows with gaps are left out."""
-    table, used = problem.table, _in_relations(problem)
-    if used.sum() ** 2 > BLOCK_NUMBERS:  # Thousands of columns have too many pairs to hold.
-        return {}
+    """One for each replicate that has any."""
+    used = _in_relations(problem)
+    # Thousands of columns have too many pairs to hold.
+    totals = _totals(problem, used) if 1 < used.sum() <= BLOCK_NUMBERS**0.5 else {}
+    return totals | _constants(problem, used)
+
+
+def _constants(problem: Problem, used: Mask) -> dict[int, Relation]:
+    """A constant item or count is left out: it is an empty cell, of which `existence` says more."""
+    table, names, found = problem.table, problem.labels.observed, {}
+    constant = np.isinf(mean_and_sd(table, table.exact)[1]) & used & ~problem.structure.discrete
+    for index in np.flatnonzero(constant.any(1) & (table.count > 1)):
+        first, *rest = np.flatnonzero(constant[index])
+        others = f", as is {_listed(names, np.array(rest))}" if rest else ""
+        coefficients = 1.0 * (np.arange(len(used)) == first)
+        found[int(index)] = Relation(coefficients, f"{names[first]!r} is constant{others}")
+    return found
+
+
+def _totals(problem: Problem, used: Mask) -> dict[int, Relation]:
+    """From the sums of squares and products, about the means, of the rows that have no gaps."""
+    table = problem.table
     weights = table.weights * (~problem.gaps.cells.any(-1) if problem.gaps else 1)
     count = table.team.sum(weights.sum(1))
     # Measured from one of its own values, a constant column is exactly zero.
     x = table.exact[..., used]
     x = x - table.team.gather(x[np.arange(len(x)), weights.argmax(1)])[0][:, None]
     x = x - (table.team.sum(weights[:, None] @ x) / count[:, None, None])
-    squares = table.team.sum((x.mT * weights[:, None]) @ x)
-    suspects = ~is_definite(squares, _EXACT) & (count > 1) if used.any() else ()
-    found = {k: _relation(problem, used, squares[k], count[k]) for k in np.flatnonzero(suspects)}
-    return {int(index): relation for index, relation in found.items() if relation}
+    squares, found = table.team.sum((x.mT * weights[:, None]) @ x), {}
+    for index in np.flatnonzero(~is_definite(squares, _NEARLY) & (count > 1)).tolist():
+        one = problem.take([index]) if len(count) > 1 else problem
+        tried = (_total(one, used, squares[index], count[index], s) for s in (_EXACT, _NEARLY))
+        if relation := next(filter(None, tried), None):
+            found[index] = relation
+    return found
 
 
-def _relation(problem: Problem, used: Mask, squares: Matrix, count: float) -> Relation | None:
-    """From the sums of squares and products of the `used` columns, about their means."""
-    columns, size, coefficients = np.flatnonzero(used), np.sqrt(np.diag(squares)), 0.0 * used
+def _total(
+    problem: Problem, used: Mask, squares: Matrix, count: float, share: float
+) -> Relation | None:
+    """A column that has at most this `share` of its variance left, given others."""
+    size, coefficients = np.sqrt(np.diag(squares)), 0.0 * used
     discrete, names = problem.structure.discrete[used], problem.labels.observed
-    # A constant item or count is an empty cell, of which `existence` has more to say.
-    if (constant := columns[(size == 0) & ~discrete]).size:
-        coefficients[constant[0]] = 1.0
-        others = f", as is {_listed(names, constant[1:])}" * (len(constant) > 1)
-        return Relation(coefficients, f"{names[constant[0]]!r} is constant{others}")
     varying = np.flatnonzero(size**2 > _SPARE_ROWS * discrete)
-    if count < len(varying) + _SPARE_ROWS * discrete[varying].any() + 2 or len(varying) < 2:
+    spare = _SPARE_ROWS * (discrete[varying].any() or share > _EXACT)
+    if count < len(varying) + spare + 2 or len(varying) < 2:
         return None
-    columns, size = columns[varying], size[varying]
+    columns, size = np.flatnonzero(used)[varying], size[varying]
     correlations = squares[np.ix_(varying, varying)] / np.outer(size, size)
-    _, order, rank, _ = linalg.lapack.dpstrf(correlations, tol=_EXACT)
+    _, order, rank, _ = linalg.lapack.dpstrf(correlations, tol=share)
     if rank == len(columns):
         return None
     basis, last, slopes = order[:rank] - 1, order[rank] - 1, np.zeros(len(columns))
     slopes[basis] = np.linalg.solve(correlations[np.ix_(basis, basis)], correlations[basis, last])
     slopes[last] = -1.0
-    coefficients[columns] = slopes / size * (np.abs(slopes) > _PART * np.abs(slopes).max())
+    left = max(slopes @ correlations @ slopes, 0.0)
+    coefficients[columns] = (
+        slopes / size * (np.abs(slopes) > (_PART + left**0.5) * np.abs(slopes).max())
+    )
     parts = np.flatnonzero(coefficients)
     if len(parts) == 2 and problem.structure.binary[parts].all():  # That is an empty cell.
+        return None
+    # Rounding to a step q has a variance of q²/12. Four times that is room enough for chance.
+    rounding = count * np.sum((coefficients[parts] * _recorded_steps(problem, parts)) ** 2) / 3
+    if left > _EXACT + rounding:
         return None
     # A total is alone in its sign. Otherwise the last column is the likeliest to be derived.
     signs = np.sign(coefficients[parts])
     total = max(parts, key=lambda k: (np.sum(signs == np.sign(coefficients[k])) == 1, k))
+    kind = "a linear function, but for rounding," if left > _EXACT else "an exact linear function"
     items = _listed(names, parts[parts != total])
-    return Relation(coefficients, f"{names[total]!r} is an exact linear function of {items}")
+    return Relation(coefficients, f"{names[total]!r} is {kind} of {items}")
+
+
+def _recorded_steps(problem: Problem, columns: Indices) -> Vector:
+    """The last decimal place of each continuous column, or its spacing if it was in float32."""
+    table = problem.table
+    x, sd = table.exact[0][:, columns], mean_and_sd(table, table.exact[..., columns])[1][0]
+    steps = 10 ** (np.floor(np.log10(sd)) - np.arange(_PLACES)[:, None])
+    off = [(np.abs(x / step - np.round(x / step)) > _PART).sum(0) for step in steps]
+    off, double = table.team.sum((np.array(off), (x.astype(np.float32) != x).sum(0)))
+    largest = table.team.gather(np.abs(x).max(0, initial=0)).max(0)
+    single = np.where(double, 0.0, np.spacing(largest.astype(np.float32)))
+    decimal = np.where(off, 0.0, steps).max(0)
+    return np.where(problem.structure.discrete[columns], 0.0, np.maximum(decimal, single))
 
 
 def _listed(names: list[str], columns: Indices) -> str:
@@ -147,6 +191,7 @@ def _narrowing(candidate: Candidate, point: Point, coefficients: Vector) -> Mask
     differences of ∇θ log p̄, and they can if nothing is left over.
     """
     model, (_, (x,), (z,), _) = candidate.model, candidate.sample
+    table = candidate.problem.table
     smooth = _in_relations(candidate.problem) & ~candidate.structure.discrete
     own = np.flatnonzero(smooth & (coefficients != 0))[:_MOVED]
     others = np.flatnonzero(smooth & (coefficients == 0))[:_MOVED]
@@ -154,7 +199,8 @@ def _narrowing(candidate: Candidate, point: Point, coefficients: Vector) -> Mask
         return np.zeros(model.parameters.size, bool)
     count, moving = 2 * (2 * _MOVED) ** 2, np.isin(range(x.shape[1]), np.r_[own, others])
     rows = np.arange(count) * len(x) // count
-    sd = np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]))
+    sd = mean_and_sd(table, table.exact)[1][0]
+    sd = np.where(np.isfinite(sd), sd, np.abs(x[0]))
     noise = np.random.default_rng(0).normal(size=(count, x.shape[1]))
     moves = _SHORT * np.where(sd > 0, sd, 1.0) * moving * noise
     points = gradient_rows(model, x[rows] + np.stack([-moves, 0 * moves, moves]), z[rows])
