@@ -42,6 +42,21 @@ def test_the_scale_of_random_effects_is_named(logged, engine, grouped):
 
 
 @pytest.mark.slow
+def test_many_effects_with_a_wide_prior_displace_the_errors_scale(rng):
+    """This is Neyman and Scott's problem, where the mode is too small by a factor of √2."""
+
+    @sp.model
+    def pairs():
+        effect = sp.param("effect", shape=30, prior=dist.Normal(0, 10))[sp.covariate("group")]
+        sd = sp.param("sd", prior=dist.HalfNormal(5))
+        sp.factor("error", -(((sp.observed("y") - effect) / sd) ** 2) / 2)
+
+    group = np.arange(60) // 2
+    with pytest.warns(sp.FitWarning, match="posterior of 'sd'"):
+        sp.fit(pairs, {"y": rng.normal(rng.normal(0, 8, 30)[group]), "group": group}, draws=4)
+
+
+@pytest.mark.slow
 def test_the_remedy_gives_the_exact_posterior_of_the_scale(grouped):
     scales, means = np.linspace(0, 5, 2001), grouped["y"].reshape(GROUPS, SIZE).mean(1)
     mass = stats.norm.pdf(means[:, None], 0, np.sqrt(scales**2 + 1 / SIZE)).prod(0)

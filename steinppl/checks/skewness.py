@@ -24,8 +24,8 @@ from steinppl.steps.placing import Layout, focus
 from steinppl.steps.sweeps import DistinctRows
 
 _SHARE = 0.04
-"""Priors matter once they have this share of a parameter's precision, or pull it by the root of
-this in standard errors. Even the vaguest has that much where it alone holds a parameter."""
+"""Priors matter once their shares of the parameters' precisions, and their squared pulls in
+standard errors, add up to this. Vague ones do on many effects, or where they alone hold one."""
 
 _PAIRS = 16
 """The mean is taken over so many opposite pairs of points, one standard deviation out on each axis.
@@ -43,7 +43,7 @@ def displaced(candidate: Candidate) -> Findings:
     prior, precision = prior_penalty(candidate.model)(candidate.point), candidate.search.precision
     covariance = inverse(precision)
     pull = apply(covariance, prior.gradient) ** 2 / diagonal(covariance)
-    share = (np.abs((prior.hessian * covariance).sum(-1)) + pull).max(1)
+    share = (np.abs((prior.hessian * covariance).sum(-1)) + pull).sum(1)
     for index in np.flatnonzero(share > _SHARE):
         one = candidate.take([int(index)]) if len(share) > 1 else candidate
         if not (sizes := np.abs(_displacement(one))).max() < _DISPLACED:
