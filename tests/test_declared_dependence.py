@@ -39,6 +39,9 @@ DATED = {
     "series": lambda days: pd.Series(X, days),
     "column": lambda days: frame(day=days, number=range(ROWS)),
     "text": lambda days: frame(day=days.strftime("%Y-%m-%d")),
+    "slashes": lambda days: frame(day=days.strftime("%Y/%m/%d")),
+    "day first": lambda days: frame(day=days.strftime("%d.%m.%Y")),
+    "month first": lambda days: frame(day=days.strftime("%m/%d/%Y")),
     "Polars": lambda days: pl.DataFrame({"x": X, "day": list(days.date)}),
     "dict": lambda days: {"x": X, "day": list(days.date), "note": None},
 }

@@ -19,8 +19,9 @@ from steinppl.errors import DataError, warn
 
 _DATES = ("datetime64", "datetime", "date", "period")
 """What pandas calls the kinds of value that are points in time."""
-_WRITTEN_DATE = re.compile(r"\d{4}-[01]\d(-[0-3]\d([T ]\d\d:.*)?)?")
-"""ISO 8601, the one way of writing dates whose order is not in doubt."""
+_YEAR_FIRST = re.compile(r"\d{4}[-/][01]\d([-/][0-3]\d([T ]\d\d:.*)?)?")
+_YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}")
+"""Dates as they are written. The second may have the day first, or the month."""
 _RESTARTS = 0.1
 """Numbers that repeat, and turn back at no more than this share of steps, are series end to end."""
 _DISTINCT = 0.5
@@ -104,8 +105,18 @@ def _orderable(column: object) -> pd.Index | None:
         if values.nunique() < 2:
             return None
         first = values.dropna()[0]
-        written = isinstance(first, str) and _WRITTEN_DATE.fullmatch(first)
+        if isinstance(first, str) and (found := _YEAR_LAST.fullmatch(first)):
+            return _most_orderly(values, found[1])
+        written = isinstance(first, str) and _YEAR_FIRST.fullmatch(first)
         if written or (values.dtype == object and values.dropna().inferred_type in _DATES[:-1]):
             return pd.to_datetime(values, format="ISO8601" if written else None, utc=True)
         return values
     return None
+
+
+def _most_orderly(dates: pd.Index, mark: str) -> pd.Index | None:
+    """Of the readings that give every date a meaning, the one that is least out of order."""
+    forms = (mark.join([*parts, "%Y"]) for parts in (("%d", "%m"), ("%m", "%d")))
+    readings = (pd.to_datetime(dates, format=form, errors="coerce") for form in forms)
+    whole = [reading for reading in readings if reading.notna().sum() == dates.notna().sum()]
+    return min(whole, key=lambda reading: _turns(reading).sum(), default=None)
