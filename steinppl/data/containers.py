@@ -65,9 +65,11 @@ def require_room(name: str, shape: tuple[int, ...]) -> None:
 
 
 def headers(given: Any) -> pd.Index | None:
-    """The labels of a frame's columns, or None for anything but a frame."""
+    """The labels of the columns of a frame or of a record array, or else None."""
     if isinstance(given, pd.DataFrame):
         return given.columns
+    if isinstance(given, np.ndarray) and given.dtype.names:
+        return pd.Index(given.dtype.names)
     if not hasattr(type(given), "columns"):
         return None
     names = given.column_names if hasattr(given, "column_names") else given.columns
@@ -80,8 +82,6 @@ def columns(given: Any) -> list[Any] | None:
         return [column for _, column in given.items()]
     if (names := headers(given)) is not None:
         return [given[name] for name in names] if names.is_unique else list(given.columns)
-    if isinstance(given, np.ndarray) and given.dtype.names:
-        return [given[name] for name in given.dtype.names]
     if (series := _narwhals(given)) is not None and hasattr(series.dtype, "fields"):
         return [series.struct.field(field.name).to_native() for field in series.dtype.fields]
     return None

@@ -258,8 +258,6 @@ def _names(data: object) -> list[Hashable] | None:
         raise DataError("The data are a lazy frame. Call its collect() method first.")
     if (columns := headers(data)) is not None:
         return list(columns)
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return list(data.dtype.names)
     if data is None or isinstance(data, str):
         raise DataError(
             f"The data are {data!r}. Give a dict of arrays, a data frame or an xarray.Dataset."
