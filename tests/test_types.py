@@ -258,3 +258,20 @@ def test_the_advice_on_comparing_a_category_works_and_a_neighbour_gets_it_too():
         shifts(lambda party: sp.neighbor("party") == "red", graph=[[0, 1]])
     with pytest.warns(sp.FitWarning, match="never equal"):
         shifts(lambda party: party + (1.0 * party == "red"))
+
+
+def test_a_number_that_is_both_a_label_and_another_position_is_doubted():
+    data = {"party": [1, 2], "y": [1.0, 1.0]}
+    with pytest.warns(sp.FitWarning, match="The label 1 is at position 0"):
+        sp.log_density(vote(lambda party: party == 1), data, {"shift": 2.0})
+    assert_allclose(sp.log_density(vote(lambda party: party == 0), data, {"shift": 2.0}), [2, 0])
+
+
+def test_the_fields_of_a_record_array_are_labels():
+    @sp.model
+    def model():
+        sp.factor("energy", sp.observed("x", dims="item") @ sp.param("beta", dims="item"))
+
+    rows = pd.DataFrame({"b": [1.0], "a": [10.0]}).to_records(index=False)
+    with pytest.raises(sp.DataError, match="different orders"):
+        sp.log_density(model, {"x": rows}, {"beta": [1, 2]}, coords={"item": ["a", "b"]})

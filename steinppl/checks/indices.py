@@ -6,7 +6,7 @@ A look-up whose value is thrown away, by a `where` or a factor of zero, changes 
 
 import enum
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,8 +18,11 @@ from jaxtyping import Bool
 from steinppl.arrays import Columns, CovariateColumns, Covariates, Observed, RowFlags
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.evaluate import rows_at
+from steinppl.data.pairing import locate
 from steinppl.data.screen import Screen
-from steinppl.language.analysis import CALLS, LOOK_UPS, primitives
+from steinppl.data.spelling import listed
+from steinppl.errors import warn
+from steinppl.language.analysis import CALLS, LOOK_UPS, compared_numbers, primitives
 from steinppl.language.description import Description, unpack
 from steinppl.language.graph import Atom, array_type, nested
 
@@ -46,6 +49,8 @@ def check_indices(
 ) -> None:
     """Refuse or doubt rows, by replicate, whose indices do not mean what they seem to."""
     structure = model.structure
+    for doubt in _compared_with_labels(model, screen):
+        warn(doubt)
     if not (structure.integers or primitives(structure.graph.jaxpr) & LOOK_UPS):
         return
     # A factor of y hides an index where y is 0, so an ordinary value of y is tried as well.
@@ -83,6 +88,25 @@ def check_indices(
             "with it, and integer arithmetic on it overflows or takes a negative power",
             "Multiply it by 1.0 in that formula.",
         )
+
+
+def _compared_with_labels(model: Description, screen: Screen) -> Iterator[str]:
+    """Where labels are numbers, as a survey's 1 and 2 are, `sex == 1` means the second of them."""
+    structure, dimensions = model.structure, screen.source.dimensions
+    inputs = structure.inputs[2] + structure.inputs[3]
+    for variable, var in zip(structure.observed + structure.covariates, inputs, strict=True):
+        if not (column := dimensions.categorical.get(variable.name)):
+            continue
+        levels = dimensions.levels(column.dim, variable.levels)
+        numbers = sorted(compared_numbers(structure.graph.jaxpr, var))
+        for number, place in zip(numbers, locate(numbers, levels), strict=True):
+            if place not in (-1, number):
+                yield (
+                    f"The model compares {variable.name!r} with {number:g}, which is read as a "
+                    f"position among its levels ({listed(levels)}), counted from 0. The label "
+                    f"{number:g} is at position {place}. Give the levels words for labels, or read "
+                    "the variable as a number, with no `sp.categorical`."
+                )
 
 
 @kernel

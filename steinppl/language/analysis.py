@@ -139,3 +139,16 @@ def looks_up(jaxpr: core.Jaxpr, variables: Iterable[core.Var]) -> bool:
             if looks_up(inner, itertools.compress(inner.invars, own or itertools.repeat(True))):
                 return True
     return False
+
+
+def compared_numbers(jaxpr: core.Jaxpr, variable: core.Var) -> set[float]:
+    """The fixed numbers that `variable` itself is compared with, by == or !=."""
+    same, found = [variable], set()
+    for eqn in jaxpr.eqns:
+        if any(var is each for var in eqn.invars for each in same):
+            if eqn.primitive.name == "convert_element_type":
+                same += eqn.outvars
+            elif eqn.primitive.name in ("eq", "ne"):
+                fixed = [var.val for var in eqn.invars if isinstance(var, core.Literal)]
+                found |= {float(number) for value in fixed for number in np.ravel(value)}
+    return found
