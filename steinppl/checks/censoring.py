@@ -2,8 +2,8 @@
 
 A censored row's likelihood is a probability, S(t) or F(t). Every factor is part of a density and is
 normalised again over t, which makes another model of it. `hazards` looks for a flag that turns such
-a probability into its density. Where rounding hides that, the log of a probability is known by being
-monotone in t, and by tending to exactly zero at one end, on some rows and not on the others.
+a probability into its density. Where rounding hides that, the log of a probability is known by
+being monotone in t, and by tending to exactly zero at one end, on some rows and not on the others.
 """
 
 import numpy as np
