@@ -156,8 +156,7 @@ def _with_gaps(problem: Problem) -> Fit:
 
 def _of_field(problem: Problem, field: Field, thorough: bool = False, level: int = 0) -> Fit:
     """The operator is the sum of each site's own, given its neighbours."""
-    root, steps = pseudo_likelihood(problem, thorough, level)
-    root = clear_of_bounds(problem, root, steps)
+    root, steps = clear_of_bounds(problem, *pseudo_likelihood(problem, thorough, level))
     fit = _default_fit(problem, root)
     if converged := fit.search.converged[0]:
         stage("standard errors")

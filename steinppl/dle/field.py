@@ -22,6 +22,7 @@ from steinppl.solve.linalg import inverse, solve
 from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import barrier, prior_penalty
 from steinppl.solve.quadratic import Penalty, no_penalty
+from steinppl.steps.fitting import climb
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import focus
 
@@ -42,32 +43,26 @@ class Improved(NamedTuple):
     test: Ratio
 
 
-def clear_of_bounds(problem: Problem, root: Root, steps: LongSteps) -> Root:
+def clear_of_bounds(problem: Problem, root: Root, steps: LongSteps) -> tuple[Root, LongSteps]:
     """The pseudo-likelihood's root, held back from the bounds of the parameters' supports.
 
     It knows nothing of where a field becomes improper. So it often reaches a bound that is put
     there, such as a CAR model's ρ = 1, though the better equations have their root inside.
     """
-    kinds, failed = problem.model.parameters.kinds, not root.minimum.converged[0]
+    kinds, failed = problem.model.parameters.kinds, root.cut_off or not root.minimum.converged[0]
     if not ("interval" in kinds or (failed and "half-line" in kinds)):
-        return root
-    wall = barrier(problem.model)
+        return root, steps
+    wall, whole = barrier(problem.model), steps.kept_near(False)
 
     def refit(start: Point, penalty: Penalty) -> Minimum:
-        return root.refit(start, lambda at: wall(at).plus(penalty(at)))
+        return climb(whole, start, penalty=lambda at: wall(at).plus(penalty(at)))
 
     found = refit(root.start if failed else root.minimum.point, no_penalty)
     if not found.converged[0]:
-        return root
-    slope = steps.expand(found.point, damped=False).hessian + wall(found.point).hessian
-    return replace(
-        root,
-        minimum=found,
-        jacobian=slope,
-        variance=slope,
-        refit=refit,
-        settled=root.settled or failed,
-    )
+        return root, steps
+    slope = whole.expand(found.point, damped=False).hessian + wall(found.point).hessian
+    root = replace(root, minimum=found, jacobian=slope, variance=slope, refit=refit)
+    return replace(root, settled=root.settled or failed, cut_off=False), whole
 
 
 def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
