@@ -118,7 +118,8 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
         most = max(map(_rank, searches))
         optima = [_loss(found) for found in searches if found.converged[0] and _rank(found) == most]
         hits = sum(loss < _loss(best) + _TIE for loss in optima)
-        agreed = hits >= _AGREEING and (hits == len(optima) or len(searches) >= _THOROUGH)
+        unanimous = hits == len(optima) and most == parameters.free
+        agreed = hits >= _AGREEING and (unanimous or len(searches) >= _THOROUGH)
         spent = sum(found.iterations[0] + _OVERHEAD for found in searches)
         if spent > _MOST_STEPS * (1 + thorough) or (agreed and not thorough):
             break
