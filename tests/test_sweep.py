@@ -30,6 +30,8 @@ def test_a_generated_case_is_right_or_fairly_refused(seed):
 HARD = {
     "a mean and a log sd at 1e-8": 150_079,
     "a location at 1e-7, on years, beside other units": 150_188,
+    "score matching's spike, hidden by another column's units": 180_609,
+    "a sparse fit that starts at a shape of zero": 180_186,
     "counts whose link is zero on some rows": 150_467,
 }
 

@@ -1,7 +1,7 @@
 """A first estimate by score matching, from starting values that the user need not give."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,6 +106,13 @@ class Pilot:
                     best, functools.partial(self._minimise, start, self.stopping)
                 )
             return best
+        # In the data's own units, one coordinate's loss can hide a spike in another's.
+        best = replace(self, size=problem.step_size)._lowest(given)
+        return self._minimise(best.point, self.stopping, best.converged)
+
+    def _lowest(self, given: list[Point]) -> Minimum[Matched]:
+        """Roughly, from any `given` start and the most promising others."""
+        problem = self.problem
         always = len(given) + (1 if problem.model.parameters.free > MANY_PARAMETERS else _SEARCHES)
         first, *others = given + self.ranked
         best = self._minimise(first, _ROUGHLY)
@@ -119,7 +126,7 @@ class Pilot:
                 explore(layout, steps.kept_near(), False, []).best.point, _ROUGHLY
             )
             best = choose(self._beats(found, best), found, best)
-        return self._minimise(best.point, self.stopping, best.converged)
+        return best
 
     @functools.cached_property
     def ranked(self) -> list[Point]:
