@@ -145,4 +145,6 @@ def settle(method: Method, guess: Gaussian) -> tuple[Likelihood, Minimum[None], 
             return likelihood, mode, guess
         if fault is None and not (blind and known and method.exact):
             return likelihood, mode, guess
+        if fault and method.exact and not (blind or mode.iterations[0]):  # It would be built alike.
+            break
     raise Inaccurate(fault or "the search for the mode does not settle")
