@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from steinppl.arrays import HostFree, Thetas
+from steinppl.arrays import HostFree, Indices, Mask, Thetas
 from steinppl.checks.growth import grows
 from steinppl.data.problem import Problem
 from steinppl.normalizers.base import TOLERABLE, Method
@@ -31,7 +31,7 @@ _LUXURY = 16
 """Once the error is `_GOOD`, the limit on nodes is divided by this."""
 
 
-def _refined(resolution: int) -> int:
+def _refined(resolution: Indices) -> Indices:
     """Half as many nodes again. Doubling would overshoot, since the cost is a power of this."""
     return resolution * 3 // 2
 
@@ -48,7 +48,6 @@ class Quadrature(Method):
             if len(self.grid.kinds) == 1
             else _PRODUCT_NODES * min(len(self.z), _MOST_GROUPS)
         )
-        self.resolution = _COARSEST
 
     @property
     def affordable(self) -> bool:
@@ -98,18 +97,27 @@ class Quadrature(Method):
                 continue
         return self.grid.adapt(np.array(proper), window, *settings), np.array(proper)
 
-    def _nodes(self, window: grids.Window, resolution: int) -> grids.Nodes:
-        return self.grid.nodes(window, self.grid.sizes(window, resolution))[0]
-
     def _log_z(self, nodes: grids.Nodes, thetas: Thetas) -> Float[np.ndarray, "thetas groups"]:
         return np.array([logsumexp(self.grid.log_mass(theta, nodes), 1) for theta in thetas])
 
-    def _measure(self, nodes: grids.Nodes, window: grids.Window, thetas: Thetas) -> None:
+    def _error(self, window: grids.Window, thetas: Thetas, axes: Mask | bool = True) -> float:
+        """How much the log likelihood changes under a rule that is finer along some `axes`."""
         # Where it is cheap, the other rule is fine enough to see a mode that this one misses.
         fine = _CHECK_NODES // len(self.z) if len(self.grid.kinds) == 1 else 0
-        finer = self._nodes(window, max(_refined(self.resolution), fine) + 1)
-        difference = self._log_z(nodes, thetas) - self._log_z(finer, thetas)
-        self.error = float(np.abs(difference @ self.counts).max())
+        finer = np.maximum(_refined(self.resolution), fine) + 1
+        sizes = self.grid.sizes(window, np.where(axes, finer, self.resolution))
+        # Two rules that take every k-th count are the same rule, and would agree however wrong.
+        skips = np.where(self.strides > 1, self.strides, np.nan)
+        while (same := (self.grid.strides(window, sizes) == skips).any(0)).any():
+            sizes = np.multiply(sizes, 1 + same).tolist()
+        other = self._log_z(self.grid.nodes(window, sizes)[0], thetas)
+        return float(np.abs((self._log_z(self.nodes, thetas) - other) @ self.counts).max())
+
+    def _finer(self, window: grids.Window, thetas: Thetas) -> Indices:
+        """The next resolution. A long tail of counts can need many more nodes than its partner."""
+        strided = (self.strides > 1).any(0)
+        alone = np.ptp(1 * strided) and self._error(window, thetas, strided) > self.error / 2
+        return np.where(strided | (not alone), _refined(self.resolution), self.resolution)
 
     def build(self, thetas: Thetas) -> Likelihood:
         try:
@@ -117,16 +125,22 @@ class Quadrature(Method):
         except grids.Improper:
             # A search that starts here can still be drawn to the data by a rule that covers them.
             window, thetas = self.start, thetas[:1]
-        self.resolution = _COARSEST
+        self.resolution = np.full(len(self.grid.kinds), _COARSEST)
         while True:
-            self.nodes = self._nodes(window, self.resolution)
-            self._measure(self.nodes, window, thetas)
-            finer = _refined(self.resolution)
+            sizes = self.grid.sizes(window, self.resolution)
+            self.nodes = self.grid.nodes(window, sizes)[0]
+            self.strides = self.grid.strides(window, sizes)
+            self.error = self._error(window, thetas)
+            if not self.error > self.target:
+                break
+            finer = self._finer(window, thetas)
             cost = len(self.z) * np.prod(self.grid.sizes(window, finer), dtype=float)
             limit = self.limit if self.error > _GOOD else self.limit / _LUXURY
-            if not self.error > self.target or cost > limit or finer > _FINEST:
+            if cost > limit or finer.max() > _FINEST:
                 break
             self.resolution = finer
+        if self.error > TOLERABLE and len(thetas) > 1:  # A search on this rule could go anywhere.
+            return self.build(thetas[:1])
         held = np.isfinite(self.grid.log_mass(thetas[0], self.nodes))
         self.nodes = self.nodes._replace(
             log_weights=np.where(held, self.nodes.log_weights, -np.inf)
@@ -134,7 +148,7 @@ class Quadrature(Method):
         return self._likelihood(NodeSum.over(self.model, self.nodes, self.z))
 
     def fault(self, thetas: Thetas, strict: bool) -> str | None:
-        self._measure(self.nodes, *self._adapt(thetas, strict))
+        self.error = self._error(*self._adapt(thetas, strict))
         if self.error <= TOLERABLE:
             return None
         return f"by {self.name}, the log likelihood is off by {self.error:.2g}"

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import HostCovariates, HostTheta, Mask, Thetas, Vector
+from steinppl.arrays import HostCovariates, HostTheta, Indices, Mask, Thetas, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitError
 from steinppl.language.description import Description
@@ -35,6 +35,8 @@ _REACHED = 1e-10
 this as small as the last, an end that had just been drawn in would go out again, for ever."""
 _LOG_LIMIT = 700.0
 """The range of a log or a logit. Its exponential overflows at 710."""
+_COUNTS = 2.0**53
+"""The widest window on the integers. Beyond it, rounding hides that an end still holds mass."""
 _FIRST_REACH = 30.0
 """Scales either side of a first window: an exponential tail is nearly `_NEGLIGIBLE` by then."""
 _ANGLE_WIDTH = 1.5
@@ -115,10 +117,15 @@ class Grid:
         ends = np.where(self.unordered, [low, high], ends)
         return Window(centre, scale, *np.where(whole, np.round(ends), ends))
 
-    def sizes(self, window: Window, resolution: int) -> list[int]:
+    def sizes(self, window: Window, resolution: int | Indices) -> list[int]:
         """Nodes along each axis. An integer axis needs no more than it has values."""
         counts = (window.high - window.low + 1).max(0)
         return _sizes(self, counts, resolution).astype(int).tolist()
+
+    def strides(self, window: Window, sizes: list[int]) -> ByAxis:
+        """How many values each node stands for, on the integer axes. The others have one."""
+        whole = np.array(self.kinds) == "integer"
+        return np.where(whole, np.ceil((window.high - window.low + 1) / sizes), 1.0)
 
     def axis(self, window: Window, index: int, size: int, place: ByNode) -> tuple[ByNode, ByNode]:
         """A free coordinate at `place` (0 to `size`), and the log of a cell's width there.
@@ -216,7 +223,7 @@ class Grid:
             sizes = self.sizes(window, resolution)
             nodes, free = self.nodes(window, sizes)
             mass = np.mean([normalise(self.log_mass(theta, nodes)) for theta in thetas], 0)
-            if not np.isfinite(mass).all():
+            if not np.isfinite(mass).all() or (self.strides(window, sizes) * sizes > _COUNTS).any():
                 break
             mass, free = mass.reshape(-1, *sizes), free.reshape(-1, *sizes, len(sizes))
             updates, limits, strict = [], self.limits(), attempt < _STRICT_ATTEMPTS
@@ -305,7 +312,7 @@ def cost(grid: Grid, resolution: int) -> float:
     return len(grid.z) * math.prod(_sizes(grid, (high - low + 1).max(0), resolution).tolist())
 
 
-def _sizes(grid: Grid, values: Vector, resolution: int) -> Vector:
+def _sizes(grid: Grid, values: Vector, resolution: int | Indices) -> Vector:
     """The nodes on each axis, where the integer ones span so many `values`."""
     values = np.where(np.array(grid.kinds) == "integer", values, np.inf)
     return np.where(grid.unordered, values, np.minimum(values, resolution))
