@@ -115,7 +115,7 @@ class Quadrature(Method):
 
     def _finer(self, window: grids.Window, thetas: Thetas) -> Indices:
         """The next resolution. A long tail of counts can need many more nodes than its partner."""
-        strided = (self.strides > 1).any(0)
+        strided = self.strides.max(0) > 1
         alone = np.ptp(1 * strided) and self._error(window, thetas, strided) > self.error / 2
         return np.where(strided | (not alone), _refined(self.resolution), self.resolution)
 
