@@ -108,7 +108,7 @@ def plot_growth(output, small):
 
 def plot_networks(output, small, largest):
     """`largest` is the time for 100 items, which is too long to spend twice."""
-    sizes = np.array([6, 15] if small else [6, 10, 15, 25, 50])
+    sizes = np.array([6, 10] if small else [6, 10, 15, 25, 50])
     curves = {
         "Ising, with standard errors and the test": [from_cold(jobs.ising(d), 1) for d in sizes],
         "Gaussian, likewise": [from_cold(jobs.graphical(d), 1) for d in sizes[sizes < 50]],
