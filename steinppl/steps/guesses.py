@@ -89,15 +89,14 @@ def best_of_menu(
     steps: Matrix,
     loss: Callable[[Vector], float],
     random: np.random.Generator | None,
-    first: Vector | float = 0.0,
 ) -> Point:
     """Give each parameter in turn its best part in `steps`, twice over, and then each entry.
 
     Unlike a Newton step, this can cross a flat region, and it never goes beyond the data's scale.
-    It starts from a `first` step, or from parts that are chosen at `random`.
+    It starts from the origin, or from parts that are chosen at `random`.
     """
     groups, steps = _entries(parameters), np.r_[steps, 0 * steps[:1]]
-    step = np.where(parameters.kinds == "angle", steps[0], first)
+    step = np.where(parameters.kinds == "angle", steps[0], 0.0)
     if random is not None:
         among = random.choice([_PLAIN, len(steps)])
         step = np.concatenate([steps[random.integers(among), group] for group in groups])
@@ -132,15 +131,17 @@ def guessed_again(
 ) -> Point:
     """Guess some entries afresh, with the rest held where they fit.
 
-    While those were far off, their part of the loss hid what a guess gained for these. A location
-    and a scale hide each other's gain too, so each real parameter is also tried as the location.
+    While those were far off, their part of the loss hid what a guess gained for these. A scale
+    gains nothing until its location or its power is near, so each real parameter is held as those.
     """
     problem, parameters = layout.data.problem, layout.data.model.parameters
     in_step, in_theta = _of_members(parameters, entries)
     origin = advance(parameters, np.where(in_theta, default_start(problem).theta, point.theta))
     steps = menu(layout, random) * in_step
-    firsts = [0 * steps[0], *_as_location(parameters, steps)]
-    guesses = (best_of_menu(parameters, origin, steps, loss, None, first) for first in firsts)
+    locations, guesses = _as_location(parameters, steps), []
+    for held in (0 * steps[0], *locations, *(1.0 * (step != 0) for step in locations)):
+        start = shift(parameters, origin.theta, held[None])
+        guesses.append(best_of_menu(parameters, start, steps * (held == 0), loss, None))
     return min(guesses, key=lambda guess: loss(guess.theta[0]))
 
 
