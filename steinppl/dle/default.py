@@ -27,7 +27,7 @@ from steinppl.dle.pilot import Pilot
 from steinppl.dle.root import BY_LONG_STEPS, EstimatingFunction, Root, Tested, solve_with_prior
 from steinppl.language.points import Point
 from steinppl.progress import stage
-from steinppl.solve.covariance import Expected, moderate, rows_variance
+from steinppl.solve.covariance import Expected, godambe_information, moderate, rows_variance
 from steinppl.solve.linalg import apply, dot, inverse, symmetric, whitener
 from steinppl.solve.newton import Minimum
 from steinppl.solve.quadratic import Penalty, no_penalty
@@ -181,7 +181,10 @@ def _from_lines(layout: Layout, long: LongFit) -> Root:
     both = solved(_with_dictionary(long.steps, point, weighting, information), point)
     step = apply(point.inverse_tangent, both.minimum.point.theta - point.theta)
     near = dot(step, apply(information, step)) < _AGREEMENT * max(step.size, _FEW)
-    return both if both.minimum.converged[0] and near[0] else alone
+    # On few rows, the dictionary's information at the pilot need not be borne out at its own root.
+    old, new = (godambe_information(root.jacobian, root.variance) for root in (alone, both))
+    as_precise = _LOCAL_SHARE * np.trace(old[0] @ inverse(new)[0]) < step.size
+    return both if both.minimum.converged[0] and near[0] and as_precise else alone
 
 
 def _with_dictionary(
