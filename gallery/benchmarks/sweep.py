@@ -19,7 +19,7 @@ import steinppl as sp
 from gallery.common import save
 from gallery.generated.cases import SETS, Case
 
-FIRST, CASES = 240_000, 3000
+FIRST, CASES = 270_000, 3000
 RIGHT, FAIR, UNFAIR, WRONG = OUTCOMES = (
     "right",
     "fairly refused or warned",
