@@ -94,10 +94,8 @@ class Layout:
         free, z = np.where(np.eye(1 + size, size, -1), other, first), data.z[:1]
         space = data.model.space(z)
         free = np.clip(np.where(data.kinds == "integer", free.round(), free), *space.axis_limits())
-        rows, start = (
-            gradient_rows(data.model, space.embed(free)[0], z),
-            default_start(data.problem),
-        )
+        rows = gradient_rows(data.model, space.embed(free)[0], z)
+        start = default_start(data.problem)
         # At the start a score may be zero by accident, and a nudged slope may swamp the rows.
         points = start, nudged(parameters, start.theta)
         slopes = np.hstack([density_and_slopes(data.model, point, rows)[1:] for point in points])
