@@ -39,7 +39,7 @@ class Study:
         problem = load(case.model, pooled, per_row=False)[0]
         point, pilot = solve(problem, None).candidate.point, Pilot.standardised(problem)
         self.fields, scales = dictionary(problem.structure, rows), standardise(pilot, point)
-        features, sums = moments.Features(problem.model, (self.fields,)), []
+        features, sums = moments.SteinFeatures(problem.model, (self.fields,)), []
         for sample in np.arange(SAMPLES * rows).reshape(SAMPLES, rows):
             blocks = Rows.of(problem.subset(sample).table, features.width)
             blocks = blocks.map(moments.factor, features, (scales,))

@@ -14,7 +14,7 @@ from steinppl.api.arguments import Params
 from steinppl.arrays import Vector
 from steinppl.data.dimensions import LEVELS
 from steinppl.data.labels import Labels, entry_labels, shortest_times
-from steinppl.data.pairing import Axis, always, is_default, locate, pair, pair_dims
+from steinppl.data.pairing import LabelledAxis, always, is_default, locate, pair, pair_dims
 from steinppl.data.sources import Source
 from steinppl.data.spelling import plain_labels
 from steinppl.errors import DataError, ModelError
@@ -67,7 +67,7 @@ def parameter_values(traced: Traced, params: Params, source: Source, labels: Lab
         names = ", ".join(repr(member.name) for member in members)
         raise ModelError(f"`params` {fault}. The model's parameters are {names}.")
 
-    axes: dict[str, Axis] = collections.defaultdict(Axis)
+    axes: dict[str, LabelledAxis] = collections.defaultdict(LabelledAxis)
 
     def value(member: Parameter) -> ArrayLike:
         given: Any = params[member.name]
@@ -87,7 +87,7 @@ def parameter_values(traced: Traced, params: Params, source: Source, labels: Lab
 
 def pair_with_fit(result: AnyResult, source: Source, labels: Labels) -> None:
     """Apply the rule for labels to each variable's dimensions, in the data and in a fit."""
-    known: dict[str, Axis] = collections.defaultdict(Axis)
+    known: dict[str, LabelledAxis] = collections.defaultdict(LabelledAxis)
     for name, leading in ("posterior", 2), ("observed_data", 1), ("constant_data", 1):
         stored = group(result, name, optional=True)
         for variable, dims in labels.dims.items():
@@ -103,7 +103,10 @@ def pair_with_fit(result: AnyResult, source: Source, labels: Labels) -> None:
 
 
 def _paired(
-    name: str, given: xr.DataArray | pd.Series | pd.DataFrame, labels: Labels, axes: dict[str, Axis]
+    name: str,
+    given: xr.DataArray | pd.Series | pd.DataFrame,
+    labels: Labels,
+    axes: dict[str, LabelledAxis],
 ) -> np.ndarray:
     """A labelled value, with its axes in the parameter's order. `axes` are other parameters'."""
     dims, values = labels.dims[name], np.asarray(given)

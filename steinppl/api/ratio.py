@@ -33,7 +33,7 @@ from steinppl.results.graphs import saved_graphs
 from steinppl.runtime import in_float64
 from steinppl.solve.conditions import Conditions
 from steinppl.stein import moments
-from steinppl.stein.fields import Combination
+from steinppl.stein.vector_fields import Combination
 
 
 @in_float64

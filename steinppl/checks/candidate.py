@@ -31,7 +31,7 @@ from steinppl.runtime import record
 from steinppl.solve.linalg import Tree, null_entries
 from steinppl.solve.newton import Minimum
 from steinppl.solve.stopping import Status
-from steinppl.stein.fields import Potential
+from steinppl.stein.vector_fields import Potential
 
 SAMPLE_ROWS = 2048
 """The most rows that a check of the density's shape looks at. More would rarely change it."""

@@ -24,8 +24,8 @@ from steinppl.checks.candidate import Assumes, Candidate, Suspect, each_replicat
 from steinppl.data.blocks import kernel, over_rows
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
-from steinppl.stein.fields import Potential
 from steinppl.stein.matching import density_and_gradient
+from steinppl.stein.vector_fields import Potential
 
 _CHORDS, _POINTS, _ZOOMS = 16, 40, 7
 """Each zoom keeps 3 of the 39 intervals, so the last looks at a ten-millionth of a chord."""

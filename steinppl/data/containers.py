@@ -28,7 +28,7 @@ _PANDAS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 _READ_DIRECTLY = (list, tuple, range, Mapping, np.ndarray, jax.Array, xr.DataArray, pd.DataFrame)
 
 
-class Cells(NamedTuple):
+class RawValues(NamedTuple):
     """Values in a type that holds them unchanged."""
 
     values: Shaped[np.ndarray, "..."]
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
         return found if self.gaps is None else np.where(self.gaps, np.nan, found)
 
 
-def read_cells(name: str, given: Any, labels: bool = False, tuples: bool = False) -> Cells:
+def read_cells(name: str, given: Any, labels: bool = False, tuples: bool = False) -> RawValues:
     """Everything in `given` as one array, if there is room for it.
 
     A list of `labels` keeps each one's type. With `tuples`, a tuple is one cell, and not a vector.
@@ -87,7 +87,7 @@ def columns(given: Any) -> list[Any] | None:
     return None
 
 
-def categories(given: Any) -> Iterator[Cells]:
+def categories(given: Any) -> Iterator[RawValues]:
     """Each list of levels, in its order, that the type of `given` or of a column of it names."""
     given, reader = _unwrapped(given), _Reader(labels=True, tuples=True)
     if (parts := columns(given)) is not None:
@@ -148,10 +148,10 @@ class _Reader(NamedTuple):
     labels: bool
     tuples: bool
 
-    def read(self, given: Any) -> Cells:
+    def read(self, given: Any) -> RawValues:
         given = _unwrapped(given)
         if isinstance(given, pd.DataFrame) and _of_one_plain_type(given):
-            return Cells(given.to_numpy())
+            return RawValues(given.to_numpy())
         if parts := columns(given):
             return _side_by_side([self.read(part) for part in parts])
         if (series := _narwhals(given)) is not None:
@@ -162,17 +162,21 @@ class _Reader(NamedTuple):
         if isinstance(given, list | tuple):
             return self._list(given)
         if np.ma.isMaskedArray(given):
-            return Cells(given.data, np.ma.getmaskarray(given))
+            return RawValues(given.data, np.ma.getmaskarray(given))
         array = np.asarray(given)
-        return self._objects(array) if array.dtype == object and array.ndim == 1 else Cells(array)
+        return (
+            self._objects(array) if array.dtype == object and array.ndim == 1 else RawValues(array)
+        )
 
-    def _pandas(self, present: Any) -> Cells:
+    def _pandas(self, present: Any) -> RawValues:
         """One of pandas's own arrays, without its gaps."""
         if isinstance(present, pd.Categorical):
-            return Cells(self._replace(tuples=True).read(present.categories).values[present.codes])
+            return RawValues(
+                self._replace(tuples=True).read(present.categories).values[present.codes]
+            )
         return self.read(np.asarray(present))
 
-    def _series(self, series: Any) -> Cells:
+    def _series(self, series: Any) -> RawValues:
         gaps = series.is_null().to_numpy()
         present, inner = series.filter(~series.is_null()), _innermost(series.dtype)
         # NumPy has no time zones or integers this wide, and a vector may have gaps of its own.
@@ -184,7 +188,7 @@ class _Reader(NamedTuple):
                 return _spread(cells, gaps)
         return _spread(self._list(present.to_list()), gaps)
 
-    def _list(self, rows: list | tuple) -> Cells:
+    def _list(self, rows: list | tuple) -> RawValues:
         if not self.tuples:
             try:
                 return self._rectangle(rows)
@@ -192,21 +196,21 @@ class _Reader(NamedTuple):
                 pass
         return self._objects(np.fromiter(rows, object, len(rows)))
 
-    def _rectangle(self, rows: list | tuple) -> Cells:
+    def _rectangle(self, rows: list | tuple) -> RawValues:
         array = np.asarray(rows)
         if array.dtype == object and array.ndim > 1:  # NumPy may have made integers of times.
-            return Cells(np.array([self.read(row).objects() for row in rows], object))
+            return RawValues(np.array([self.read(row).objects() for row in rows], object))
         # Among text NumPy makes text of a NaN, and among floats it rounds a large integer.
         mixed = array.dtype.kind in "US" or may_be_rounded(array)
         if mixed or (self.labels and array.dtype.kind not in "mM"):
             array = np.array(rows, object)
-        return Cells(array)
+        return RawValues(array)
 
-    def _objects(self, array: Shaped[np.ndarray, "rows"]) -> Cells:
+    def _objects(self, array: Shaped[np.ndarray, "rows"]) -> RawValues:
         """A column of objects, each of which may be a vector."""
         gaps = pd.isna(array)
         if self.tuples or gaps.all() or not np.ndim(array[gaps.argmin()]):
-            return Cells(array)
+            return RawValues(array)
         return _spread(self._rectangle(array[~gaps].tolist()), gaps)
 
 
@@ -215,20 +219,20 @@ def _of_one_plain_type(frame: pd.DataFrame) -> bool:
     return len(types) <= 1 and all(isinstance(dtype, np.dtype) for dtype in types)
 
 
-def _spread(present: Cells, absent: Mask) -> Cells:
+def _spread(present: RawValues, absent: Mask) -> RawValues:
     """Put back the rows that are `absent`, as gaps."""
     if not absent.any():
         return present
     if absent.all():
-        return Cells(np.full(len(absent), np.nan))
+        return RawValues(np.full(len(absent), np.nan))
     rows = np.maximum(np.cumsum(~absent) - 1, 0)
     values = present.values[rows]
     gaps = np.zeros(values.shape, bool) if present.gaps is None else present.gaps[rows]
     gaps[absent] = True
-    return Cells(values, gaps)
+    return RawValues(values, gaps)
 
 
-def _side_by_side(parts: list[Cells]) -> Cells:
+def _side_by_side(parts: list[RawValues]) -> RawValues:
     if len({part.values.dtype for part in parts}) == 1 and all(p.gaps is None for p in parts):
-        return Cells(np.stack([part.values for part in parts], 1))
-    return Cells(np.stack([part.objects() for part in parts], 1))
+        return RawValues(np.stack([part.values for part in parts], 1))
+    return RawValues(np.stack([part.objects() for part in parts], 1))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from steinppl.arrays import Names
 from steinppl.data.categories import Column, find_levels, mixes_codes_and_words
-from steinppl.data.pairing import Axis, AxisLabels, pair, renamed
+from steinppl.data.pairing import AxisLabels, LabelledAxis, pair, renamed
 from steinppl.data.spelling import listed, plain_labels
 from steinppl.errors import DataError
 from steinppl.language.recorder import Lengths
@@ -24,7 +24,7 @@ class Dimensions:
     def __init__(self, coords: object) -> None:
         self.labels: dict[str, Names] = {}
         """The labels that the data have along their own dimensions."""
-        self.axes: dict[str, Axis] = collections.defaultdict(Axis)
+        self.axes: dict[str, LabelledAxis] = collections.defaultdict(LabelledAxis)
         """Every variable's labels there, default ones too, by the dimension's stored name."""
         self.along: dict[str, tuple[str, int]] = {}
         """A variable that has each of those dimensions, with or without labels, and its length."""

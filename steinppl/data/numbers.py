@@ -12,7 +12,7 @@ from jaxtyping import Float
 from steinppl.arrays import Indices, Mask, Names
 from steinppl.data.containers import (
     EXACT_INTEGERS,
-    Cells,
+    RawValues,
     columns,
     may_be_rounded,
     read_cells,
@@ -53,7 +53,7 @@ def as_numbers(
         cells, axis = read_cells(name, given), -1
         if cells.values.dtype.kind in "biuf" or cells.values.ndim < 2 or column_labels is None:
             return _convert(f"The variable {name!r}", cells, or_labels)
-        pieces = list(map(Cells, np.moveaxis(cells.objects(), -1, 0)))
+        pieces = list(map(RawValues, np.moveaxis(cells.objects(), -1, 0)))
     known = column_labels is not None and len(column_labels) == len(pieces)
     labels = column_labels if column_labels is not None and known else range(len(pieces))
     subjects = (f"In its column {as_label(label)!r}, the variable {name!r}" for label in labels)
@@ -61,7 +61,7 @@ def as_numbers(
     return np.moveaxis(np.array(converted), 0, axis)
 
 
-def _convert(subject: str, cells: Cells, or_labels: str) -> Float[np.ndarray, "..."]:
+def _convert(subject: str, cells: RawValues, or_labels: str) -> Float[np.ndarray, "..."]:
     array = cells.values
     if array.dtype == object:
         array = np.where(pd.isna(array) | (cells.gaps is not None and cells.gaps), np.nan, array)

@@ -102,7 +102,7 @@ def always(one: pd.Index, other: pd.Index) -> bool:
     return True
 
 
-class Axis:
+class LabelledAxis:
     """The labels that several things have along one dimension. Each is paired with the rest."""
 
     def __init__(self, excuse: Excuse | None = None) -> None:

@@ -13,7 +13,7 @@ from steinppl.data.categories import Column, tuples_are_labels
 from steinppl.data.containers import headers
 from steinppl.data.dimensions import LEVELS, Dimensions
 from steinppl.data.numbers import as_numbers
-from steinppl.data.pairing import Axis, is_default, lagged, pair_dims
+from steinppl.data.pairing import LabelledAxis, is_default, lagged, pair_dims
 from steinppl.data.spelling import as_label, plain_labels
 from steinppl.errors import DataError
 from steinppl.language.recorder import Lengths, Role
@@ -42,7 +42,7 @@ class Source:
         """The names of a variable's own dimensions, where the model or the data give them."""
         self.row_labels: dict[str, Names] = {}
         self.dimensions = Dimensions(coords)
-        self.rows, self._replicates = Axis(lagged), Axis()
+        self.rows, self._replicates = LabelledAxis(lagged), LabelledAxis()
         self._row_dim: Hashable | None = None
         self._replicate_dim: Hashable | None = None
 

@@ -19,7 +19,7 @@ from steinppl.solve.moment_matching import Moments, match_moments
 from steinppl.solve.newton import Minimum
 from steinppl.solve.starts import default_start
 from steinppl.stein import moments
-from steinppl.stein.fields import Combination, Gradient
+from steinppl.stein.vector_fields import Combination, Gradient
 
 _FAR_OFF = 0.02
 """A squared mean of ψ, in its own standard deviations, at which a start is far from the answer."""
@@ -32,7 +32,7 @@ class TooFewFeatures(ModelError):
 
 
 @dataclass(frozen=True)
-class SteinFeatures:
+class GivenConditions:
     """The conditions E[ψ] = 0 that the dual is solved on, and what was found in making them."""
 
     conditions: Conditions
@@ -47,14 +47,14 @@ class SteinFeatures:
     suspects: list[Suspect]
 
 
-def stein_features(selection: Selection, pilot: Pilot) -> SteinFeatures:
+def given_conditions(selection: Selection, pilot: Pilot) -> GivenConditions:
     if not selection.uses(Combination):
         return _given(selection, pilot.start, None)
     learnt, _, search = learn_and_solve(pilot, pilot.start)
     return _given(selection, search.point, learnt)
 
 
-def _given(selection: Selection, start: Point, learnt: Learnt | None) -> SteinFeatures:
+def _given(selection: Selection, start: Point, learnt: Learnt | None) -> GivenConditions:
     problem, features = selection.problem, selection.features
     parameters = problem.model.parameters
     states = selection.states(start, learnt.state if learnt else None)
@@ -85,7 +85,7 @@ def _given(selection: Selection, start: Point, learnt: Learnt | None) -> SteinFe
     ]
     starts += [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
     labels, suspects = selection.flat_labels, selection.suspects(states)
-    return SteinFeatures(conditions, labels, independent, starts, start, search, suspects)
+    return GivenConditions(conditions, labels, independent, starts, start, search, suspects)
 
 
 def _require_features(selection: Selection, independent: int) -> None:

@@ -15,7 +15,7 @@ from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
 from steinppl.dependence.variance import Dependent, allow_for_dependence, dependent_statistic
 from steinppl.dle import misfit
-from steinppl.dle.conditions import SteinFeatures, TooFewFeatures, stein_features
+from steinppl.dle.conditions import GivenConditions, TooFewFeatures, given_conditions
 from steinppl.dle.default import find_root, pseudo_likelihood
 from steinppl.dle.faults import named_features
 from steinppl.dle.field import clear_of_bounds, improve
@@ -95,7 +95,7 @@ def _with_given(selection: Selection) -> Fit:
     stage("searching")
     pilot = find_pilot(selection)
     # The Stein features ψ = T f of every row (Section 3.1), which have mean zero under the model.
-    stein = stein_features(selection, pilot)
+    stein = given_conditions(selection, pilot)
     # min over θ of max over δ of Σ log(1 + δᵀψ) − log prior (Section 4), by Newton's method.
     # The answer is certified by the conditions of the Lagrangian dual (Section 5).
     stage("solving")
@@ -184,7 +184,7 @@ def _default_fit(problem: Problem, root: Root) -> Fit:
     )
 
 
-def _solve_dual(problem: Problem, stein: SteinFeatures, prior: Penalty) -> Minimum[Inner]:
+def _solve_dual(problem: Problem, stein: GivenConditions, prior: Penalty) -> Minimum[Inner]:
     """The saddle point from the first of the starts that leads to one."""
     parameters, (first, *others) = problem.model.parameters, stein.starts
     saddle = saddle_point(stein.conditions, parameters, first, prior)
@@ -195,7 +195,11 @@ def _solve_dual(problem: Problem, stein: SteinFeatures, prior: Penalty) -> Minim
 
 
 def _given_fit(
-    problem: Problem, stein: SteinFeatures, saddle: Minimum[Inner], precision: Matrices, test: Ratio
+    problem: Problem,
+    stein: GivenConditions,
+    saddle: Minimum[Inner],
+    precision: Matrices,
+    test: Ratio,
 ) -> Fit:
     # If the dual had no start, the search for a start has the better reason.
     at_edge = (saddle.status == Status.INFEASIBLE) & (stein.search.status == Status.EDGE)

@@ -17,7 +17,7 @@ _INTERACTING = 8
 _CENTRE, _SPREAD, _SKEWNESS, _TAILS = range(DEGREES)
 
 
-class Column(NamedTuple):
+class Regressor(NamedTuple):
     """A free coordinate, a covariate or a prediction, in that order. Or one level of one."""
 
     place: int
@@ -32,13 +32,13 @@ class Part(NamedTuple):
 
     axis: int
     degree: int
-    columns: tuple[Column, ...] = ()
+    columns: tuple[Regressor, ...] = ()
 
 
 class _View(NamedTuple):
     """One number that tells of a variable: its value, or the indicator of one of its levels."""
 
-    column: Column
+    column: Regressor
     name: str
 
     def times(self, *others: "_View") -> Part:
@@ -70,9 +70,9 @@ def named_features(problem: Problem) -> Named:
 def _views(problem: Problem, place: int, column: int, name: str) -> list[_View]:
     """Those of the variable at some `place`, which is some `column` of the data."""
     if column not in problem.common_levels:
-        return [_View(Column(place), name)]
+        return [_View(Regressor(place), name)]
     return [
-        _View(Column(place, level), f"{name} = {problem.labels.level(column, level)}")
+        _View(Regressor(place, level), f"{name} = {problem.labels.level(column, level)}")
         for level in problem.common_levels[column]
     ]
 
@@ -108,7 +108,7 @@ def _candidates(problem: Problem) -> Iterator[Named]:
         yield from ({f"{what} of {x.name}": (x.shape(degree),)} for x in graded)
     yield from ({f"centre of {x.name}": (x.times(),) for x in xs} for xs in axes)
     for x in ordered if size > 1 else ():
-        z = _View(Column(size + x.column.place), "its prediction")
+        z = _View(Regressor(size + x.column.place), "its prediction")
         yield {f"curvature of {x.name} in {z.name}": (x.times(z, z),)}
         if x in graded:
             yield {f"change in the spread of {x.name} with {z.name}": (x.shape(_SPREAD, z),)}

@@ -14,8 +14,8 @@ from steinppl.dependence.reweighing import reweighed
 from steinppl.dle.ratio import Ratio
 from steinppl.dle.root import Root
 from steinppl.fields.combining import Combined, combine
-from steinppl.fields.features import Features
-from steinppl.fields.moments import Survey
+from steinppl.fields.features import FieldFeatures
+from steinppl.fields.moments import SitePasses
 from steinppl.fields.tables import Reader
 from steinppl.language.points import Point
 from steinppl.solve.linalg import inverse, solve
@@ -72,11 +72,11 @@ def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
     variance changes quickly with θ, so it is found again where the step has led.
     """
     problem, free = candidate.problem, candidate.model.parameters.free
-    steps = _for_survey(steps, candidate.point)
-    features, point = Features.of(problem, list(field.graphs)), candidate.point
+    steps = _for_redraws(steps, candidate.point)
+    features, point = FieldFeatures.of(problem, list(field.graphs)), candidate.point
     for _ in range(_STEPS):
         reader = Reader(field, problem.joint, point, problem.table.x[0])
-        found = combine(Survey(reader, features, steps).moments(), len(features.further))
+        found = combine(SitePasses(reader, features, steps).moments(), len(features.further))
         at = replace(candidate, point=point, doubts=_doubts(field, found))
         total = _keeping_proper(at, found)
         moved = reweighed(at, found.slope[None], found.variance[None], total[None])
@@ -115,7 +115,7 @@ def _keeping_proper(candidate: Candidate, found: Combined) -> Vector:
     )
 
 
-def _for_survey(steps: LongSteps, point: Point) -> LongSteps:
+def _for_redraws(steps: LongSteps, point: Point) -> LongSteps:
     """Orbits to draw from, and no finer than is needed. Only counts are biased by coarse ones."""
     sweeps, level = list(steps.sweeps), steps.level
     if steps.gaussian:

@@ -19,10 +19,10 @@ from steinppl.solve.stopping import Status, Stopping
 from steinppl.stein import moments
 from steinppl.stein.building_blocks import Standardisation
 from steinppl.stein.dictionary import Dictionary, dictionary
-from steinppl.stein.fields import Combination
 from steinppl.stein.matching import Matched
 from steinppl.stein.regression import GramSums, efficient_coefficients, gram_sums
 from steinppl.stein.testing import test_coefficients
+from steinppl.stein.vector_fields import Combination
 
 _ROUNDS = 5
 """The most times that the features are learnt. Twice is usual."""
@@ -63,7 +63,9 @@ class Learnt:
         if at is None or at is self.problem:
             blocks = self.rows.map(moments.combine, model, basis)
         else:  # Only the combinations are kept, and never the whole dictionary.
-            features = moments.Features(model, (Combination(self.dictionary, basis.shape[-1]),))
+            features = moments.SteinFeatures(
+                model, (Combination(self.dictionary, basis.shape[-1]),)
+            )
             rows = Rows.of(at.table, features.width)
             blocks = moments.prepare(features, ((self.scales, basis),), rows)
         return Conditions.of(blocks, model, model.parameters.free)
@@ -108,7 +110,7 @@ def learn(pilot: Pilot, point: Point, matched: Matched | None = None) -> Learnt:
     """Evaluate the dictionary at `point`."""
     problem, scales = pilot.problem, standardise(pilot, point, matched)
     fields = dictionary(problem.structure, problem.table.count[0])
-    features = moments.Features(problem.model, (fields,))
+    features = moments.SteinFeatures(problem.model, (fields,))
     rows = pilot.rows.map(moments.factor, features, (scales,))
     return Learnt(problem, fields, scales, rows, rows.total(gram_sums, features, (scales, point)))
 

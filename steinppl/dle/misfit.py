@@ -15,7 +15,7 @@ from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.dependence.clusters import membership
 from steinppl.dependence.testing import grouped_statistic
-from steinppl.dle.faults import Column, Part
+from steinppl.dle.faults import Part, Regressor
 from steinppl.dle.ratio import Ratio, ratio_along
 from steinppl.dle.root import Root
 from steinppl.language.points import Point
@@ -53,7 +53,7 @@ def has_ranks(problem: Problem, point: Point) -> bool:
     return not table.team.sum(np.sum(~(values < np.inf)))
 
 
-def _columns(layout: Layout, steps: LongSteps, wanted: set[Column]) -> dict[Column, Vector]:
+def _columns(layout: Layout, steps: LongSteps, wanted: set[Regressor]) -> dict[Regressor, Vector]:
     """Coordinates, covariates and the coordinates' predictions, squashed to ±1. Or indicators."""
     data = layout.data
     centres = np.concatenate([sweep.centre[sweep.context] for sweep in steps.sweeps], 1)
@@ -71,7 +71,7 @@ class _Features:
         self, layout: Layout, steps: LongSteps, point: Point, features: list[tuple[Part, ...]]
     ) -> None:
         self.data = layout.data
-        self.parts: dict[tuple[int, int], dict[int, tuple[Column, ...]]] = defaultdict(dict)
+        self.parts: dict[tuple[int, int], dict[int, tuple[Regressor, ...]]] = defaultdict(dict)
         """For an axis and a degree, the columns that multiply it in each feature."""
         for k, own in enumerate(features):
             for axis, degree, columns in own:

@@ -15,9 +15,9 @@ from steinppl.solve.newton import Minimum, first_to_converge, minimise
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.starts import MANY_PARAMETERS, candidates, default_start
 from steinppl.solve.stopping import Stopping
-from steinppl.stein.fields import Combination, Gradient
 from steinppl.stein.matching import Matched, Matching, match
 from steinppl.stein.operator import directions
+from steinppl.stein.vector_fields import Combination, Gradient
 from steinppl.steps.exploring import explore
 from steinppl.steps.fitting import choose_sweeps, fit_long_steps
 from steinppl.steps.likelihood import LongSteps

@@ -11,7 +11,7 @@ from steinppl.arrays import ByRow, Counts, Matrices, Matrix, Scalars, Vector, Ve
 from steinppl.data.blocks import Block, Rows, kernel
 from steinppl.data.problem import Problem
 from steinppl.dependence.variance import side_by_side
-from steinppl.dle.conditions import SteinFeatures
+from steinppl.dle.conditions import GivenConditions
 from steinppl.language.points import Point
 from steinppl.runtime import TINY
 from steinppl.solve.conditions import Affine, Conditions
@@ -52,7 +52,7 @@ class Ratio(NamedTuple):
 
 
 def ratio_at_saddle(
-    problem: Problem, stein: SteinFeatures, saddle: Minimum[Inner], information: Matrices
+    problem: Problem, stein: GivenConditions, saddle: Minimum[Inner], information: Matrices
 ) -> Ratio:
     """The ratio at the estimate, which tests with the features that the parameters leave over."""
     inner, conditions = saddle.details, stein.conditions
@@ -62,7 +62,7 @@ def ratio_at_saddle(
 
 
 def split_features(
-    problem: Problem, stein: SteinFeatures, saddle: Minimum[Inner], spare: int
+    problem: Problem, stein: GivenConditions, saddle: Minimum[Inner], spare: int
 ) -> tuple[Matrix, Matrix]:
     """At each row of one data set, the p features JᵀV⁻¹ψ that the estimate uses, and the rest.
 

@@ -19,9 +19,16 @@ from steinppl.runtime import require_memory
 from steinppl.stein import moments
 from steinppl.stein.building_blocks import Standardisation
 from steinppl.stein.dictionary import dictionary
-from steinppl.stein.fields import Combination, Fields, Gradient, Monomials, Potential, State
 from steinppl.stein.functions import trace_function
 from steinppl.stein.testing import MOST_TESTS
+from steinppl.stein.vector_fields import (
+    Combination,
+    Gradient,
+    Monomials,
+    Potential,
+    State,
+    VectorFields,
+)
 
 Feature: TypeAlias = Callable[..., object] | _Choice
 Features: TypeAlias = "Feature | Sequence[Features] | None"
@@ -60,7 +67,7 @@ class Selection:
     """Features resolved against a model. Their states are found later, from a pilot estimate."""
 
     problem: Problem
-    features: moments.Features
+    features: moments.SteinFeatures
     labels: tuple[list[str], ...]
 
     @classmethod
@@ -72,7 +79,7 @@ class Selection:
             for index, label in enumerate(group):
                 seen[label] += 1
                 group[index] = label if seen[label] == 1 else f"{label} #{seen[label]}"
-        selection = cls(problem, moments.Features(problem.model, fields), groups)
+        selection = cls(problem, moments.SteinFeatures(problem.model, fields), groups)
         selection._require_memory()
         return selection
 
@@ -98,7 +105,7 @@ class Selection:
     def flat_labels(self) -> list[str]:
         return [label for group in self.labels for label in group]
 
-    def uses(self, *kinds: type[Fields]) -> bool:
+    def uses(self, *kinds: type[VectorFields]) -> bool:
         return any(isinstance(fields, kinds) for fields in self.features.fields)
 
     @property
@@ -115,7 +122,7 @@ class Selection:
     ) -> tuple[State, ...]:
         """What each group of fields needs to know, from a pilot and the `learnt` dictionary."""
 
-        def state(fields: Fields) -> State:
+        def state(fields: VectorFields) -> State:
             if isinstance(fields, Gradient):
                 # Unit columns, so that a scalar's feature is the derivative on its own scale.
                 length = np.linalg.norm(point.tangent, axis=1, keepdims=True)
@@ -132,7 +139,7 @@ class Selection:
         ]
 
 
-def _resolve(item: Feature, problem: Problem) -> tuple[Fields, list[str]]:
+def _resolve(item: Feature, problem: Problem) -> tuple[VectorFields, list[str]]:
     def numbered(name: str, count: int) -> list[str]:
         return [f"{name}[{index}]" for index in range(count)]
 

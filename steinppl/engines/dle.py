@@ -16,7 +16,7 @@ from steinppl.posterior.estimate import Dual, Estimate
 from steinppl.posterior.profile import Profiler
 from steinppl.solve.linalg import inverse
 from steinppl.solve.priors import prior_penalty
-from steinppl.stein.fields import Combination
+from steinppl.stein.vector_fields import Combination
 
 _LARGEST_BATCH = 256
 """Beyond this many replicates, a batch only waits longer for its slowest member."""

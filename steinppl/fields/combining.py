@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steinppl.arrays import Matrix, Vector
-from steinppl.fields.moments import Moments
+from steinppl.fields.moments import FieldMoments
 from steinppl.runtime import TINY
 from steinppl.solve.linalg import whitener
 
@@ -47,7 +47,7 @@ class Combined(NamedTuple):
     """The least ratio of the variance to that of independent sites. Chance can make it negative."""
 
 
-def combine(moments: Moments, further: int) -> Combined:
+def combine(moments: FieldMoments, further: int) -> Combined:
     """Use the first `further` features after t for the estimate, and all of them for the test."""
     (total, within), free = moments[:2], moments.terms.shape[1]
     own = np.eye(len(total))[:, :free] @ whitener(within[None, :free, :free])[0]
@@ -80,7 +80,7 @@ def combine(moments: Moments, further: int) -> Combined:
     )
 
 
-def _usable(moments: Moments, features: Matrix) -> Matrix:
+def _usable(moments: FieldMoments, features: Matrix) -> Matrix:
     """Uncorrelated combinations of some features, with unit variance, that are nearly Gaussian."""
     values, axes = np.linalg.eigh(np.nan_to_num(features.T @ moments.within @ features))
     basis = features @ axes[:, values > _NEW] / np.sqrt(values[values > _NEW])
@@ -90,7 +90,7 @@ def _usable(moments: Moments, features: Matrix) -> Matrix:
     return basis[:, weights @ squares**2 < 2 * _RARE * (weights @ squares) ** 2]
 
 
-def _variance(moments: Moments, basis: Matrix) -> Matrix:
+def _variance(moments: FieldMoments, basis: Matrix) -> Matrix:
     """Var Ψ in a basis in which `within` is one, where it is the regression of ΔΨ on Δψ.
 
     That gives each covariance twice. The two are weighed by their precisions, which matters where

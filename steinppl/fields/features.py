@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from steinppl.arrays import Indices, Matrix
 from steinppl.data.problem import Problem
-from steinppl.fields.tables import Table
+from steinppl.fields.tables import MemberTable
 from steinppl.runtime import TINY
 from steinppl.steps.lattices import Members
 
@@ -43,7 +43,7 @@ class Test(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Features:
+class FieldFeatures:
     """t; some entries of t in the neighbours' places; and the tests. They come in that order."""
 
     problem: Problem
@@ -55,7 +55,7 @@ class Features:
     """Each site's, squashed to ±1."""
 
     @classmethod
-    def of(cls, problem: Problem, graphs: list[str]) -> "Features":
+    def of(cls, problem: Problem, graphs: list[str]) -> "FieldFeatures":
         """As many as the sites can support. The parameters of the pair factors come first."""
         free, room = problem.model.parameters.free, int(problem.table.count[0] / _SITES_PER_FEATURE)
         paired = np.tile(_in_pair_factors(problem), len(graphs))
@@ -80,7 +80,7 @@ class Features:
     def size(self) -> int:
         return self.problem.model.parameters.free + len(self.names)
 
-    def charts(self, sites: Indices, members: Table) -> Table:
+    def charts(self, sites: Indices, members: MemberTable) -> MemberTable:
         """The members in standard units. Angles and codes are left as they are."""
         problem, placement = self.problem, self.problem.placement
         space = problem.model.space(problem.table.z[0, sites, None])
@@ -99,8 +99,13 @@ class Features:
         )
 
     def at(
-        self, sites: Indices, chances: Members, charts: Table, t: Table, further: Table
-    ) -> Table:
+        self,
+        sites: Indices,
+        chances: Members,
+        charts: MemberTable,
+        t: MemberTable,
+        further: MemberTable,
+    ) -> MemberTable:
         """Every feature at every member, less its mean over the orbit."""
         fitted = t.shape[-1] + further.shape[-1]
         table = np.empty((self.size, *chances.shape))
@@ -114,7 +119,7 @@ class Features:
         return np.moveaxis(table, 0, -1)
 
     def _shapes(
-        self, chances: Members, charts: Table
+        self, chances: Members, charts: MemberTable
     ) -> dict[Shape, tuple[Members, Float[np.ndarray, "sites 1"]]]:
         """Each shape at the members, with what the neighbours predict of its coordinate."""
 

@@ -20,8 +20,8 @@ from jaxtyping import Float
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.blocks import BLOCK_NUMBERS
-from steinppl.fields.features import Features
-from steinppl.fields.tables import Reader, Table, add_up
+from steinppl.fields.features import FieldFeatures
+from steinppl.fields.tables import MemberTable, Reader, add_up
 from steinppl.progress import tick
 from steinppl.steps.lattices import Members
 from steinppl.steps.likelihood import LongSteps
@@ -38,13 +38,13 @@ class Local(NamedTuple):
     """Some sites' orbits along one sweep, and the tables on them."""
 
     sites: Indices
-    members: Table
+    members: MemberTable
     log_weights: Members
     member: Indices
     """Each site's own place in its orbit."""
-    charts: Table
-    own: Table
-    further: Table
+    charts: MemberTable
+    own: MemberTable
+    further: MemberTable
 
     def take(self, some: Indices) -> "Local":
         return Local(*(array[some] for array in self))
@@ -55,7 +55,7 @@ class Local(NamedTuple):
         mass = np.exp(log_mass - log_mass.max(1, keepdims=True))
         return mass / mass.sum(1, keepdims=True)
 
-    def at_own(self, table: Table) -> Matrix:
+    def at_own(self, table: MemberTable) -> Matrix:
         return table[np.arange(len(table)), self.member]
 
 
@@ -68,7 +68,7 @@ class Redrawn(NamedTuple):
     """Δψ at the site itself."""
 
 
-class Moments(NamedTuple):
+class FieldMoments(NamedTuple):
     total: Vector
     """Ψ."""
     within: Matrix
@@ -86,11 +86,11 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class SitePasses:
     """Passes over a field's sites, a block at a time."""
 
     reader: Reader
-    features: Features
+    features: FieldFeatures
     steps: LongSteps
 
     @functools.cached_property
@@ -124,12 +124,12 @@ class Survey:
             tables = features.charts(block, members), reader.own(block, members), beyond
             yield Local(block, members, log_weights, orbits.member, *tables)
 
-    def _centred(self, local: Local, chances: Members) -> Table:
+    def _centred(self, local: Local, chances: Members) -> MemberTable:
         return self.features.at(
             local.sites, chances, local.charts, local.own[..., 2:], local.further
         )
 
-    def moments(self) -> Moments:
+    def moments(self) -> FieldMoments:
         size, (sample, _) = self.features.size, self._sample
         free = self.features.problem.model.parameters.free
         total, within, across = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
@@ -155,9 +155,9 @@ class Survey:
         changes = np.concatenate([drawn.changes.reshape(-1, size) for drawn in redraws])
         weights = np.concatenate([drawn.weights.ravel() for drawn in redraws]) / (2 * share)
         responses, across = changes + self._elsewhere(redraws), (across + across.T) / share
-        return Moments(total, within, terms, across, changes, responses, weights)
+        return FieldMoments(total, within, terms, across, changes, responses, weights)
 
-    def _redraw(self, local: Local, centred: Table, places: Indices) -> Redrawn:
+    def _redraw(self, local: Local, centred: MemberTable, places: Indices) -> Redrawn:
         """Members other than the site's own, since drawing that one changes nothing."""
         sample, units = self._sample
         each, size, chances = np.arange(len(places)), centred.shape[1], local.chances

@@ -25,7 +25,7 @@ from steinppl.data.field import Field, Joint
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 
-Table = Float[np.ndarray, "sites members columns"]
+MemberTable = Float[np.ndarray, "sites members columns"]
 """Something for each member of each site's orbit, or of each link's."""
 
 _BUSY = 16
@@ -94,25 +94,25 @@ class Reader:
                 near = self.field.adjacent[sites[owner], onward.other]
                 yield onward._replace(owner=owner).where(~near & (onward.other != sites[owner]))
 
-    def at_sites(self, members: Table, places: Indices) -> Table:
+    def at_sites(self, members: MemberTable, places: Indices) -> MemberTable:
         """The site factors, with the covariates of some `places`."""
         return self._read(self.joint.site, members, np.asarray(self.joint.z[places]))
 
-    def along(self, reach: Reach, members: Table, x: Matrix | None = None) -> Table:
+    def along(self, reach: Reach, members: MemberTable, x: Matrix | None = None) -> MemberTable:
         """The pair factors of each link, with the other end as it is in the field `x`."""
         each, z = self.joint.interactions[reach.graph], self.joint.z
         other = (self.x if x is None else x)[reach.other]
         rows = each.covariates(z[reach.place], reach.direction, other, z[reach.other])
         return self._read(each.model, members[reach.owner], np.asarray(rows))
 
-    def own(self, sites: Indices, members: Table) -> Table:
+    def own(self, sites: Indices, members: MemberTable) -> MemberTable:
         """All the factors that each site is in."""
         table = self.at_sites(members, sites)
         for reach in self.links(sites):
             table += add_up(reach.owner, self.along(reach, members), len(sites))
         return table
 
-    def in_other_places(self, sites: Indices, members: Table) -> Table:
+    def in_other_places(self, sites: Indices, members: MemberTable) -> MemberTable:
         """t in the neighbours' places, summed over the neighbours in each graph in turn."""
         tables = []
         for first in self.links(sites):
@@ -124,7 +124,7 @@ class Reader:
             tables.append(table[..., 2:])
         return np.concatenate(tables, -1)
 
-    def _read(self, model: Description, members: Table, z: Matrix) -> Table:
+    def _read(self, model: Description, members: MemberTable, z: Matrix) -> MemberTable:
         table = np.zeros((members[..., 0].size, 2 + model.parameters.free))
         if len(table):
             found = density_and_slopes(model, self.point, gradient_rows(model, members, z[:, None]))

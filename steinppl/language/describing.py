@@ -17,8 +17,8 @@ from steinppl.language.pairs import Pairs
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.recorder import Role, Shapes, Site, Term
 from steinppl.language.structure import Bound, Outputs, Structure, Variable, shared
-from steinppl.language.tracing import INPUTS, Run, run_model
-from steinppl.supports import elementwise
+from steinppl.language.tracing import INPUTS, Execution, run_model
+from steinppl.supports.__init__ import elementwise
 from steinppl.supports.categories import Categorical
 
 _ROWS: tuple[Role, ...] = ("observed", "covariate", "neighbor")
@@ -100,7 +100,7 @@ def trace(model: Model, shapes: Shapes) -> Traced:
     )
 
 
-def _pairs(run: Run, structure: Structure) -> Pairs | None:
+def _pairs(run: Execution, structure: Structure) -> Pairs | None:
     """Sort the outputs that read a neighbour by their graph."""
     declared = {site.name: site.declaration for site in run.sites("neighbor")}
     if not declared:
@@ -128,14 +128,14 @@ def _pairs(run: Run, structure: Structure) -> Pairs | None:
     return Pairs(run.graph, run.constants, structure, neighbours, outputs)
 
 
-def _observed_in(run: Run, outputs: tuple[int, ...]) -> set[str]:
+def _observed_in(run: Execution, outputs: tuple[int, ...]) -> set[str]:
     """The observed variables that some outputs read, at the row or at a neighbour."""
     across, own = _reads(run, outputs, "neighbor"), {site.name for site in run.sites("observed")}
     others = {site.declaration.of for site in run.sites("neighbor") if site.name in across}
     return own & {*others, *_reads(run, outputs, "observed")}
 
 
-def _reads(run: Run, outputs: tuple[int, ...], *roles: Role) -> list[str]:
+def _reads(run: Execution, outputs: tuple[int, ...], *roles: Role) -> list[str]:
     """The names, among those of these roles, that some outputs depend on."""
     flags = run.graph.prune(outputs)[1][len(run.constants) :] if outputs else ()
     pairs = zip(run.sites(*INPUTS), flags, strict=False)
@@ -143,20 +143,20 @@ def _reads(run: Run, outputs: tuple[int, ...], *roles: Role) -> list[str]:
 
 
 def _forbid(
-    run: Run, what: str, outputs: tuple[int, ...], roles: tuple[Role, ...], remedy: str
+    run: Execution, what: str, outputs: tuple[int, ...], roles: tuple[Role, ...], remedy: str
 ) -> None:
     if found := _reads(run, outputs, *roles):
         kind = "the parameter" if found[0] in _reads(run, outputs, "parameter") else "the variable"
         raise ModelError(f"{what} depends on {kind} {found[0]!r}. {remedy}")
 
 
-def _fixed_values(run: Run, outputs: tuple[int, ...]) -> list[np.ndarray]:
+def _fixed_values(run: Execution, outputs: tuple[int, ...]) -> list[np.ndarray]:
     """Outputs that depend on no variable. `jnp.array([0, 1])` is traced, though it is fixed."""
     inputs = [*run.constants, *[None] * len(run.sites(*INPUTS))]
     return [np.asarray(value) for value in run.graph.run(outputs, inputs)] if outputs else []
 
 
-def _sort_outputs(run: Run) -> tuple[Outputs, dict[str, Term]]:
+def _sort_outputs(run: Execution) -> tuple[Outputs, dict[str, Term]]:
     """Tell the factors of a row's density from the priors, and return the factors by name."""
     factors, kernel, priors, arguments, masked = {}, [], [], [], False
     for site in run.sites("factor", "parameter"):
@@ -205,7 +205,7 @@ def _sort_outputs(run: Run) -> tuple[Outputs, dict[str, Term]]:
     return outputs, factors
 
 
-def _check_term(run: Run, site: Site, term: Term) -> None:
+def _check_term(run: Execution, site: Site, term: Term) -> None:
     """Refuse a term of a row's density that would not mean what it means in NumPyro.
 
     NumPyro takes each term to be normalised already. Here their product is normalised again, so
@@ -259,7 +259,7 @@ def _levels(site: Site) -> int:
     return support.count if isinstance(support, Categorical) else 0
 
 
-def _observed(run: Run, site: Site) -> Variable:
+def _observed(run: Execution, site: Site) -> Variable:
     if _levels(site) == 1:
         raise DataError(
             f"The categorical variable {site.name!r} has only one level, so there is nothing to "
@@ -279,7 +279,7 @@ def _observed(run: Run, site: Site) -> Variable:
     return Variable(site.name, shape, kind, lower, upper, _levels(site))
 
 
-def _bound(run: Run, name: str, bound: Bound) -> Bound:
+def _bound(run: Execution, name: str, bound: Bound) -> Bound:
     """A bound that stays an output of the graph only if it depends on a covariate."""
     if isinstance(bound, int):
         _forbid(run, f"The support of {name!r}", (bound,), ("parameter",), _MOVING)
@@ -299,7 +299,7 @@ def _bound(run: Run, name: str, bound: Bound) -> Bound:
     return tuple(map(float, bound))
 
 
-def _parameter(run: Run, site: Site) -> tuple[Parameter, Vector]:
+def _parameter(run: Execution, site: Site) -> tuple[Parameter, Vector]:
     """A parameter, and its starting values."""
 
     def fixed(what: str) -> Any:

@@ -16,7 +16,7 @@ from steinppl.language.isolation import explain_failure, failing_place, trace_af
 from steinppl.language.model import Model
 from steinppl.language.recorder import Recorder, Role, Shapes, Site
 from steinppl.language.structure import Bound
-from steinppl.supports import classify, elementwise
+from steinppl.supports.__init__ import classify, elementwise
 
 INPUTS: tuple[Role, ...] = ("parameter", "observed", "covariate", "neighbor")
 """The roles of a graph's inputs, in their order there."""
@@ -26,14 +26,18 @@ _MOST_RUNS = 4
 Inputs = dict[str, jax.ShapeDtypeStruct]
 
 
-class Run:
+class Execution:
     """One run of a model, as a function whose outputs are all the traced values that it makes."""
 
     graph: Graph
     constants: tuple[jax.Array, ...]
 
     def __init__(
-        self, model: Model, shapes: Shapes, integers: frozenset[str], last: "Run | None" = None
+        self,
+        model: Model,
+        shapes: Shapes,
+        integers: frozenset[str],
+        last: "Execution | None" = None,
     ) -> None:
         """The inputs are what the `last` run declared. A first run is on placeholders."""
         self.model, self.shapes, self.integers = model, shapes, integers
@@ -131,11 +135,11 @@ class Run:
         return found
 
 
-def run_model(model: Model, shapes: Shapes) -> Run:
+def run_model(model: Model, shapes: Shapes) -> Execution:
     """Trace a model."""
 
-    def draft(integers: frozenset[str]) -> Run:
-        run = Run(model, shapes, integers)
+    def draft(integers: frozenset[str]) -> Execution:
+        run = Execution(model, shapes, integers)
         return draft(integers) if run.recorder.outdated else run
 
     # Declarations are known only once the model has run, so the first runs are on placeholders.
@@ -149,7 +153,7 @@ def run_model(model: Model, shapes: Shapes) -> Run:
                 "variable in the data. A parameter can be given a `shape` instead."
             ) from run.error
     for _ in range(_MOST_RUNS):
-        run = Run(model, shapes, run.integers, run)
+        run = Execution(model, shapes, run.integers, run)
         if run.error:
             rows = [f"{s.name} {s.value.shape}" for s in run.sites("observed", "covariate")]
             raise explain_failure(f"The model {model._name}", run.error, ", ".join(rows))
@@ -158,7 +162,9 @@ def run_model(model: Model, shapes: Shapes) -> Run:
     raise ModelError(f"The model {model._name} declares different variables each time it runs.")
 
 
-def _with_integers(attempt: Callable[[frozenset[str]], Run], whole: Callable[[str], bool]) -> Run:
+def _with_integers(
+    attempt: Callable[[frozenset[str]], Execution], whole: Callable[[str], bool]
+) -> Execution:
     """The run that gets furthest, with as few variables as possible made integers.
 
     An index must be an integer. Any other variable stays a float, since integers overflow, and
@@ -182,7 +188,7 @@ def _with_integers(attempt: Callable[[frozenset[str]], Run], whole: Callable[[st
     return run
 
 
-def _fails_later(new: Run, old: Run) -> bool:
+def _fails_later(new: Execution, old: Execution) -> bool:
     """Whether a run succeeds, or fails somewhere else and after at least as many statements."""
     moved = failing_place(new.error) != failing_place(old.error)
     return new.error is None or (moved and len(new.recorder.sites) >= len(old.recorder.sites))

@@ -28,7 +28,7 @@ from steinppl.data.field import Joint
 from steinppl.language.description import Description
 from steinppl.runtime import compiled, record
 from steinppl.simulation.gibbs import Probes
-from steinppl.simulation.settling import Fields, Run
+from steinppl.simulation.settling import Configurations, Run
 
 _WALL = 20.0
 """Where Z is infinite, its log is raised by this and slopes upwards. NUTS then turns back, and
@@ -94,12 +94,18 @@ class Simulated:
     run: Run
     thetas: Thetas
     """Where the chains ran."""
-    last: Fields
+    last: Configurations
     """The chains' last fields, which are also the last of the draws."""
 
     @classmethod
     def of(
-        cls, joint: Joint, data: Matrix, run: Run, last: Fields, thetas: Thetas, probes: Probes
+        cls,
+        joint: Joint,
+        data: Matrix,
+        run: Run,
+        last: Configurations,
+        thetas: Thetas,
+        probes: Probes,
     ) -> "Simulated":
         """From a `run` at `thetas`. The first probe is central, and the first shift is zero."""
         gains = np.concatenate(run.values) - np.asarray(log_kernels(joint, probes.thetas, data))

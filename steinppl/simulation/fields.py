@@ -9,7 +9,7 @@ from steinppl.checks.fields import IMPROPER, REMEDY, Rays, log_kernels
 from steinppl.data.field import Field, Joint
 from steinppl.errors import FitError, warn
 from steinppl.simulation.gibbs import Sampler
-from steinppl.simulation.settling import UNMIXED, Chains, Fields
+from steinppl.simulation.settling import UNMIXED, Chains, Configurations
 
 _LARGE = 100_000
 """A field with more sites than this has two chains in place of four, since it averages well."""
@@ -70,7 +70,7 @@ def draw_fields(
     thetas: Thetas,
     generator: np.random.Generator,
     progress: Callable[[float], object],
-) -> Fields:
+) -> Configurations:
     """A field for each of `thetas`. The `rays` hold the data."""
     thetas = _made_proper(thetas, rays.improper(thetas), generator)
     # How long a chain takes to forget its start is found at some draws from across the posterior.

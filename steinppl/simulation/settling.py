@@ -38,7 +38,7 @@ _FAR, _FAR_IN_LOGS = 20.0, 4.0
 """Chains start so many standard deviations out, to fall into the outermost modes. In a log or a
 logit the second number is far enough."""
 
-Fields = Float[np.ndarray, "chains sites coordinates"]
+Configurations = Float[np.ndarray, "chains sites coordinates"]
 
 
 class Run(NamedTuple):
@@ -106,7 +106,7 @@ class Chains:
 
     @classmethod
     def at(
-        cls, sampler: Sampler, fields: Fields, scale: Vector, generator: np.random.Generator
+        cls, sampler: Sampler, fields: Configurations, scale: Vector, generator: np.random.Generator
     ) -> "Chains":
         scales = np.broadcast_to(scale[:, None], (fields.shape[1], len(scale), len(fields)))
         state = State(*jax.device_put((np.moveaxis(fields, 0, -1), scales)))
@@ -132,7 +132,7 @@ class Chains:
         return cls.at(sampler, np.resize(starts, (count, *x.shape)), spread, generator)
 
     @property
-    def fields(self) -> Fields:
+    def fields(self) -> Configurations:
         """Where each chain is now."""
         return np.moveaxis(np.asarray(self.state.x), -1, 0)
 

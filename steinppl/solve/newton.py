@@ -11,7 +11,7 @@ from steinppl.language.points import Point, advance
 from steinppl.progress import tick
 from steinppl.solve.linalg import choose
 from steinppl.solve.quadratic import Quadratic
-from steinppl.solve.search import Search
+from steinppl.solve.search import LineSearch
 from steinppl.solve.stopping import Status, Stopping
 
 Details = TypeVar("Details")
@@ -51,7 +51,7 @@ def minimise(
     than that the gradient is zero.
     """
     point, (here, details) = start, objective(start, None)
-    search, distance, gain = Search.start(here), here.distance, np.zeros(len(start.theta))
+    search, distance, gain = LineSearch.start(here), here.distance, np.zeros(len(start.theta))
     status, iterations = stopping.at_start(distance), np.zeros(len(gain), int)
     active_bounds = np.zeros(here.gradient.shape, bool)
     for _ in range(stopping.limit):

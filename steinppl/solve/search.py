@@ -30,14 +30,14 @@ class Direction(NamedTuple):
     """The entries that the edge of their support holds back."""
 
 
-class Search(NamedTuple):
+class LineSearch(NamedTuple):
     """Backtracking along Newton's direction, with a correction to an approximate Hessian."""
 
     length: Scalars
     correction: Matrices
 
     @classmethod
-    def start(cls, here: Quadratic) -> "Search":
+    def start(cls, here: Quadratic) -> "LineSearch":
         return cls(np.ones(len(here.value)), np.zeros(here.hessian.shape))
 
     def direction(self, here: Quadratic, reach: Matrix) -> Direction:
@@ -73,7 +73,7 @@ class Search(NamedTuple):
         step: Vectors,
         accepted: Flags,
         distances: tuple[Scalars, Scalars],
-    ) -> "Search":
+    ) -> "LineSearch":
         """The next length. Slow progress also teaches the correction, by a rank-one update."""
         correction, (before, after) = self.correction, distances
         if (slow := accepted & (before < 1) & (after > _SUPERLINEAR * before)).any():
@@ -83,4 +83,4 @@ class Search(NamedTuple):
             updated = correction + outer(missed, missed) / along[:, None, None]
             correction = choose(slow & (along**2 > _STABLE_UPDATE * sizes), updated, correction)
         length = np.where(accepted, np.minimum(_GROW * self.length, 1.0), self.length / _SHRINK)
-        return Search(length, choose(accepted, correction, np.zeros(correction.shape)))
+        return LineSearch(length, choose(accepted, correction, np.zeros(correction.shape)))

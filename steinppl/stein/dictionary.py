@@ -18,8 +18,8 @@ from steinppl.language.structure import Structure
 from steinppl.runtime import CACHED_MODELS, record
 from steinppl.stein import building_blocks as b
 from steinppl.stein.building_blocks import Basis, Move, Standardisation, Weight
-from steinppl.stein.fields import Fields
 from steinppl.stein.operator import Axis
+from steinppl.stein.vector_fields import VectorFields
 
 
 class Entry(NamedTuple):
@@ -73,7 +73,7 @@ because each size is compiled anew.
 
 @record()
 @dataclass(frozen=True)
-class Dictionary(Fields[Standardisation]):
+class Dictionary(VectorFields[Standardisation]):
     entries: tuple[Entry, ...]
     counts: tuple[int, ...]
     """How many fields each entry has."""

@@ -12,7 +12,7 @@ from steinppl.errors import ModelError
 from steinppl.language.describing import Traced
 from steinppl.language.graph import array_type
 from steinppl.language.isolation import explain_failure, trace_afresh, trace_draft
-from steinppl.stein.fields import Function
+from steinppl.stein.vector_fields import Function
 
 
 def trace_function(function: Callable[..., object], name: str, traced: Traced) -> Function:

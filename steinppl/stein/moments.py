@@ -14,8 +14,8 @@ from steinppl.language.points import Point
 from steinppl.language.structure import Structure
 from steinppl.runtime import record
 from steinppl.solve.conditions import Affine, Linearised
-from steinppl.stein.fields import Fields, State
 from steinppl.stein.operator import Axis, directions, drift, expand
+from steinppl.stein.vector_fields import State, VectorFields
 
 _AFFINE_ALLOWANCE = 4
 """How much larger than its factors a block may be in affine form, which is faster to read."""
@@ -84,11 +84,11 @@ def stays_affine(structure: Structure, features: int) -> bool:
 
 @record("model", "fields")
 @dataclass(frozen=True)
-class Features:
+class SteinFeatures:
     """A model and the fields to apply its operator to."""
 
     model: Description
-    fields: tuple[Fields, ...]
+    fields: tuple[VectorFields, ...]
 
     @property
     def size(self) -> int:
@@ -115,15 +115,15 @@ class Features:
 
 
 @kernel
-def _prepare(features: Features, states: tuple[State, ...], block: Block) -> Factored | Affine:
+def _prepare(features: SteinFeatures, states: tuple[State, ...], block: Block) -> Factored | Affine:
     return features.factor(states, block).flatten(features.model)
 
 
-def prepare(features: Features, states: tuple[State, ...], rows: Rows) -> Rows:
+def prepare(features: SteinFeatures, states: tuple[State, ...], rows: Rows) -> Rows:
     return rows.map(_prepare, features, states)
 
 
-factor = kernel(Features.factor)
+factor = kernel(SteinFeatures.factor)
 
 
 @kernel

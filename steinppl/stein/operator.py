@@ -48,7 +48,7 @@ class Axis:
         return (ahead - behind) / (2 * self.unit @ blur)
 
 
-class Edges(NamedTuple):
+class DiscreteMoves(NamedTuple):
     """The steps from a row to its discrete neighbours."""
 
     unit: Float[jax.Array, "edges coordinates"]
@@ -63,7 +63,7 @@ def directions(structure: Structure) -> int:
     return int((~structure.discrete).sum()) + len(structure.neighbours[0])
 
 
-def edges(structure: Structure, space: Space, x: Observed) -> Edges:
+def edges(structure: Structure, space: Space, x: Observed) -> DiscreteMoves:
     index, offset = structure.neighbours
     unit, value = np.eye(len(structure.discrete))[index], jnp.asarray(x)[index]
     low, high = (space.limits(side)[index] for side in (0, 1))
@@ -71,7 +71,7 @@ def edges(structure: Structure, space: Space, x: Observed) -> Edges:
     step = jnp.where(around & (value + offset > high), offset - (high - low + 1), offset)
     valid = (value + step >= low) & (value + step <= high)
     # An edge that leaves the support is read at the opposite edge, where the model is defined.
-    return Edges(unit, step, valid, x - unit * (((step < 0) == valid) * abs(step))[:, None])
+    return DiscreteMoves(unit, step, valid, x - unit * (((step < 0) == valid) * abs(step))[:, None])
 
 
 def smooth_units(structure: Structure) -> Float[jax.Array, "smooth coordinates"]:

@@ -30,7 +30,7 @@ from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.language.points import Point
 from steinppl.solve.linalg import diagonal, outer, spectrum
 from steinppl.stein.building_blocks import Standardisation
-from steinppl.stein.moments import Factored, Features
+from steinppl.stein.moments import Factored, SteinFeatures
 
 _CONSTANT = 1e-12
 """A feature whose variance is below this share of its mean square varies only by rounding."""
@@ -70,7 +70,9 @@ class GramSums(NamedTuple):
 
 
 @kernel
-def gram_sums(features: Features, own: tuple[Standardisation, Point], block: Factored) -> GramSums:
+def gram_sums(
+    features: SteinFeatures, own: tuple[Standardisation, Point], block: Factored
+) -> GramSums:
     (scales, point), model, weights = own, features.model, block.weights
 
     def with_statistics(values: RowValues, x: RowValues) -> RowValues:
@@ -94,7 +96,7 @@ def gram_sums(features: Features, own: tuple[Standardisation, Point], block: Fac
 
 
 def _nearby(
-    features: Features, scales: Standardisation, sign: Scalar, x: Observed, z: Covariates
+    features: SteinFeatures, scales: Standardisation, sign: Scalar, x: Observed, z: Covariates
 ) -> Observed:
     """A row about one conditional standard deviation away, which is the reciprocal of the drift."""
     space, discrete = features.model.space(z), features.model.structure.discrete

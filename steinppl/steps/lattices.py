@@ -65,7 +65,7 @@ class Valleys(NamedTuple):
         return sum(((a < value) & (value < b)) * np.log((b - a) / n) for a, b, n in valleys)
 
 
-class Line(NamedTuple):
+class LineReference(NamedTuple):
     """The reference centre + scale × sinh(tail × logit u) / tail, for a uniform u.
 
     Its tails are those of a Student t on 1 / tail degrees of freedom.
@@ -96,7 +96,7 @@ class Line(NamedTuple):
         return np.arcsinh(self.offset(value) * (self.tail / self.scale)) / self.tail
 
 
-class Angle(NamedTuple):
+class AngleReference(NamedTuple):
     """The wrapped Cauchy reference, which is uniform once `scale` reaches one."""
 
     centre: Members
@@ -163,7 +163,7 @@ class Cells(NamedTuple):
         if (self.high - self.low < cells).all():
             return np.minimum(self.low + steps, self.high + 1)
         unit = np.clip(steps, _LAST_CELL, cells - _LAST_CELL) / cells
-        edges = np.round(self._unchart(Line(centre, scale, _CELL_TAIL).value(unit)) + 0.5)
+        edges = np.round(self._unchart(LineReference(centre, scale, _CELL_TAIL).value(unit)) + 0.5)
         edges = np.clip(edges, -_LARGEST_COUNT, _LARGEST_COUNT)
         edges[:, 0], edges[:, -1] = edges[:, 0].clip(None, span[0]), edges[:, -1].clip(span[1] + 1)
         # With its index taken away, an edge that must rise by one need only not fall.

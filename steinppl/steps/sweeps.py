@@ -216,13 +216,15 @@ class Sweep:
         """Whether an orbit has every value along these directions."""
         return self.size(level) == self.size(level + 1)
 
-    def reference(self, direction: int, contexts: Indices) -> lattices.Line | lattices.Angle:
+    def reference(
+        self, direction: int, contexts: Indices
+    ) -> lattices.LineReference | lattices.AngleReference:
         centre, scale = (array[contexts, direction, None] for array in (self.centre, self.scale))
         if self.data.kinds[self.axes[direction]] == "angle":
-            return lattices.Angle(centre, scale)
+            return lattices.AngleReference(centre, scale)
         # In several dimensions, heavy tails and a wide spread would leave the middle empty.
         tail = 1 / max(len(self.smooth), 1)
-        return lattices.Line(
+        return lattices.LineReference(
             centre, scale * _WIDER * tail**_NARROWING, tail, self.valleys[direction]
         )
 

@@ -31,7 +31,7 @@ _COPIES = 8.0
 """About how many matrices of features × features a fit holds at once."""
 
 
-class Fields(ABC, Generic[OwnState]):
+class VectorFields(ABC, Generic[OwnState]):
     """Several fields h, each with a value for every direction that a row can move in."""
 
     size: int
@@ -47,7 +47,7 @@ class Fields(ABC, Generic[OwnState]):
         return self.size
 
 
-class Potential(Fields[OwnState]):
+class Potential(VectorFields[OwnState]):
     """Fields that are the slopes of functions, which are features in the paper's sense."""
 
     @abstractmethod
@@ -149,10 +149,10 @@ class Gradient(Potential[GradientState]):
 
 @record("inner")
 @dataclass(frozen=True)
-class Combination(Fields[CombinationState]):
+class Combination(VectorFields[CombinationState]):
     """Linear combinations of other fields. The state is theirs, and the coefficients."""
 
-    inner: Fields
+    inner: VectorFields
     size: int
 
     def __call__(
