@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
-    "doubts", default=None
+    "warnings", default=None
 )
 
 
@@ -90,20 +90,20 @@ class FitWarning(_Portable, UserWarning):
 
 
 @contextlib.contextmanager
-def collecting_doubts() -> Iterator[list[str]]:
+def collecting_warnings() -> Iterator[list[str]]:
     """List this thread's calls of `warn` and issue none. `catch_warnings` is not thread-safe."""
-    doubts: list[str] = []
-    token = _collected.set(doubts)
+    messages: list[str] = []
+    token = _collected.set(messages)
     try:
-        yield doubts
+        yield messages
     finally:
         _collected.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's own line."""
-    if (doubts := _collected.get()) is not None:
-        doubts.append(message)
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -10,9 +10,9 @@ from steinppl.checks.indices import check_indices
 from steinppl.data.dependence import (
     Clusters,
     Series,
-    doubt_lone_rows,
     read_dependence,
     require_whole_clusters,
+    warn_of_lone_rows,
 )
 from steinppl.data.gaps import Missing, Remedies
 from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
@@ -22,7 +22,7 @@ from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.table import tabulate
 from steinppl.data.team import Data, Sharded, Team
-from steinppl.data.time_order import doubt_time_order
+from steinppl.data.time_order import warn_of_time_order
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import Traced, trace
@@ -63,8 +63,8 @@ def load(
         raise team.shared_error(error) or error from None
     inform(screen.source, params)
     problem = read(model, screen, team, weights, ties, **settings)
-    for doubt in team.shared_doubts(screen.doubts[0]):
-        warn(doubt)
+    for warning in team.shared_warnings(screen.warnings[0]):
+        warn(warning)
     return problem.without_dropped(), screen.source
 
 
@@ -86,7 +86,9 @@ def read(
                 check_field_arguments(ties, weighted, team)
             dependence = read_dependence(screen, ties.clusters, ties.lags, weighted, team)
             if isinstance(dependence, Series):
-                doubt_time_order(source, [variable.name for variable in traced.structure.observed])
+                warn_of_time_order(
+                    source, [variable.name for variable in traced.structure.observed]
+                )
             x, z, frequencies, gaps = read_rows(
                 traced.description, screen, weights, labels, dependence
             )
@@ -99,7 +101,7 @@ def read(
     team.require_same("their use of `clusters`", dependence is not None, "Give it to all or none.")
     if isinstance(dependence, Clusters):
         require_whole_clusters(dependence, team)
-        doubt_lone_rows(dependence, screen, frequencies, team)
+        warn_of_lone_rows(dependence, screen, frequencies, team)
     for name, dim in labels.levels.items():
         team.require_same(
             f"the levels of {name!r}", labels.coords[dim].tolist(), "Give all of them in `coords`."
@@ -113,21 +115,21 @@ def read(
     for name, given in (WEIGHTS, weights), (CLUSTERS, ties.clusters):
         if given is not None and name in labels.dims:
             raise ModelError(f"A result keeps an argument as {name!r}. Rename that variable.")
-    _doubt_whole_data(traced, screen, x.shape[1])
+    _warn_of_whole_data(traced, screen, x.shape[1])
     gaps = gaps and gaps._replace(counts=team.sum(gaps.counts))
     table = tabulate(traced.description, x, z, frequencies, team)
     problem = Problem(traced, table, labels, gaps, dependence, **settings)
     return as_field(problem, screen, ties.graph)
 
 
-def _doubt_whole_data(traced: Traced, screen: Screen, rows: int) -> None:
-    """Doubt a factor with an entry for each row, which comes from a whole column of the data."""
+def _warn_of_whole_data(traced: Traced, screen: Screen, rows: int) -> None:
+    """Warn of a factor with an entry for each row, which comes from a whole column of the data."""
     structure = traced.structure
     own = {size for v in (*structure.observed, *structure.covariates) for size in v.shape}
     for name, shape in traced.term_shapes.items():
         if rows in shape and rows not in own and rows >= _MANY_TERMS:
             for replicate in range(screen.source.leading_shape()[0]):
-                screen.doubts[replicate].append(
+                screen.warnings[replicate].append(
                     f"The factor {name!r} has {rows} terms in every row, as many as there are "
                     "rows. A model describes one row: read each column of the data with "
                     "sp.covariate, and not from outside the model. If it is meant, sum the terms."

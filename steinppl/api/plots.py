@@ -110,8 +110,8 @@ def plot_density(
         thetas = np.tile(theta, (-(-_DRAWS // problem.field.sites), 1))
         drawn = np.concatenate(draw_like(problem, thetas, generator))
     else:
-        chances = table.weights[0] / table.count[0]
-        chosen = generator.choice(len(chances), _COVARIATE_ROWS, p=chances)
+        probabilities = table.weights[0] / table.count[0]
+        chosen = generator.choice(len(probabilities), _COVARIATE_ROWS, p=probabilities)
         z = np.tile(table.z[0, chosen], (_DRAWS // _COVARIATE_ROWS, 1))
         drawn = draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
     shown = [(index, label) for index, label in enumerate(columns) if columns[label] is not None]

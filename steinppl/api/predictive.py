@@ -13,7 +13,7 @@ from steinppl.api.simulation import name_draws
 from steinppl.api.ties import refuse_field
 from steinppl.arrays import Thetas
 from steinppl.checks.fields import Rays
-from steinppl.checks.growth import doubt_draws, require_normaliser
+from steinppl.checks.growth import require_normaliser, warn_of_improper_draws
 from steinppl.data.labels import WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
@@ -183,7 +183,7 @@ def draw_like(
     (x,), (z,) = problem.table.x, problem.table.z
     if problem.field is None:
         drawn = draw_rows(problem.model, thetas, z, generator, x, progress)
-        doubt_draws(problem.model, problem.labels, extremes(thetas[None]), x, z)
+        warn_of_improper_draws(problem.model, problem.labels, extremes(thetas[None]), x, z)
         return drawn
     rays = Rays(problem.joint, extremes(thetas[None])[0], x)
     return draw_fields(problem.field, rays, thetas, generator, progress)

@@ -177,7 +177,7 @@ def density_ratio(
         return blocks.map(moments.freeze, problem.model, (point.theta, None))
 
     assumes = Assumes.STEIN_IDENTITY | Assumes.NEIGHBOURS | Assumes.SMOOTH_SCORE
-    review(Candidate(problem, point, assumes, suspects=selection.suspects(states)))
+    review(Candidate(problem, point, assumes, given_features=selection.given_features(states)))
     found = ratio_at_fixed(fixed(rows), per_row=True)
     require_rows(problem, int(found.df[0]), "independent features")
     if np.isinf(found.log_ratio[0]):

@@ -20,7 +20,7 @@ from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.team import Data, Sharded, Team
 from steinppl.engines.base import Engine
-from steinppl.errors import DataError, FitError, ModelError, collecting_doubts, warn
+from steinppl.errors import DataError, FitError, ModelError, collecting_warnings, warn
 from steinppl.language.model import Model
 from steinppl.language.points import Point
 from steinppl.posterior.estimate import Estimate
@@ -108,14 +108,14 @@ def fit_many(
     verdicts = {index: Verdict(DataError(fault)) for index, fault in screen.faults.items()}
     valid = np.setdiff1d(np.arange(total), list(screen.faults))
     for index, first in zip(valid.tolist(), _previewed(problem, valid), strict=True):
-        screen.doubts[index] += first.doubts
+        screen.warnings[index] += first.warnings
         verdicts |= {index: first} if first.error else {}
     valid = np.setdiff1d(valid, list(verdicts))
     values, last = _blank(problem), None
     with progress_bar(len(valid), "Fitting", progress) as bar:
         for batch, replicates, estimate, found in _outcomes(problem, engine, valid):
             for index, verdict in found.items():
-                verdict.doubts[:0] = screen.doubts[int(replicates[index])]
+                verdict.warnings[:0] = screen.warnings[int(replicates[index])]
                 verdicts[int(replicates[index])] = verdict
             passed = [index for index, verdict in found.items() if verdict.error is None]
             if estimate is not None and passed:
@@ -132,7 +132,7 @@ def fit_many(
     result = labelled(
         values, problem.labels, last.dual.labels if last and last.dual else None, many=True
     )
-    texts = [str(v.error) if v.error else " ".join(v.doubts) for v in ordered]
+    texts = [str(v.error) if v.error else " ".join(v.warnings) for v in ordered]
     result = result.assign_coords(verdict=("replicate", np.array(texts, object)))
     return result.assign_attrs(fit_attrs(problem, engine, last))
 
@@ -173,9 +173,9 @@ def _outcomes(
             alone = dataclasses.replace(
                 problem.take([replicate]).without_dropped(), seed=problem.seed + int(replicate)
             )
-            with collecting_doubts() as doubts:
+            with collecting_warnings() as warnings:
                 try:
-                    estimate, verdict = engine._estimate(alone), Verdict(None, doubts)
+                    estimate, verdict = engine._estimate(alone), Verdict(None, warnings)
                 except (FitError, DataError, ModelError) as error:
                     estimate, verdict = None, Verdict(error)
             yield alone, np.array([replicate]), estimate, {0: verdict}
@@ -190,7 +190,7 @@ def _announce(verdicts: list[Verdict]) -> None:
     kinds: dict[str, list[tuple[int, str]]] = {}
     for index, verdict in enumerate(verdicts):
         unfitted = [f"{verdict.error} It is left unfitted."] * (verdict.error in refused)
-        for message in unfitted if verdict.error else verdict.doubts:
+        for message in unfitted if verdict.error else verdict.warnings:
             kinds.setdefault(message[:_OPENING], []).append((index, message))
     for (index, message), *others in kinds.values():
         more = f" (and {len(others)} more, listed by `verdict`)" * bool(others)

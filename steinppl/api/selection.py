@@ -14,7 +14,7 @@ from steinppl.data.team import Data, Sharded
 from steinppl.dle.conditions import TooFewFeatures
 from steinppl.dle.estimator import solve_checked
 from steinppl.dle.selection import Features
-from steinppl.errors import FitError, ModelError, collecting_doubts, warn
+from steinppl.errors import FitError, ModelError, collecting_warnings, warn
 from steinppl.language.model import Model
 from steinppl.results.build import ratio_values
 from steinppl.runtime import in_float64
@@ -90,10 +90,10 @@ def select_model(
         preview(problem)
         for column, (label, chosen) in enumerate(features.items()):
             try:
-                with collecting_doubts() as doubts:
+                with collecting_warnings() as warnings:
                     values = ratio_values(solve_checked(problem, chosen).test)
-                for doubt in doubts:
-                    warn(f"For the model {name!r} with the features {label!r}: {doubt}")
+                for warning in warnings:
+                    warn(f"For the model {name!r} with the features {label!r}: {warning}")
             except (FitError, TooFewFeatures) as error:
                 warn(f"The model {name!r} with the features {label!r} has no fit. {error}")
                 too_few[row, column] = isinstance(error, TooFewFeatures)

@@ -9,7 +9,7 @@ from steinppl.api.arguments import Coords, Graph, Params
 from steinppl.api.inputs import whole_number
 from steinppl.api.parameters import inform, parameter_values
 from steinppl.api.ties import read_field
-from steinppl.checks.growth import doubt_draws
+from steinppl.checks.growth import warn_of_improper_draws
 from steinppl.checks.indices import check_indices
 from steinppl.data.edges import count_sites, match_graphs, site_labels
 from steinppl.data.labels import Labels
@@ -155,8 +155,8 @@ def simulate(
             sites = source.examples[0].row_labels.get("obs", site_labels(graphs, len(z)))
             labels.rows |= {"obs": sites} if sites is not None and len(sites) == len(z) else {}
     check_indices(traced.description, screen, None, z[None] if z.size else z[None, :1])
-    for doubt in screen.doubts[0]:
-        warn(doubt)
+    for warning in screen.warnings[0]:
+        warn(warning)
     require_memory(
         _COPIES * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
     )
@@ -165,7 +165,7 @@ def simulate(
         x = draw_field(field, field.joint(z), theta, generator)
     else:
         x = draw_rows(traced.description, theta[None], z, generator)[0]
-        doubt_draws(traced.description, labels, theta[None], x, z)
+        warn_of_improper_draws(traced.description, labels, theta[None], x, z)
     values = name_draws(structure, x) | {
         v.name: source.arrays[v.name][0] for v in structure.covariates
     }

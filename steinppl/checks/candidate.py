@@ -64,7 +64,7 @@ ASSUMES = ~Assumes.SECOND_DERIVATIVE
 """What DLE rests on, with local features."""
 
 
-class Suspect(NamedTuple):
+class LabelledFeatures(NamedTuple):
     """Features that must be smooth, with their state and their labels."""
 
     features: Potential
@@ -122,8 +122,8 @@ class Candidate:
     assumes: Assumes
     search: Search | None = None
     """None if the parameters were given, or are only where a search will start."""
-    suspects: Sequence[Suspect] = ()
-    strain: Scalars | None = None
+    given_features: Sequence[LabelledFeatures] = ()
+    prior_conflict: Scalars | None = None
     """With priors, how far 2nℓ is above what chance would give."""
     rejected: bool = False
     """Whether the test of fit rejects so strongly that it finds no density ratio."""
@@ -136,7 +136,7 @@ class Candidate:
     finite: bool = False
     """Whether the search has itself proved that no parameter runs to infinity."""
     imputed: Imputed | None = None
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     """What was noticed in allowing for the dependence of the rows."""
 
     @property
@@ -184,9 +184,11 @@ class Candidate:
         def cut(tree: Tree) -> Tree:
             return jax.tree.map(lambda array: array[np.asarray(replicates)], tree)
 
-        suspects = [suspect._replace(state=cut(suspect.state)) for suspect in self.suspects]
-        own = {name: cut(getattr(self, name)) for name in ("point", "search", "strain")}
-        return replace(self, problem=self.problem.take(replicates), suspects=suspects, **own)
+        given_features = [each._replace(state=cut(each.state)) for each in self.given_features]
+        own = {name: cut(getattr(self, name)) for name in ("point", "search", "prior_conflict")}
+        return replace(
+            self, problem=self.problem.take(replicates), given_features=given_features, **own
+        )
 
 
 Findings = Iterable[tuple[int | np.integer, Exception]]

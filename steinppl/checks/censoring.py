@@ -41,12 +41,12 @@ _REMEDY = (
 
 def by_hand(candidate: Candidate) -> Findings:
     """Most models are cleared by one look at the rows of all the replicates together."""
-    suspect = candidate.structure.rough or _declared(candidate) or _probabilities(candidate)
-    return _doubt(candidate) if suspect else ()
+    each = candidate.structure.rough or _declared(candidate) or _probabilities(candidate)
+    return _warning(candidate) if each else ()
 
 
 @each_replicate
-def _doubt(candidate: Candidate) -> Exception | None:
+def _warning(candidate: Candidate) -> Exception | None:
     found = _declared(candidate) or _probabilities(candidate) or _heaped(candidate)
     return FitWarning(f"{found} {_REMEDY}") if found else None
 

@@ -53,7 +53,7 @@ class Relation(NamedTuple):
 
 
 def degenerate_columns(candidate: Candidate) -> Findings:
-    """Refuse a relation that the model can narrow around, and doubt any other."""
+    """Refuse a relation that the model can narrow around, and warn of any other."""
     several = len(candidate.structure.discrete) > 1
     for index, relation in _relations(candidate.problem).items() if several else ():
         one = candidate.take([index]) if len(candidate.point.theta) > 1 else candidate

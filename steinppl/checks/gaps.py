@@ -8,7 +8,7 @@ from steinppl.arrays import Mask
 from steinppl.checks.candidate import Candidate, each_replicate
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError, FitWarning
-from steinppl.imputation.overlap import DOUBTED, REFUSED, Overlap
+from steinppl.imputation.overlap import REFUSED, WARNED, Overlap
 
 _MOST_NAMED = 6
 """Enough entries to show a pattern, and few enough to read."""
@@ -42,11 +42,11 @@ def undetermined(candidate: Candidate) -> Exception | None:
     found = candidate.imputed
     if found and found.unknown:
         return FitError(found.unknown)
-    if found is None or found.unseen.max() < (REFUSED if found.settled else DOUBTED):
+    if found is None or found.unseen.max() < (REFUSED if found.settled else WARNED):
         return None
     return FitError(
         "The values that are seen cannot determine "
-        f"{candidate.problem.labels.of_step(found.unseen > DOUBTED)}, or give it "
+        f"{candidate.problem.labels.of_step(found.unseen > WARNED)}, or give it "
         "no finite estimate. That happens if two variables are never seen in the same row, or "
         "never with some pair of values. Remove what it stands for, or give it a prior."
     )
@@ -62,11 +62,11 @@ def unsettled(candidate: Candidate) -> Exception:
 
 @each_replicate
 def mostly_missing(candidate: Candidate) -> Exception | None:
-    if (found := candidate.imputed) is None or found.unseen.max() < DOUBTED:
+    if (found := candidate.imputed) is None or found.unseen.max() < WARNED:
         return None
     return FitWarning(
         f"The gaps take away {found.unseen.max():.0%} of the information about "
-        f"{candidate.problem.labels.of_step(found.unseen > DOUBTED)}, so the estimate rests "
+        f"{candidate.problem.labels.of_step(found.unseen > WARNED)}, so the estimate rests "
         "heavily on the model, and its standard error is rough."
     )
 

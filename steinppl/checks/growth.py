@@ -55,7 +55,7 @@ def _no_normaliser(names: str) -> str:
 
 
 def without_normaliser(candidate: Candidate) -> Findings:
-    """An engine that needs no normaliser still has a meaning then, so this is only a doubt."""
+    """An engine that needs no normaliser still has a meaning then, so this is only a warning."""
     (_, x, z, _), labels = candidate.sample, candidate.problem.labels
     found = _growing(candidate.model, labels, candidate.point.theta, x, z) if x.size else {}
     for index, names in found.items():
@@ -72,7 +72,9 @@ def grows(problem: Problem, theta: Vector) -> str | None:
     return _growing(problem.model, problem.labels, theta[None], table.x, table.z).get(0)
 
 
-def doubt_draws(model: Description, labels: Labels, thetas: Thetas, x: Matrix, z: Matrix) -> None:
+def warn_of_improper_draws(
+    model: Description, labels: Labels, thetas: Thetas, x: Matrix, z: Matrix
+) -> None:
     """A chain can stay by a local mode for ever, so its rows `x` do not show that it is proper."""
     for theta in thetas:
         if names := _growing(model, labels, theta[None], x[None], z[None]).get(0):

@@ -47,10 +47,10 @@ class _Fault(enum.Enum):
 def check_indices(
     model: Description, screen: Screen, x: Columns | None, z: CovariateColumns
 ) -> None:
-    """Refuse or doubt rows, by replicate, whose indices do not mean what they seem to."""
+    """Refuse or warn of rows, by replicate, whose indices do not mean what they seem to."""
     structure = model.structure
-    for doubt in _compared_with_labels(model, screen):
-        warn(doubt)
+    for warning in _compared_with_labels(model, screen):
+        warn(warning)
     if not (structure.integers or primitives(structure.graph.jaxpr) & LOOK_UPS):
         return
     # A factor of y hides an index where y is 0, so an ordinary value of y is tried as well.
@@ -75,7 +75,7 @@ def check_indices(
         found = f"The model indexes an array with {index}, and goes past its end"
         screen.refuse(past, found, "Number from 0, and give the array an entry for each group.")
     if (negative := negative & ~past).any():
-        screen.doubt(
+        screen.warn(
             negative,
             f"The index made from {culprits(negative, structure.indexes)} is negative",
             "It counts from the end of the array, so these rows join another group. pandas codes a "

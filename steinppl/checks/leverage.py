@@ -36,7 +36,7 @@ def _constant(candidate: Candidate) -> VectorFlags:
 
 @each_replicate
 def no_spread(candidate: Candidate) -> Exception | None:
-    """Refuse a parameter that rests on one row, or on equal ones. Doubt one that rests on a few."""
+    """Refuse a parameter that rests on one row, or on equal ones. Warn of one that rests on a few."""
     table, labels = candidate.problem.table, candidate.problem.labels
     describe_rows = candidate.problem.describe_rows
     point = candidate.generic if candidate.failed else candidate.point
@@ -124,7 +124,7 @@ def _leverage(contrasts: Contrasts) -> tuple[Matrix, Vector, Vector]:
 
 @each_replicate
 def unusual_covariates(candidate: Candidate) -> Exception | None:
-    """Doubt a fit with a few rows far from the rest, by the usual leverage of a regression."""
+    """Warn of a fit with a few rows far from the rest, by the usual leverage of a regression."""
     table = candidate.problem.table
     weights, count = table.weights[0], table.count[0]
     levels = candidate.problem.declared.covariate_levels

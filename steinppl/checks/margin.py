@@ -77,24 +77,24 @@ def _relative_error(candidate: Candidate, along: Vector, dependence: Vector) -> 
 @each_replicate
 def uncertain_mean(candidate: Candidate) -> Exception | None:
     search = candidate.search
-    doubt = search and doubt_of_mean(candidate, inverse(search.precision)[0])
-    return FitWarning(doubt) if doubt else None
+    warning = search and warning_of_mean(candidate, inverse(search.precision)[0])
+    return FitWarning(warning) if warning else None
 
 
-def doubt_of_mean(candidate: Candidate, covariance: Matrix) -> str | None:
+def warning_of_mean(candidate: Candidate, covariance: Matrix) -> str | None:
     """A warning, if the 95% interval for the information about a mean reaches zero."""
     if not ((margin := Margin.of(candidate, covariance)) and (error := margin.error(covariance))):
         return None
     errors = np.sqrt(np.diag(covariance))
     means = (margin.gradient * errors) ** 2 < _NO_EFFECT * error**2
-    dependence, doubted = covariance @ margin.gradient / error * ~means, np.zeros_like(means)
+    dependence, flagged = covariance @ margin.gradient / error * ~means, np.zeros_like(means)
     for entry in np.flatnonzero(means):
         along = covariance[entry] / errors[entry] * means
-        doubted[entry] = _INTERVAL * _relative_error(candidate, along, dependence) > 1
-    if not doubted.any():
+        flagged[entry] = _INTERVAL * _relative_error(candidate, along, dependence) > 1
+    if not flagged.any():
         return None
     return (
-        f"The interval for {candidate.problem.labels.of_step(doubted)} may be much too narrow. The "
+        f"The interval for {candidate.problem.labels.of_step(flagged)} may be much too narrow. The "
         "data allow a dependence so strong that the field says nothing of its mean, and the "
         "standard error takes the dependence as known. Report the interval of sp.NUTS(), which "
         "allows for that."

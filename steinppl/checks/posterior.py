@@ -11,19 +11,21 @@ _WIDE = 2.0
 """A standard deviation in a log or a logit at which a 95% interval spans a factor of 2,500."""
 
 
-def is_strained(strain: np.ndarray, count: np.ndarray) -> np.ndarray:
+def _is_conflict(prior_conflict: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Whether priors hold the estimate where only a few of `count` rows can agree with it.
 
-    `strain` is 2nℓ less twice the number of features. At 15% of n the rows' weights in the dual are
-    already very uneven, and 4 keeps chance from reaching the limit in a small sample.
+    `prior_conflict` is 2nℓ less twice the number of features. At 15% of n the rows' weights in the
+    dual are already very uneven, and 4 keeps chance from reaching the limit in a small sample.
     """
-    return strain > np.maximum(0.15 * count, 4)
+    return prior_conflict > np.maximum(0.15 * count, 4)
 
 
-def strained(candidate: Candidate) -> Findings:
-    if candidate.strain is None:
+def conflicting_prior(candidate: Candidate) -> Findings:
+    if candidate.prior_conflict is None:
         return
-    for index in np.flatnonzero(is_strained(candidate.strain, candidate.problem.table.count)):
+    for index in np.flatnonzero(
+        _is_conflict(candidate.prior_conflict, candidate.problem.table.count)
+    ):
         yield (
             index,
             FitWarning(
@@ -85,4 +87,4 @@ def hyperparameter(candidate: Candidate) -> Exception:
 
 
 def noticed(candidate: Candidate) -> Findings:
-    return ((0, FitWarning(doubt)) for doubt in candidate.doubts)
+    return ((0, FitWarning(warning)) for warning in candidate.warnings)

@@ -47,7 +47,7 @@ REFUSALS = (
     Check(search.failure, when=lambda c: c.failed),
     Check(gaps.unsettled, when=lambda c: c.imputed and not c.imputed.settled),
 )
-DOUBTS = (
+WARNINGS = (
     Check(gaps.mostly_missing, when=lambda c: c.imputed),
     Check(gaps.unmixed, when=lambda c: c.imputed and not c.imputed.mixed),
     Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
@@ -59,7 +59,7 @@ DOUBTS = (
     Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.problem.declared.covariates),
     Check(leverage.lone_row, _GAUSSIAN, when=leverage.may_have_lone_row),
     Check(posterior.noticed),
-    Check(posterior.strained),
+    Check(posterior.conflicting_prior),
     Check(posterior.rejected_outright, when=lambda c: c.rejected),
     Check(posterior.coarse_steps, when=lambda c: c.coarse),
     Check(posterior.many_optima, when=lambda c: c.rugged),
@@ -74,12 +74,12 @@ class Verdict:
     """What the checks found for one data set."""
 
     error: Exception | None = None
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
-def verdicts(candidate: Candidate, doubts: bool = True) -> list[Verdict]:
+def verdicts(candidate: Candidate, warnings: bool = True) -> list[Verdict]:
     """Each replicate's verdict. With rows on several processes, all of them raise or none does."""
-    return _run(candidate, (*REFUSALS, *DOUBTS) if doubts else REFUSALS)
+    return _run(candidate, (*REFUSALS, *WARNINGS) if warnings else REFUSALS)
 
 
 def preliminary_verdicts(problem: Problem) -> list[Verdict]:
@@ -97,7 +97,7 @@ def _run(candidate: Candidate, checks: Sequence[Check]) -> list[Verdict]:
             continue
         for index, finding in check.find(candidate):
             if isinstance(finding, FitWarning):
-                found[index].doubts.append(str(finding))
+                found[index].warnings.append(str(finding))
             else:
                 found[index].error = found[index].error or finding
         found[0].error = candidate.problem.table.team.shared_error(found[0].error)
@@ -106,10 +106,10 @@ def _run(candidate: Candidate, checks: Sequence[Check]) -> list[Verdict]:
     return found
 
 
-def review(candidate: Candidate, doubts: bool = True) -> None:
+def review(candidate: Candidate, warnings: bool = True) -> None:
     """Raise the error that the checks find for one data set, or else give their warnings."""
-    (verdict,) = verdicts(candidate, doubts)
-    _deliver(candidate.problem, verdict if doubts else Verdict(verdict.error))
+    (verdict,) = verdicts(candidate, warnings)
+    _deliver(candidate.problem, verdict if warnings else Verdict(verdict.error))
 
 
 def preview(problem: Problem) -> None:
@@ -120,5 +120,5 @@ def preview(problem: Problem) -> None:
 def _deliver(problem: Problem, verdict: Verdict) -> None:
     if verdict.error:
         raise verdict.error
-    for doubt in problem.table.team.shared_doubts(verdict.doubts):
-        warn(doubt)
+    for warning in problem.table.team.shared_warnings(verdict.warnings):
+        warn(warning)

@@ -37,7 +37,7 @@ deviations, a 95% interval misses 12% of the posterior."""
 
 
 def displaced(candidate: Candidate) -> Findings:
-    """Doubt a Gaussian posterior whose centre is far from the posterior's mean."""
+    """Warn of a Gaussian posterior whose centre is far from the posterior's mean."""
     if candidate.search is None:
         return
     prior, precision = prior_penalty(candidate.model)(candidate.point), candidate.search.precision
@@ -47,7 +47,7 @@ def displaced(candidate: Candidate) -> Findings:
     for index in np.flatnonzero(share > _SHARE):
         one = candidate.take([int(index)]) if len(share) > 1 else candidate
         if not (sizes := np.abs(_displacement(one))).max() < _DISPLACED:
-            yield index, _doubt(one, np.nan_to_num(sizes, nan=np.inf))
+            yield index, _warning(one, np.nan_to_num(sizes, nan=np.inf))
 
 
 def _displacement(candidate: Candidate) -> Vector:
@@ -72,7 +72,7 @@ def _displacement(candidate: Candidate) -> Vector:
     return -root @ root.T @ mean / np.sqrt(diagonal(root @ root.T))
 
 
-def _doubt(candidate: Candidate, sizes: Vector) -> FitWarning:
+def _warning(candidate: Candidate, sizes: Vector) -> FitWarning:
     """A scale drags all of its effects with it, so only the shorter parameters are named."""
     members = candidate.model.parameters.members
     entries = np.repeat([member.free for member in members], [member.free for member in members])

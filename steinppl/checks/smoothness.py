@@ -20,7 +20,7 @@ from steinppl.arrays import (
     Scalar,
     Values,
 )
-from steinppl.checks.candidate import Assumes, Candidate, Suspect, each_replicate
+from steinppl.checks.candidate import Assumes, Candidate, LabelledFeatures, each_replicate
 from steinppl.data.blocks import kernel, over_rows
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
@@ -68,8 +68,8 @@ def _along(shared: _Shared, own: _Own, chords: _Chords) -> RowValues:
     return over_rows(row, *chords)
 
 
-def _suspects(candidate: Candidate) -> list[Suspect]:
-    return [each for each in candidate.suspects if each.features.rough(candidate.structure)]
+def _rough_features(candidate: Candidate) -> list[LabelledFeatures]:
+    return [each for each in candidate.given_features if each.features.rough(candidate.structure)]
 
 
 def may_be_rough(candidate: Candidate) -> bool:
@@ -78,23 +78,27 @@ def may_be_rough(candidate: Candidate) -> bool:
         return False
     if candidate.by_long_steps:  # Only a jump that moves does any harm to these.
         return candidate.structure.rough and candidate.structure.rough_in_parameters
-    return candidate.structure.rough or bool(_suspects(candidate))
+    return candidate.structure.rough or bool(_rough_features(candidate))
 
 
 @each_replicate
 def jumps_and_kinks(candidate: Candidate) -> Exception | None:
     """Refuse a jump or a kink, in the density or in a feature, that the engine cannot allow for."""
-    model, (_, (x,), (z,), _), suspects = candidate.model, candidate.sample, _suspects(candidate)
+    model, (_, (x,), (z,), _), given_features = (
+        candidate.model,
+        candidate.sample,
+        _rough_features(candidate),
+    )
     if not len(x):
         return None
     size = model.parameters.size
-    labels = [label for suspect in suspects for label in suspect.labels]
+    labels = [label for each in given_features for label in each.labels]
     # Values, then slopes, of: the log density, its gradient in the parameters, and the features.
     watched = np.ones((2, 1 + size + len(labels)), bool)
     watched[1, : 1 + size] = Assumes.SECOND_DERIVATIVE in candidate.assumes
     watched[0, 1 : 1 + size] = not candidate.by_long_steps
-    shared = model, tuple(suspect.features for suspect in suspects)
-    own = candidate.trusted, tuple(suspect.state for suspect in suspects)
+    shared = model, tuple(each.features for each in given_features)
+    own = candidate.trusted, tuple(each.state for each in given_features)
     found = _find_jump(shared, own, _choose_chords(model, x, z), watched)
     if found is None:
         return None

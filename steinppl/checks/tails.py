@@ -215,7 +215,7 @@ def _choose_lines(
 
 
 def wrong_support(candidate: Candidate) -> Findings:
-    """Doubt the declared support, if the fitted density or the data give a reason to."""
+    """Warn of the declared support, if the fitted density or the data give a reason to."""
     model, theta, axes = candidate.model, candidate.point.theta, _axes(candidate.structure)
     _, x, z, weights = candidate.sample
     if not x.size:
@@ -262,8 +262,8 @@ def wrong_support(candidate: Candidate) -> Findings:
                     "has much of its mass. If they are orientations or axes, recorded on one half "
                     "of their support, double each angle, or turn a random half of them round."
                 )
-    for index, doubt in without_normaliser(candidate):
-        found.setdefault(int(index), str(doubt))
+    for index, warning in without_normaliser(candidate):
+        found.setdefault(int(index), str(warning))
     if candidate.cut_off:
         found.setdefault(0, _CUT_OFF)
     yield from ((index, FitWarning(message)) for index, message in found.items())

@@ -131,7 +131,7 @@ def mixes_codes_and_words(columns: Sequence[Column]) -> bool:
     return numbers and any(all(map(_is_word, column.values)) for column in columns)
 
 
-def doubt_levels(dim: str, levels: Names) -> Iterator[str]:
+def level_warnings(dim: str, levels: Names) -> Iterator[str]:
     """Reasons to think that some levels are slips in the data."""
     alike = collections.defaultdict(list)
     for label in map(as_label, levels):

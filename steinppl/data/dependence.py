@@ -122,14 +122,14 @@ def _read_clusters(screen: Screen, clusters: object) -> Clusters:
     return Clusters(plain_labels(column.values), np.broadcast_to(column.which, shape))
 
 
-def doubt_lone_rows(clusters: Clusters, screen: Screen, weights: ByRow, team: Team) -> None:
-    """Doubt labels that identify the rows, and not their groups. A row's copies count as rows."""
+def warn_of_lone_rows(clusters: Clusters, screen: Screen, weights: ByRow, team: Team) -> None:
+    """Warn of labels that identify the rows, and not their groups. A row's copies count as rows."""
     for replicate, (codes, own) in enumerate(zip(clusters.codes, weights, strict=True)):
         sizes = np.bincount(codes[codes >= 0], own[codes >= 0], len(clusters.labels))
         members = np.bincount(codes[(codes >= 0) & (own > 0)], minlength=len(sizes))
         alone, total = team.sum(np.array([sizes[(members == 1) & (sizes <= 1)].sum(), sizes.sum()]))
         if total and alone >= _NEARLY_ALL * total:
-            screen.doubts[replicate].append(
+            screen.warnings[replicate].append(
                 f"Clusters hold only one row each, for {alone:,.10g} of the {total:,.10g} rows, so "
                 "the standard errors allow for hardly any dependence. Give the label of the group "
                 "that rows share, such as the person, and not one that identifies each row."

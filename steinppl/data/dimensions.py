@@ -120,7 +120,7 @@ class Dimensions:
         implied = not isinstance(self._implied.get(dim, pd.RangeIndex(0)), pd.RangeIndex)
         return self.given(dim) is None and not (named or implied)
 
-    def doubt_order(self, dim: str, levels: Names) -> list[str]:
+    def order_warnings(self, dim: str, levels: Names) -> list[str]:
         """Sorted text may not be in the order that an array or a fixed parameter has in mind."""
         if not self._is_sorted(dim) or levels.dtype.kind in "iuf":
             return []

@@ -89,7 +89,7 @@ def _find_gaps(
     )
     if imputing and z.any():
         names = ", ".join(map(repr, itertools.compress(labels.covariates, z.sum((0, 1)))))
-        screen.doubt(
+        screen.warn(
             unknown,
             f"The covariates have gaps ({names})",
             "A covariate has no distribution to impute from, so those rows are dropped. To keep "
@@ -99,7 +99,7 @@ def _find_gaps(
         remedy = (
             "A label cannot be imputed, so those rows are dropped. To keep them, give them one."
         )
-        screen.doubt(unlabelled & ~unknown & ~x.all(-1), "The cluster's label is missing", remedy)
+        screen.warn(unlabelled & ~unknown & ~x.all(-1), "The cluster's label is missing", remedy)
     screen.kept = kept
     counts = (x.sum(-1) + z.sum(-1) + unlabelled, ~kept, cells.any(-1))
     return Gaps(cells, kept, np.stack([(weights * each).sum(1) for each in counts], 1))
@@ -146,7 +146,7 @@ def _weights(screen: Screen, weights: npt.ArrayLike | None, shape: tuple[int, ..
     remedy = "Weights are frequencies: give how often each row occurred."
     screen.refuse(bad[None], "The weights are negative, missing or infinite", remedy)
     if (values != np.round(values)).any():
-        screen.doubts[0].append(
+        screen.warnings[0].append(
             "Some weights are not whole numbers. Weights are frequencies: standard errors treat "
             f"these as {values.sum():g} independent rows, which is wrong for survey weights."
         )

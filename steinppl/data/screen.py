@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from steinppl.arrays import Columns, RowFlags
-from steinppl.data.categories import doubt_levels
+from steinppl.data.categories import level_warnings
 from steinppl.data.gaps import Missing, Remedies, advise_on_gaps, check_missing
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import describe_columns, describe_rows
 from steinppl.data.sources import Source
 from steinppl.data.spelling import listed
-from steinppl.errors import DataError, collecting_doubts, warn
+from steinppl.errors import DataError, collecting_warnings, warn
 from steinppl.language.structure import Variable
 
 CellFlags = Bool[np.ndarray, "replicates rows size"]
@@ -31,21 +31,23 @@ class Screen:
         self.kept: RowFlags | bool = True
         """The rows that are not dropped for their gaps. No fault is found with the others."""
         self.faults: dict[int, str] = {}
-        self.doubts: dict[int, list[str]] = collections.defaultdict(list)
+        self.warnings: dict[int, list[str]] = collections.defaultdict(list)
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
         """Hold back warnings about the data as a whole, and note each once for every replicate."""
-        with collecting_doubts() as doubts:
+        with collecting_warnings() as warnings:
             yield
         replicates = self.source.leading_shape()[0] if self.source.arrays else 1
-        for replicate, doubt in itertools.product(range(replicates), doubts):
-            self.doubts[replicate] += [doubt] * (doubt not in self.doubts[replicate])
+        for replicate, warning in itertools.product(range(replicates), warnings):
+            self.warnings[replicate] += [warning] * (warning not in self.warnings[replicate])
 
-    def doubt(self, flags: RowFlags, found: str, remedy: str) -> None:
+    def warn(self, flags: RowFlags, found: str, remedy: str) -> None:
         flags = flags & self.kept
         for replicate in np.flatnonzero(flags.any(1)).tolist():
-            self.doubts[replicate].append(f"{found} in {describe_rows(flags[replicate])}. {remedy}")
+            self.warnings[replicate].append(
+                f"{found} in {describe_rows(flags[replicate])}. {remedy}"
+            )
 
     def refuse(self, flags: RowFlags, found: str, remedy: str | Callable[[int], str]) -> None:
         """`flags` is replicate × row. `remedy` is text, or a function of the replicate."""
@@ -122,8 +124,8 @@ class Screen:
             "level in `coords` when fitting.",
         )
         source.arrays[name] = np.maximum(cells, 0)
-        for doubt in (
-            *doubt_levels(column.dim, levels),
-            *source.dimensions.doubt_order(column.dim, levels),
+        for warning in (
+            *level_warnings(column.dim, levels),
+            *source.dimensions.order_warnings(column.dim, levels),
         ):
-            warn(doubt)
+            warn(warning)

@@ -147,11 +147,11 @@ class Sparsity:
 
     def _widened(self, theta: Vector, x: Groups, z: Matrix, moved: int, change: Vector) -> bool:
         """Add the entries that explain a `change` in the untouched ones, if there are any."""
-        suspects = np.flatnonzero(change > _UNCHANGED)
-        if not suspects.size:
+        changed = np.flatnonzero(change > _UNCHANGED)
+        if not changed.size:
             return False
-        suspects = suspects[np.argsort(change[suspects])[::-1]][:: 1 + len(suspects) // _TRIALS]
-        gradients = self._gradients(theta, x[suspects], z[suspects])
+        changed = changed[np.argsort(change[changed])[::-1]][:: 1 + len(changed) // _TRIALS]
+        gradients = self._gradients(theta, x[changed], z[changed])
         new: Mask = differ(gradients, gradients[..., :1]).any((1, 2)) & ~self.touched[moved]
         self.touched[moved] |= new
         return bool(new.any())

@@ -78,14 +78,14 @@ class Team:
             return DataError(f"Process {failed[0]} refused its rows. Its own error says why.")
         return error
 
-    def shared_doubts(self, doubts: list[str]) -> list[str]:
+    def shared_warnings(self, warnings: list[str]) -> list[str]:
         """A warning on every process if any has one, since all report the same estimate."""
-        others = np.flatnonzero(self.gather(len(doubts)))
-        if others.size and not doubts:
+        others = np.flatnonzero(self.gather(len(warnings)))
+        if others.size and not warnings:
             return [
                 f"Process {others[0]} has a reason to doubt this fit. Its own warning gives it."
             ]
-        return doubts
+        return warnings
 
     def require_same(self, what: str, value: object, remedy: str = _SAME_ORDER) -> None:
         """Refuse a value that differs between processes. None agrees with anything."""

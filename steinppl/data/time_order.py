@@ -28,7 +28,7 @@ _DISTINCT = 0.5
 """A sorted column that changes at fewer than this share of steps is a grouping, and not a clock."""
 
 
-def doubt_time_order(source: Source, observed: Collection[str]) -> None:
+def warn_of_time_order(source: Source, observed: Collection[str]) -> None:
     """The strongest evidence decides: an index of times, else dates, else an index of numbers."""
     indexes, columns = dict(_indexes(source)), dict(_columns(source, observed))
     times = {k: v for k, v in indexes.items() if v.inferred_type in (*_DATES, "timedelta64")}

@@ -31,9 +31,9 @@ def choose_lags(series: Matrix) -> int:
     """
     rows, lagged = len(series), series[1:].T @ series[:-1]
     # By chance alone, the largest of p such correlations is about √(2 (p − 1)/n).
-    chance = np.sqrt(2 * (len(lagged) - 1) / rows)
+    probability = np.sqrt(2 * (len(lagged) - 1) / rows)
     values = np.linalg.eigvalsh(np.nan_to_num(lagged + lagged.T) / 2)
-    rho = np.sign(values) * np.clip(np.abs(values) - chance, 0, _PERSISTENT)
+    rho = np.sign(values) * np.clip(np.abs(values) - probability, 0, _PERSISTENT)
     alpha = ((2 * rho / (1 - rho**2 + TINY)) ** 2).max()
     lags = max(_LONGER * _ANDREWS * (alpha * rows) ** (1 / 3), 4 * (rows / 100) ** (2 / 9))
     return int(min(lags, rows / _FEWEST_WINDOWS))

@@ -51,7 +51,7 @@ class Dependent(NamedTuple):
     A field has none."""
     found: Mapping[str, int]
     """The number of clusters or of lags, by its name in a result."""
-    doubts: list[str]
+    warnings: list[str]
 
 
 def side_by_side(blocks: Iterable[tuple[Matrices, ByRow]]) -> tuple[Matrix, Vector]:
@@ -139,7 +139,7 @@ def _shortfall(own: Matrices, seen: Matrices) -> Matrices:
 def _of_clusters(problem: Problem, white: Matrix, influences: Matrix) -> tuple[Dependent, float]:
     """`influences` has each row's terms, and then its effect on each entry of the estimate."""
     rows = problem.table.weights[0], row_groups(problem), problem.table.team
-    (count, worth), doubts = count_clusters(*rows), []
+    (count, worth), warnings = count_clusters(*rows), []
     if count < 2:
         raise DataError(
             "All the rows are in one cluster, so nothing shows how far the estimate could vary. "
@@ -147,27 +147,27 @@ def _of_clusters(problem: Problem, white: Matrix, influences: Matrix) -> tuple[D
         )
     resting, few = concentration(influences, *rows)
     if count < _VERY_FEW:
-        doubts.append(
+        warnings.append(
             f"There are only {count} clusters. Standard errors come from how they differ, so they "
             "are themselves very uncertain, and the test of fit has little power."
         )
     elif few.any():
         names = problem.labels.of_step(np.logical_or(*np.split(few, 2)))
-        doubts.append(
+        warnings.append(
             f"The estimate of {names} rests on {FEW} clusters or fewer, as "
             "for a cluster's own intercept, a rare treatment or an extreme cluster. So few cannot "
             "show how far it could vary, and its standard error may be far too small."
         )
     variance = cluster_variance(white, *rows, resting.min())[None]
-    return Dependent(variance, rows[1], {"n_clusters": count}, doubts), worth - 1
+    return Dependent(variance, rows[1], {"n_clusters": count}, warnings), worth - 1
 
 
 def _of_series(problem: Problem, white: Matrix, given: Lags) -> tuple[Dependent, float]:
     series = in_time(white * problem.table.weights[0, :, None], problem.rows)
     lags = given if isinstance(given, int) else choose_lags(series)
-    df, doubts = _BARTLETT * len(series) / (lags + 1), []
+    df, warnings = _BARTLETT * len(series) / (lags + 1), []
     if df < _VERY_FEW:
-        doubts.append(
+        warnings.append(
             f"The series has {len(series):,} rows, and a window of {lags} lags. "
             "It holds so few independent stretches that the standard errors are very uncertain. "
             "Model any trend, or give earlier values as covariates."
@@ -175,7 +175,7 @@ def _of_series(problem: Problem, white: Matrix, given: Lags) -> tuple[Dependent,
     variance = series_variance(series, min(lags, len(series) // 2))
     if given == "auto":
         variance = variance + window_bias(series, lags, variance)
-    return Dependent(variance[None], row_groups(problem, lags), {"lags": lags}, doubts), df
+    return Dependent(variance[None], row_groups(problem, lags), {"lags": lags}, warnings), df
 
 
 def _of_neighbours(neighbours: Neighbours, white: Matrix) -> Dependent:
@@ -188,9 +188,9 @@ def _of_neighbours(neighbours: Neighbours, white: Matrix) -> Dependent:
     values, axes = np.linalg.eigh(np.nan_to_num(symmetric(white.T @ (white + adjacent @ white))))
     squares = (white @ axes) ** 2
     errors = np.sqrt(2 * (squares * (adjacent @ squares)).sum(0))
-    doubts = [
+    warnings = [
         "The sites depend so strongly on each other, or have so many neighbours, that this "
         "engine's standard errors are very uncertain. Use sp.DLE() with its default features."
     ] * bool((values < _CLEAR * errors).any())
     variance = (axes * np.maximum(values, errors)) @ axes.T
-    return Dependent(variance[None], None, {}, doubts)
+    return Dependent(variance[None], None, {}, warnings)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from steinppl.arrays import Counts
-from steinppl.checks.candidate import Suspect
+from steinppl.checks.candidate import LabelledFeatures
 from steinppl.checks.search import require_rows
 from steinppl.dle.learning import Learnt, learn_and_solve
 from steinppl.dle.pilot import Pilot
@@ -40,11 +40,11 @@ class GivenConditions:
     rank: Counts
     """How many of the features are independent, at these data."""
     starts: list[Point]
-    moderate: Point
+    safe_start: Point
     """A point that has not run away, whatever became of the searches."""
     search: Minimum[Moments]
     """The search for the first start, by the method of moments."""
-    suspects: list[Suspect]
+    given_features: list[LabelledFeatures]
 
 
 def given_conditions(selection: Selection, pilot: Pilot) -> GivenConditions:
@@ -84,8 +84,8 @@ def _given(selection: Selection, start: Point, learnt: Learnt | None) -> GivenCo
         choose(search.converged, *pair) for pair in ((search.point, point), (point, search.point))
     ]
     starts += [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
-    labels, suspects = selection.flat_labels, selection.suspects(states)
-    return GivenConditions(conditions, labels, independent, starts, start, search, suspects)
+    labels, given_features = selection.flat_labels, selection.given_features(states)
+    return GivenConditions(conditions, labels, independent, starts, start, search, given_features)
 
 
 def _require_features(selection: Selection, independent: int) -> None:

@@ -27,7 +27,7 @@ from steinppl.dle.pilot import Pilot
 from steinppl.dle.root import BY_LONG_STEPS, EstimatingFunction, Root, Tested, solve_with_prior
 from steinppl.language.points import Point
 from steinppl.progress import stage
-from steinppl.solve.covariance import Expected, godambe_information, moderate, rows_variance
+from steinppl.solve.covariance import Expected, godambe_information, rows_variance, shrink_to_model
 from steinppl.solve.linalg import apply, dot, inverse, symmetric, whitener
 from steinppl.solve.newton import Minimum
 from steinppl.solve.quadratic import Penalty, no_penalty
@@ -106,8 +106,8 @@ def _from_sample(problem: Problem, sample: Thinned) -> Root | None:
     if problem.table.count[0] < _MANY_ROWS or problem.structure.binary.all():
         return None
     long = _by_long_steps(layout, pilot, False, 0)
-    doubted = long.explored.rugged or long.cut_off
-    sound = long.minimum.converged[0] and long.settled and not doubted
+    flagged = long.explored.rugged or long.cut_off
+    sound = long.minimum.converged[0] and long.settled and not flagged
     return like_long_steps(problem, sample, layout, pilot, long) if sound else None
 
 
@@ -167,7 +167,9 @@ def _from_lines(layout: Layout, long: LongFit) -> Root:
             expected = Expected(
                 variance, weighting @ spread.noise @ weighting.mT, problem.table.count
             )
-            variance = moderate(rows_variance(rows, problem.table.team, centred=True), expected)
+            variance = shrink_to_model(
+                rows_variance(rows, problem.table.team, centred=True), expected
+            )
         tested = Tested(layout, terms)
         return Root(
             features, found, long.explored.start, jacobian, variance, tested, refit, BY_LONG_STEPS

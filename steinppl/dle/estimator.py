@@ -67,8 +67,8 @@ class Fit:
 
     def allowing_for(self, dependent: Dependent, slope: Matrices) -> "Fit":
         """The same fit, once its equations, which have this `slope`, are given another variance."""
-        doubted = replace(self.candidate, doubts=dependent.doubts)
-        moved = self.moved_to(reweighed(doubted, slope, dependent.variance), slope)
+        flagged = replace(self.candidate, warnings=dependent.warnings)
+        moved = self.moved_to(reweighed(flagged, slope, dependent.variance), slope)
         return replace(moved, dependence=dependent.found)
 
 
@@ -206,12 +206,14 @@ def _given_fit(
     endings = ((found.status, found.active_bounds) for found in (stein.search, saddle))
     status, bounds = choose(at_edge, *endings)
     search, prior = (
-        Search(status, stein.moderate.theta, bounds, precision),
+        Search(status, stein.safe_start.theta, bounds, precision),
         prior_penalty(problem.model),
     )
-    strain = 2 * (saddle.details.sums.value - stein.conditions.size)
-    strained = strain if problem.structure.outputs.priors else None
-    candidate = Candidate(problem, saddle.point, ASSUMES, search, stein.suspects, strained)
+    prior_conflict = 2 * (saddle.details.sums.value - stein.conditions.size)
+    conflicting_prior = prior_conflict if problem.structure.outputs.priors else None
+    candidate = Candidate(
+        problem, saddle.point, ASSUMES, search, stein.given_features, conflicting_prior
+    )
 
     def refit(start: Point, penalty: Penalty) -> Minimum:
         parameters = problem.model.parameters
@@ -237,5 +239,5 @@ def solve_or_explain(problem: Problem, features: Features) -> Fit:
         return solve(problem, features)
     except TooFewFeatures:  # As when an item is constant.
         start = Candidate(problem, default_start(problem), ASSUMES & ~Assumes.SMOOTH_SCORE)
-        review(start, doubts=False)
+        review(start, warnings=False)
         raise

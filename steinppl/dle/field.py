@@ -77,7 +77,7 @@ def improve(candidate: Candidate, field: Field, steps: LongSteps) -> Improved:
     for _ in range(_STEPS):
         reader = Reader(field, problem.joint, point, problem.table.x[0])
         found = combine(SitePasses(reader, features, steps).moments(), len(features.further))
-        at = replace(candidate, point=point, doubts=_doubts(field, found))
+        at = replace(candidate, point=point, warnings=_warnings(field, found))
         total = _keeping_proper(at, found)
         moved = reweighed(at, found.slope[None], found.variance[None], total[None])
         point = moved.point
@@ -124,7 +124,7 @@ def _for_redraws(steps: LongSteps, point: Point) -> LongSteps:
     return LongSteps(sweeps, level if counts else min(level, 1))
 
 
-def _doubts(field: Field, found: Combined) -> list[str]:
+def _warnings(field: Field, found: Combined) -> list[str]:
     if _SITES_PER_NEIGHBOUR * field.adjacent.nnz > field.sites**2:
         return [
             f"Each site is a neighbour of {field.adjacent.nnz / field.sites:.1f} of the "

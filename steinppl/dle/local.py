@@ -15,7 +15,7 @@ from steinppl.dle.pilot import Pilot
 from steinppl.dle.root import BY_LONG_STEPS, EstimatingFunction, Root, Tested, solve_with_prior
 from steinppl.language.points import Point
 from steinppl.progress import stage
-from steinppl.solve.covariance import Expected, compare, moderate, rows_noise, rows_variance
+from steinppl.solve.covariance import Expected, compare, rows_noise, rows_variance, shrink_to_model
 from steinppl.solve.dual import saddle_point
 from steinppl.solve.linalg import apply, dot, null_entries, symmetric, whitener
 from steinppl.solve.moment_matching import Moments, match_moments
@@ -132,7 +132,7 @@ def _solve(
     rare = problem.structure.discrete.any() and compare(noise, expected)[1].max() > _RARE
     if rare or not (matched.converged[0] and found.converged[0]):
         return None
-    variance = moderate(rows_variance(terms(), table.team, centred=priors), expected)
+    variance = shrink_to_model(rows_variance(terms(), table.team, centred=priors), expected)
     rows = layout.data.first if sample.rows is None else sample.rows[layout.data.first]
     tested = Tested(layout, features.terms(point, rows), sample.rows)
     return Root(features, found, start, jacobian, variance, tested, refit, ASSUMES, not priors)

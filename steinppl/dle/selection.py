@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from steinppl.arrays import Matrices
-from steinppl.checks.candidate import Suspect
+from steinppl.checks.candidate import LabelledFeatures
 from steinppl.data.blocks import Rows
 from steinppl.data.problem import Problem
 from steinppl.errors import ModelError
@@ -132,10 +132,12 @@ class Selection:
 
         return tuple(map(state, self.features.fields))
 
-    def suspects(self, states: tuple[State, ...]) -> list[Suspect]:
+    def given_features(self, states: tuple[State, ...]) -> list[LabelledFeatures]:
         triples = zip(self.features.fields, states, self.labels, strict=True)
         return [
-            Suspect(f, state, labels) for f, state, labels in triples if isinstance(f, Potential)
+            LabelledFeatures(f, state, labels)
+            for f, state, labels in triples
+            if isinstance(f, Potential)
         ]
 
 

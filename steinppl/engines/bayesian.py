@@ -14,7 +14,7 @@ from steinppl.engines.base import Engine
 from steinppl.posterior.empirical import EmpiricalLikelihood, log_likelihood
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.mode import Gaussian
-from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_posterior
+from steinppl.posterior.sampling import check_warmup, sample_posterior, warn_of_samples
 from steinppl.solve.linalg import inverse
 
 _DIVERGENT = 0.01
@@ -63,10 +63,12 @@ class BayesianDLE(Engine):
             review(candidate)
         likelihood = EmpiricalLikelihood.of(problem, fit.features, point)
         if problem.structure.outputs.priors:
-            strain = -2 * (log_likelihood(likelihood, point.theta[0]) + len(likelihood.basis))
-            candidate = replace(candidate, strain=np.asarray(strain)[None])
+            prior_conflict = -2 * (
+                log_likelihood(likelihood, point.theta[0]) + len(likelihood.basis)
+            )
+            candidate = replace(candidate, prior_conflict=np.asarray(prior_conflict)[None])
         review(candidate)
         guess = Gaussian(point, inverse(fit.search.precision))
         samples = sample_posterior(problem, likelihood, guess, self.warmup)
-        doubt_samples(samples, _DIVERGENT)
+        warn_of_samples(samples, _DIVERGENT)
         return Estimate(point, samples=samples)

@@ -10,7 +10,7 @@ import numpy as np
 from steinppl.arrays import Matrices, Matrix
 from steinppl.checks.candidate import Assumes, Candidate, Search
 from steinppl.checks.growth import require_normaliser
-from steinppl.checks.margin import doubt_of_mean
+from steinppl.checks.margin import warning_of_mean
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
@@ -62,8 +62,8 @@ class MLE(Engine):
         estimate = self._profiler(problem).estimate
         if problem.field and estimate.covariance is not None:  # A profile needs no such warning.
             found = Candidate(problem, estimate.point, _ASSUMES)
-            if doubt := doubt_of_mean(found, estimate.covariance[0]):
-                warn(doubt)
+            if warning := warning_of_mean(found, estimate.covariance[0]):
+                warn(warning)
         return estimate
 
     def _profiler(self, problem: Problem) -> Profiler:
@@ -114,5 +114,5 @@ def _with_sandwich(
     terms = np.asarray(row_gradients(likelihood, candidate.point.theta[0]))
     own = slope if candidate.structure.outputs.priors else None
     dependent = allow_for_dependence(candidate.problem, terms, slope, own)
-    candidate = replace(candidate, doubts=dependent.doubts)
+    candidate = replace(candidate, warnings=dependent.warnings)
     return reweighed(candidate, slope, dependent.variance), dependent.found

@@ -109,10 +109,10 @@ def _classify(
         odds = odds + optimize.brentq(excess, *ends, maxiter=2000)
     else:
         odds = np.full_like(odds, np.nan)
-    chance = special.expit(odds)
-    variance = weights * chance * (1 - chance)
+    probability = special.expit(odds)
+    variance = weights * probability * (1 - probability)
     slopes = slopes - (slopes @ variance / variance.sum())[:, None]
-    terms = slopes * (chance - real)
+    terms = slopes * (probability - real)
     gradient = terms @ weights
     for part in (real, ~real):  # The data and the noise are two samples of fixed sizes.
         terms[:, part] -= (terms[:, part] @ weights[part] / weights[part].sum())[:, None]

@@ -15,7 +15,7 @@ from steinppl.normalizers.quadrature import Quadrature
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.fields import FieldPosterior
 from steinppl.posterior.mode import Gaussian, first_guess, probes, settle
-from steinppl.posterior.sampling import check_warmup, doubt_samples, sample_with_surrogate
+from steinppl.posterior.sampling import check_warmup, sample_with_surrogate, warn_of_samples
 from steinppl.solve.linalg import extremes
 from steinppl.solve.stopping import Status
 
@@ -78,7 +78,7 @@ class NUTS(Engine):
                 central = advance(problem.model.parameters, thetas[:1])
                 review(Candidate(problem, central, Assumes.NOTHING))
                 require_normaliser(problem, thetas)
-                doubt_samples(samples)
+                warn_of_samples(samples)
                 method.error += added
                 return Estimate(guess.point, samples=samples, attrs=method.attrs)
         raise Inaccurate(str(fault))

@@ -92,8 +92,8 @@ class SparseDLE(Engine):
             zero = advance(parameters, np.zeros((1, parameters.size)))
             review(Candidate(problem, zero, Assumes.STEIN_IDENTITY))
             estimate = Estimate(default_start(chosen), np.zeros((1, 0, 0)))
-        for doubt in choice.doubts:
-            warn(doubt)
+        for warning in choice.warnings:
+            warn(warning)
         path = choice.penalty, choice.penalties, choice.path, choice.criterion
         selected = Selected(chosen.model, entries.in_theta(choice.chosen), *path)
         return replace(estimate, selected=selected)

@@ -101,30 +101,30 @@ class FieldFeatures:
     def at(
         self,
         sites: Indices,
-        chances: Members,
+        probabilities: Members,
         charts: MemberTable,
         t: MemberTable,
         further: MemberTable,
     ) -> MemberTable:
         """Every feature at every member, less its mean over the orbit."""
         fitted = t.shape[-1] + further.shape[-1]
-        table = np.empty((self.size, *chances.shape))
+        table = np.empty((self.size, *probabilities.shape))
         table[:fitted] = np.moveaxis(np.concatenate([t, further], -1), -1, 0)
-        shapes = self._shapes(chances, charts)
+        shapes = self._shapes(probabilities, charts)
         for column, (shape, covariate, power) in zip(table[fitted:], self.tests, strict=True):
             values, prediction = shapes[shape]
             factor = prediction if covariate is None else self.covariates[sites, covariate, None]
             np.multiply(values, factor**power, out=column)
-        table -= np.einsum("fok,ok->fo", table, chances)[..., None]
+        table -= np.einsum("fok,ok->fo", table, probabilities)[..., None]
         return np.moveaxis(table, 0, -1)
 
     def _shapes(
-        self, chances: Members, charts: MemberTable
+        self, probabilities: Members, charts: MemberTable
     ) -> dict[Shape, tuple[Members, Float[np.ndarray, "sites 1"]]]:
         """Each shape at the members, with what the neighbours predict of its coordinate."""
 
         def mean(values: np.ndarray) -> np.ndarray:
-            return np.einsum("ok,ok->o", values, chances)[:, None]
+            return np.einsum("ok,ok->o", values, probabilities)[:, None]
 
         wanted = {test.shape for test in self.tests}
         found: dict[Shape, tuple[Members, np.ndarray]] = {}

@@ -50,7 +50,7 @@ class Local(NamedTuple):
         return Local(*(array[some] for array in self))
 
     @property
-    def chances(self) -> Members:
+    def probabilities(self) -> Members:
         log_mass = np.where(self.own[..., 1] > 0, -np.inf, self.own[..., 0] + self.log_weights)
         mass = np.exp(log_mass - log_mass.max(1, keepdims=True))
         return mass / mass.sum(1, keepdims=True)
@@ -124,9 +124,9 @@ class SitePasses:
             tables = features.charts(block, members), reader.own(block, members), beyond
             yield Local(block, members, log_weights, orbits.member, *tables)
 
-    def _centred(self, local: Local, chances: Members) -> MemberTable:
+    def _centred(self, local: Local, probabilities: Members) -> MemberTable:
         return self.features.at(
-            local.sites, chances, local.charts, local.own[..., 2:], local.further
+            local.sites, probabilities, local.charts, local.own[..., 2:], local.further
         )
 
     def moments(self) -> FieldMoments:
@@ -138,8 +138,8 @@ class SitePasses:
         for sweep in self.steps.sweeps:
             drawn, own = [], np.zeros_like(sampled)
             for local in self._blocks(sweep, np.flatnonzero(self._used)):
-                centred = self._centred(local, chances := local.chances)
-                psi, root = -local.at_own(centred), centred * np.sqrt(chances)[..., None]
+                centred = self._centred(local, probabilities := local.probabilities)
+                psi, root = -local.at_own(centred), centred * np.sqrt(probabilities)[..., None]
                 root = np.moveaxis(root, -1, 0).reshape(size, -1)
                 total, within = total + psi.sum(0), within + root @ root.T
                 terms[local.sites] += psi[:, :free]
@@ -160,14 +160,14 @@ class SitePasses:
     def _redraw(self, local: Local, centred: MemberTable, places: Indices) -> Redrawn:
         """Members other than the site's own, since drawing that one changes nothing."""
         sample, units = self._sample
-        each, size, chances = np.arange(len(places)), centred.shape[1], local.chances
-        chances[each, local.member] = 0.0
+        each, size, probabilities = np.arange(len(places)), centred.shape[1], local.probabilities
+        probabilities[each, local.member] = 0.0
         if size - 1 <= _ENUMERATED:
             new = (local.member + np.arange(1, size)[:, None]) % size
-            weights = chances[each, new]
-        else:  # One from each of some slices of equal chance.
+            weights = probabilities[each, new]
+        else:  # One from each of some slices of equal probability.
             rounds = int(np.clip(_REDRAWS / len(sample) / len(self.steps.sweeps), 1, _MOST_ROUNDS))
-            below = chances.cumsum(1)
+            below = probabilities.cumsum(1)
             targets = (np.arange(rounds)[:, None] + units[places]) / rounds * below[:, -1]
             new = (below < targets[..., None]).sum(-1)
             weights = np.tile(below[:, -1] / rounds, (rounds, 1))
@@ -204,22 +204,22 @@ class SitePasses:
         pairs, which = np.unique(keys, return_inverse=True)
         owner, redrawn = np.divmod(pairs, count)
         paired, old = local.take(owner), [reader.along(reach, local.members) for reach in links]
-        before = local.at_own(self._centred(local, local.chances))[owner]
+        before = local.at_own(self._centred(local, local.probabilities))[owner]
         for changes, x in zip(found, fields, strict=True):
             new = np.concatenate([reader.along(reach, local.members, x) for reach in links])
             moved = paired._replace(
                 own=paired.own + add_up(which, new - np.concatenate(old), len(pairs))
             )
-            after = moved.at_own(self._centred(moved, moved.chances))
+            after = moved.at_own(self._centred(moved, moved.probabilities))
             changes += add_up(redrawn, before - after, count)
 
     def _add_paths(
         self, found: np.ndarray, local: Local, fields: np.ndarray, place: Indices
     ) -> None:
         """A new site two steps away changes only t in the place between them."""
-        reader, further, chances = self.reader, self.features.further, local.chances
+        reader, further, probabilities = self.reader, self.features.further, local.probabilities
         free = self.features.problem.model.parameters.free
-        chances[np.arange(len(chances)), local.member] -= 1.0
+        probabilities[np.arange(len(probabilities)), local.member] -= 1.0
         for first in reader.links(local.sites):
             columns = np.flatnonzero(further // free == first.graph)
             for path in reader.paths(local.sites, first) if columns.size else ():
@@ -227,6 +227,6 @@ class SitePasses:
                 old = reader.along(path, local.members)
                 for changes, x in zip(found, fields, strict=True):
                     change = reader.along(path, local.members, x) - old
-                    psi = np.einsum("lk,lkf->lf", chances[path.owner], change)
+                    psi = np.einsum("lk,lkf->lf", probabilities[path.owner], change)
                     psi = psi[:, 2 + further[columns] % free]
                     changes[:, free + columns] += add_up(place[path.other], psi, len(changes))

@@ -84,11 +84,11 @@ class Chains:
             there, stretch = space.move_gaps(here, gaps[own], self._steps(moving))
             proposed = evaluate(model, theta, there, z[own])
             odds = np.nan_to_num(proposed - density[own] + stretch.sum(1), nan=-np.inf)
-            chance = special.expit(odds) * np.isfinite(proposed)
-            taken = self.random.random(len(own)) < chance
+            probability = special.expit(odds) * np.isfinite(proposed)
+            taken = self.random.random(len(own)) < probability
             x[own[taken]], density[own[taken]] = there[taken], proposed[taken]
             tried = ~together & (there != here).any(1)
-            self._adapt(column[tried], chance[tried])
+            self._adapt(column[tried], probability[tried])
         return x.reshape(shape)
 
     def _for_each_chain(self) -> tuple[Mask, Matrix]:
@@ -108,7 +108,7 @@ class Chains:
         steps[chain, column] = np.where(levels, random.integers(1, np.maximum(levels, 2)), step)
         return steps
 
-    def _adapt(self, columns: Indices, chances: Vector) -> None:
+    def _adapt(self, columns: Indices, probabilities: Vector) -> None:
         tried, size = np.bincount(columns, minlength=len(self._scale)), len(self._scale)
-        excess = np.bincount(columns, chances - _ACCEPTED, size) / (tried + 1 / _ACCEPTED)
+        excess = np.bincount(columns, probabilities - _ACCEPTED, size) / (tried + 1 / _ACCEPTED)
         self._scale = np.minimum(self._scale * np.exp(excess / _ACCEPTED), 1.0)

@@ -58,11 +58,11 @@ class Completed:
         """The `data` with one completion of each row.
 
         Where a discrete value is missing it is the likeliest, so that it fills no empty cell,
-        unless it is to be `drawn` by its chance.
+        unless it is to be `drawn` by its probability.
         """
         table, cells = self.problem.table, data.gaps.cells[0] if data.gaps else False
         discrete = np.any(cells & data.structure.discrete, -1)[self.origin]
-        if drawn:  # The largest of these has each completion's share as its chance.
+        if drawn:  # The largest of these has each completion's share as its probability.
             density = np.log(self.share) + np.random.default_rng(data.seed).gumbel(
                 size=len(discrete)
             )
@@ -119,7 +119,7 @@ class Imputer:
     def complete(self, theta: Vector, draws: int) -> Completed:
         """Completions under the model at `theta`, with so many `draws` where none is summed."""
         problem, table, (x, owner) = self.problem, self.problem.table, self._every_value
-        share, sets = self._chances(theta), np.arange(len(self._drawn)) + len(self._summed)
+        share, sets = self._probabilities(theta), np.arange(len(self._drawn)) + len(self._summed)
         count = np.r_[np.full(len(x), np.inf), np.full(draws * len(sets), draws)]
         x = np.r_[x, self.chains.draw(theta, draws).reshape(-1, x.shape[1])]
         owner, share = np.r_[owner, np.tile(sets, draws)], np.r_[share, 1 / count[len(share) :]]
@@ -135,8 +135,8 @@ class Imputer:
         filled = dataclasses.replace(problem, table=table, gaps=None, positions=problem.rows[rows])
         return Completed(filled, owner, share, count, rows)
 
-    def _chances(self, theta: Vector) -> Vector:
-        """Each summed completion's chance, given the rest of its row."""
+    def _probabilities(self, theta: Vector) -> Vector:
+        """Each summed completion's probability, given the rest of its row."""
         (x, owner), problem = self._every_value, self.problem
         if not len(x):
             return np.zeros(0)

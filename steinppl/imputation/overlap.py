@@ -17,7 +17,7 @@ from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ, separate_parts
 from steinppl.solve.linalg import whitener
 
-DOUBTED, REFUSED = 0.85, 0.95
+WARNED, REFUSED = 0.85, 0.95
 """Shares of the information about a parameter that may be missing. Beyond them, what is left is a
 small difference of two noisy numbers."""
 _ROWS, _ROWS_PER_PARAMETER = 256, 4
@@ -113,7 +113,7 @@ class Overlap:
     def of(cls, problem: Problem, theta: Vector, fitted: int) -> "Overlap | None":
         """None if so many rows are complete that no parameter can lose much."""
         made_up, table = MadeUp(problem, theta, fitted), problem.table
-        if table.team.sum(table.weights[0] @ made_up.gaps.any(1)) < DOUBTED * table.count[0]:
+        if table.team.sum(table.weights[0] @ made_up.gaps.any(1)) < WARNED * table.count[0]:
             return None
         z = table.z[0, made_up.rows]
         return cls(made_up, made_up.changes(z, with_gaps=True), made_up.changes(z))

@@ -43,11 +43,13 @@ def log_normalizer(
         low, width = (-np.pi, TURN / _BINS) if angle else (free[:, axis].min(), 1.0)
         bins = _BINS if angle else int(free[:, axis].max() - low) + 1
         cells = np.clip((fitted[:, axis] - low) // width, 0, bins - 1).astype(int)
-        chances = (np.bincount(cells, minlength=bins) + 1) / (len(cells) + bins)
-        picks = generator.choice(bins, len(held), p=chances) + angle * generator.random(len(held))
+        probabilities = (np.bincount(cells, minlength=bins) + 1) / (len(cells) + bins)
+        picks = generator.choice(bins, len(held), p=probabilities) + angle * generator.random(
+            len(held)
+        )
         fresh[:, axis] = low + width * picks
         cells = np.clip((both[:, axis] - low) // width, 0, bins - 1).astype(int)
-        log_proposal += np.log(chances[cells] / width)
+        log_proposal += np.log(probabilities[cells] / width)
     values, log_volume = space.embed(both)
     ratios = evaluate(model, theta, values, z) + log_volume - log_proposal
     target, proposal = np.split(np.where(np.isnan(ratios), -np.inf, ratios), 2)

@@ -118,7 +118,7 @@ class Importance(Method):
             self.model, centres, self.z, size, self.generator, rows, False, *limits
         )
         self.work += draws.work
-        if draws.doubt:
+        if draws.warning:
             raise Inaccurate("the chains that draw from the model do not mix")
         return draws.x
 

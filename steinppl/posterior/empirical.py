@@ -42,7 +42,7 @@ class _Stepped:
     def of(
         cls, steps: LongSteps, piece: Conditional, point: Point, features: EstimatingFunction
     ) -> "_Stepped":
-        model, possible = steps.data.model, piece.chances > 0
+        model, possible = steps.data.model, piece.probabilities > 0
         orbits = steps.sweeps[piece.sweep].orbits(piece.orbits.rows, steps.level)
         x, z, log_weights, _, *places = orbits
         members = NodeSum.over(model, Nodes(x, np.where(possible, log_weights, -np.inf)), z)
@@ -53,8 +53,8 @@ class _Stepped:
     def at(self, theta: Theta) -> RowValues:
         nodes = self.members
         each = jax.vmap(lambda statistics, z: log_kernels(nodes.model, theta, statistics, z))
-        chances = jax.nn.softmax(each(nodes.statistics, nodes.z) + nodes.log_weights)
-        means = (self.features * chances).sum(-1)
+        probabilities = jax.nn.softmax(each(nodes.statistics, nodes.z) + nodes.log_weights)
+        means = (self.features * probabilities).sum(-1)
         return jnp.subtract(means[:, self.orbit], self.features[:, self.orbit, self.member])
 
 

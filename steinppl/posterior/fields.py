@@ -18,7 +18,7 @@ from steinppl.normalizers.base import TOLERABLE
 from steinppl.normalizers.fields import Simulated
 from steinppl.posterior.estimate import Estimate, Samples
 from steinppl.posterior.mode import Gaussian, find_mode
-from steinppl.posterior.sampling import doubt_samples, sample_posterior
+from steinppl.posterior.sampling import sample_posterior, warn_of_samples
 from steinppl.simulation.gibbs import Probes, Sampler
 from steinppl.simulation.settling import UNMIXED, Chains, sweeps_needed
 from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
@@ -220,7 +220,7 @@ class FieldPosterior:
                 "vanishes there."
             )
         review(Candidate(problem, advance(problem.model.parameters, thetas[:1]), Assumes.NOTHING))
-        doubt_samples(samples, _DIVERGENT * (len(simulated.likelihood.levels) > 1))
+        warn_of_samples(samples, _DIVERGENT * (len(simulated.likelihood.levels) > 1))
         return Estimate(self.guess.point, samples=samples, attrs=attrs(simulated, thetas))
 
     def _proper_draws(self, simulated: Simulated, warmup: int) -> tuple[Samples, float]:
@@ -262,7 +262,7 @@ def _first_guess(problem: Problem) -> Gaussian:
     fit = solve_or_explain(problem.without_rows(), None)
     point, precision = fit.candidate.point, fit.search.precision
     if not (fit.origin and fit.search.active_bounds.any()):
-        review(fit.candidate, doubts=False)
+        review(fit.candidate, warnings=False)
         return Gaussian(point, _tempered(problem, precision))
     carried = point.inverse_tangent @ fit.origin.tangent
     return Gaussian(fit.origin, _tempered(problem, carried.mT @ precision @ carried))

@@ -74,17 +74,19 @@ def first_guess(problem: Problem, assumes: Assumes) -> Gaussian:
             if candidate.rugged:  # A likelihood's own search will stay by this optimum.
                 warn(MANY_OPTIMA)
             (verdict,) = verdicts(replace(candidate, rugged=False))
-            if not (verdict.error or verdict.doubts):
+            if not (verdict.error or verdict.warnings):
                 # DLE assumes all that a likelihood does, except that it lets a kink move.
                 if Assumes.SMOOTH_SCORE in assumes and problem.structure.rough_in_parameters:
-                    review(Candidate(problem, candidate.point, Assumes.SMOOTH_SCORE), doubts=False)
+                    review(
+                        Candidate(problem, candidate.point, Assumes.SMOOTH_SCORE), warnings=False
+                    )
                 return Gaussian(candidate.point, inverse(fit.search.precision))
             start = start if isinstance(verdict.error, FitError) else candidate.point
             if candidate.cut_off:  # A likelihood's search would only end at the same wall.
                 require_normaliser(problem, candidate.point.theta)
     except DataError:
         pass  # Too few rows stop DLE, and need not stop a likelihood.
-    review(Candidate(problem, start, assumes), doubts=False)
+    review(Candidate(problem, start, assumes), warnings=False)
     return Gaussian(start)
 
 

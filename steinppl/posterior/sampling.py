@@ -160,7 +160,7 @@ def _run(
     return Samples(theta, stats, bool(converged), float(rhat)), positions.reshape(-1, free)
 
 
-def doubt_samples(samples: Samples, tolerated: float = 0.0) -> None:
+def warn_of_samples(samples: Samples, tolerated: float = 0.0) -> None:
     """Warn of poor mixing, and of more divergences than the share `tolerated`."""
     if not samples.converged:
         warn(

@@ -46,6 +46,6 @@ def sandwich_estimate(
     if problem.structure.outputs.priors and search.converged.all():
         mode = times_prior(model, point, information, np.zeros(information.shape[:2]))
         point, search = mode.point, Search.of(mode, start, mode.quadratic.hessian)
-    doubts, counts = (dependent.doubts, dependent.found) if dependent else ((), {})
-    review(Candidate(problem, point, assumes | _ASSUMES, search, doubts=doubts))
+    warnings, counts = (dependent.warnings, dependent.found) if dependent else ((), {})
+    review(Candidate(problem, point, assumes | _ASSUMES, search, warnings=warnings))
     return Estimate(point, inverse(search.precision), dependence=counts)

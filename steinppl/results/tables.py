@@ -240,8 +240,8 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
         statistic, df, pvalue = (
             fit[f"gof_{name}"].item() for name in ("statistic", "df", "pvalue")
         )
-        chance = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
-        notes.append(f"Goodness of fit: chi-squared = {statistic:.2f} on {df} df, {chance}.")
+        probability = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+        notes.append(f"Goodness of fit: chi-squared = {statistic:.2f} on {df} df, {probability}.")
         if "gof_rows" in fit and fit["gof_rows"] < fit["n_obs"]:
             notes.append(f"That test read a sample of {fit['gof_rows'].item():,.10g} rows.")
         if pvalue < _REJECTED and "misfit" in fit and fit["misfit"].notnull().any():

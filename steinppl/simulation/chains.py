@@ -83,7 +83,7 @@ _Watched: TypeAlias = Float[np.ndarray, "targets chains draws quantities"]
 class Draws(NamedTuple):
     x: Float[np.ndarray, "targets draws coordinates"]
     """Target × draw × coordinate."""
-    doubt: str | None
+    warning: str | None
     work: float
     """The operations that they took."""
 
@@ -139,21 +139,21 @@ def _sweep(row: _Row, position: Values, key: Key) -> Values:
     def update(
         carry: tuple[Values, Scalar], turn: tuple[Operand, ...]
     ) -> tuple[tuple[Values, Scalar], None]:
-        (whole, energy), (axis, anywhere, least, most, chance) = carry, turn
+        (whole, energy), (axis, anywhere, least, most, probability) = carry, turn
         # Jumps of every size from 1 to a few scales, so that none need be tuned.
-        jump = jnp.sign(chance[0] - 0.5) * jnp.floor(
-            (_LONGEST_JUMP * row.scale[axis] + 1) ** chance[1]
+        jump = jnp.sign(probability[0] - 0.5) * jnp.floor(
+            (_LONGEST_JUMP * row.scale[axis] + 1) ** probability[1]
         )
-        other = least + jnp.floor(chance[1] * (most - least))
+        other = least + jnp.floor(probability[1] * (most - least))
         value = jnp.where(anywhere, other + (other >= whole[axis]), whole[axis] + jump)
         moved = whole.at[axis].set(value)
         proposed = row.holding(moved).potential(position)
-        accepted = (chance[2] < jax.nn.sigmoid(energy - proposed)) | (energy == jnp.inf)
+        accepted = (probability[2] < jax.nn.sigmoid(energy - proposed)) | (energy == jnp.inf)
         accepted &= (value >= least) & (value <= most)
         return (jnp.where(accepted, moved, whole), jnp.where(accepted, proposed, energy)), None
 
-    chances = jax.random.uniform(key, (len(turns), 3))
-    steps = axes[turns], unordered[turns], low[axes[turns]], high[axes[turns]], chances
+    probabilities = jax.random.uniform(key, (len(turns), 3))
+    steps = axes[turns], unordered[turns], low[axes[turns]], high[axes[turns]], probabilities
     return jax.lax.scan(update, (row.whole, row.potential(position)), steps)[0][0]
 
 
@@ -321,12 +321,12 @@ def draw_by_chains(
     batches = batches if mixed or np.isinf(patience) else 1
     pieces = [x, *(more(thinning)[0] for _ in range(batches - 1))]
     x = np.concatenate(pieces, 2)[:, :, ::-1].swapaxes(1, 2).reshape(targets, -1, x.shape[-1])
-    doubt = (
+    warning = (
         f"The chains that simulate the model have not mixed (R-hat {rhat:.2f}, autocorrelation "
         f"{correlation:.2f} after thinning), so the draws may not follow it. The density may "
         "have well-separated modes, or may not decay."
     )
-    return Draws(x[:, :count], None if mixed else doubt, work)
+    return Draws(x[:, :count], None if mixed else warning, work)
 
 
 def _correlation(watched: _Watched) -> float:

@@ -140,6 +140,6 @@ def _by_chains(
         unique, which, rank = unique[which], np.arange(len(which)), 0 * rank
     pairs = np.repeat(thetas, len(unique), 0), np.tile(unique, (len(thetas), 1))
     draws = draw_by_chains(model, *pairs, int(rank.max()) + 1, generator, near, thinned=True)
-    if draws.doubt:
-        warn(draws.doubt)
+    if draws.warning:
+        warn(draws.warning)
     return draws.x.reshape(len(thetas), len(unique), *draws.x.shape[1:])[:, which, rank]

@@ -216,10 +216,10 @@ def _walk(
     centred = 2 * uniforms[0] - 1
     step = scale * centred * jax.lax.rsqrt(1 - centred**2)
     step = jnp.sign(step) * jnp.ceil(jnp.abs(step)) if move == "integer" else step
-    chance = jnp.nan_to_num(jnp.exp(jnp.minimum(along(here + step) - along(here), 0.0)))
-    scale = scale * (1 + rate * _RATE * (chance - _ACCEPTED))
+    probability = jnp.nan_to_num(jnp.exp(jnp.minimum(along(here + step) - along(here), 0.0)))
+    scale = scale * (1 + rate * _RATE * (probability - _ACCEPTED))
     scale = jnp.clip(scale, 0.5 * (move == "integer"), np.pi if move == "angle" else np.inf)
-    return jnp.where(uniforms[1] < chance, here + step, here), scale
+    return jnp.where(uniforms[1] < probability, here + step, here), scale
 
 
 # The package's usual options would make writing a batch back several times as slow.

@@ -68,7 +68,7 @@ def compare(variance: Matrices, expected: Expected) -> tuple[Matrices, Vectors, 
     return expected.variance @ back, ratios, diagonal(back.mT @ expected.noise @ back)
 
 
-def moderate(variance: Matrices, expected: Expected) -> Matrices:
+def shrink_to_model(variance: Matrices, expected: Expected) -> Matrices:
     """The model's variance, except as far as the rows show that it is wrong.
 
     So intervals are as good as the MLE's in a small sample or with a rare event, and they become

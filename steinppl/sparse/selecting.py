@@ -22,7 +22,7 @@ from steinppl.sparse.entries import Entries
 from steinppl.sparse.expansion import Expansion
 from steinppl.sparse.lasso import Lasso
 from steinppl.sparse.start import without_any
-from steinppl.sparse.unknown import doubts, lost_in_covariates, lost_in_gaps
+from steinppl.sparse.unknown import lost_in_covariates, lost_in_gaps, warnings
 from steinppl.steps.fitting import choose_sweeps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
@@ -54,7 +54,7 @@ class Choice(NamedTuple):
     """The path's thresholds over √n, which is the scale of a lasso on standardised columns."""
     path: Matrix
     criterion: Vector
-    doubts: list[str]
+    warnings: list[str]
 
 
 class _Found(NamedTuple):
@@ -89,7 +89,7 @@ def choose_entries(problem: Problem, entries: Entries, penalty: float | None) ->
         thresholds / root,
         np.array([lasso.expansion.towards(point) for point in points]),
         criterion,
-        doubts(problem, entries, hidden & ~chosen, aliased) + _unsettled(lasso.expansion),
+        warnings(problem, entries, hidden & ~chosen, aliased) + _unsettled(lasso.expansion),
     )
 
 

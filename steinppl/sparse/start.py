@@ -14,7 +14,7 @@ from steinppl.solve.starts import default_start
 from steinppl.sparse.entries import Entries
 from steinppl.steps.exploring import explore
 from steinppl.steps.fitting import choose_sweeps
-from steinppl.steps.guesses import best_of_menu, menu
+from steinppl.steps.guesses import coordinate_search, trial_steps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 from steinppl.steps.sweeps import DistinctRows
@@ -57,5 +57,5 @@ def _guessed(layout: Layout, steps: LongSteps, origin: Point) -> Point:
     """Each parameter as a location, a scale or a precision of the data, whichever fits best."""
     used = np.flatnonzero(layout.data.weights)
     few = LongSteps(steps.sweeps, 0, used[:: 1 + len(used) // _ROWS])
-    parts = menu(layout, np.random.default_rng(0))
-    return best_of_menu(layout.data.model.parameters, origin, parts, few.loss, None)
+    parts = trial_steps(layout, np.random.default_rng(0))
+    return coordinate_search(layout.data.model.parameters, origin, parts, few.loss, None)

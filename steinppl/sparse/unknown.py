@@ -6,7 +6,7 @@ from steinppl.arrays import Mask, Matrix, Vector
 from steinppl.checks.gaps import entry_names, never_together
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError
-from steinppl.imputation.overlap import DOUBTED, MadeUp, Overlap, beside
+from steinppl.imputation.overlap import WARNED, MadeUp, Overlap, beside
 from steinppl.solve.priors import own_scale_penalty
 from steinppl.sparse.entries import Entries
 
@@ -30,7 +30,7 @@ def lost_in_gaps(problem: Problem, entries: Entries, theta: Vector) -> Mask:
         held = (slope != 0) | (np.diag(curvature) != 0)
     if (unknown := overlap.never_seen(lost * ~held)).any():
         raise FitError(never_together(overlap, unknown))
-    return entries.values(lost) > DOUBTED
+    return entries.values(lost) > WARNED
 
 
 def lost_in_covariates(
@@ -63,11 +63,11 @@ def _in_general_position(problem: Problem, rows: int) -> Matrix:
     return np.transpose(columns).astype(float)
 
 
-def doubts(problem: Problem, entries: Entries, hidden: Mask, aliased: Mask) -> list[str]:
+def warnings(problem: Problem, entries: Entries, hidden: Mask, aliased: Mask) -> list[str]:
     """The warnings for zeros that are `hidden` by gaps, or `aliased` among the covariates."""
     names = [entry_names(problem, entries.spread(each) > 0) for each in (hidden, aliased)]
     texts = (
-        f"The gaps take away over {DOUBTED:.0%} of the information about {names[0]}, as when two "
+        f"The gaps take away over {WARNED:.0%} of the information about {names[0]}, as when two "
         f"items are seldom or never seen in the same row. {_UNKNOWN}",
         f"The data cannot determine {names[1]} beside the parameters that are kept, as when a "
         f"covariate is constant or repeats others, or a level has no rows. {_UNKNOWN} Remove "

@@ -82,10 +82,15 @@ class Matching:
             change, scale = function(x + valid * step * unit) - function(x), unit @ size
             valid &= change[0] != -jnp.inf
             change = jnp.where(valid, change, 0.0)
-            chance = jax.nn.sigmoid(change[0])
-            root = jnp.sqrt(chance * jax.nn.sigmoid(-change[0])) * scale * change[1:]
+            probability = jax.nn.sigmoid(change[0])
+            root = jnp.sqrt(probability * jax.nn.sigmoid(-change[0])) * scale * change[1:]
             loss = valid * jax.nn.softplus(change[0])
-            return scale**2 * loss, scale**2 * chance * change[1:], root, unit * change[0] ** 2 / 2
+            return (
+                scale**2 * loss,
+                scale**2 * probability * change[1:],
+                root,
+                unit * change[0] ** 2 / 2,
+            )
 
         parts = []
         if not structure.discrete.all():

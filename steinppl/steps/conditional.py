@@ -24,19 +24,19 @@ _FAINT, _ENORMOUS = 1e-7, 1e3
 
 
 class Conditional(NamedTuple):
-    """The chance and the score of each member."""
+    """The probability and the score of each member."""
 
     sweep: int
     orbits: Orbits
     weights: Vector
     """The weight of each of their rows."""
-    chances: Members
+    probabilities: Members
     entries: Indices
     """The entries of θ that this sweep touches. In all others the score is zero."""
     scores: Float[np.ndarray, "entries orbits members"]
     """∇θ log p̄ on the parameters' own scale, less its mean over the orbit."""
     losses: Vector
-    """Minus the log of each row's own chance."""
+    """Minus the log of each row's own probability."""
     residuals: Vector | None = None
     """Along a Gaussian sweep, each row's distance from its mean in standard deviations."""
 
@@ -55,13 +55,13 @@ class Conditional(NamedTuple):
     @property
     def expected(self) -> Members:
         """How many rows the model expects at each member."""
-        return self.chances * np.bincount(self.orbits.orbit, self.weights)[:, None]
+        return self.probabilities * np.bincount(self.orbits.orbit, self.weights)[:, None]
 
     def information(self, factor: Members | float = 1.0) -> Matrix:
         """The sum over rows of the score's variance, with each member's part times `factor`."""
         root = self.scores * np.sqrt(self.expected * factor)
         root = root.mT if root.mT.flags.c_contiguous else root
-        root = root.reshape(len(root), self.chances.size)
+        root = root.reshape(len(root), self.probabilities.size)
         return root @ root.T
 
 
@@ -110,7 +110,7 @@ class Piece:
         return sparsity.slopes(theta, x, z, self.sweep.moved, self.source)
 
     def losses(self, theta: Vector) -> Vector:
-        """Minus the log of each row's own chance."""
+        """Minus the log of each row's own probability."""
         if isinstance(self.source, Slopes):
             return self._losses(self._slopes(theta).values)
         values = self.source.collect(log_kernels, self.sweep.data.model, theta[None])
@@ -121,16 +121,16 @@ class Piece:
 
     def at(self, theta: Vector) -> Conditional:
         (values, entries, slopes), orbits = self._slopes(theta), self.orbits
-        chances, losses = _normalise(orbits, values)
+        probabilities, losses = _normalise(orbits, values)
         weights = self.sweep.data.weights[orbits.rows]
         if not (isinstance(self.source, Slopes) or np.isfinite(slopes.sum())):
-            slopes = np.where(np.isfinite(slopes) | (chances > NEGLIGIBLE), slopes, 0.0)
-        _ignore_freaks(orbits, weights, chances, slopes)
-        means = np.einsum("pok,ok->po", slopes, chances)[..., None]
+            slopes = np.where(np.isfinite(slopes) | (probabilities > NEGLIGIBLE), slopes, 0.0)
+        _ignore_freaks(orbits, weights, probabilities, slopes)
+        means = np.einsum("pok,ok->po", slopes, probabilities)[..., None]
         scores = slopes - means
         _zero_rounding(scores, _ROUNDING * np.abs(means))
         losses = np.where(weights, losses, 0.0)
-        return Conditional(self.index, orbits, weights, chances, entries, scores, losses)
+        return Conditional(self.index, orbits, weights, probabilities, entries, scores, losses)
 
 
 def _laid_out(array: np.ndarray) -> np.ndarray:
@@ -139,7 +139,7 @@ def _laid_out(array: np.ndarray) -> np.ndarray:
 
 
 def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector]:
-    """Each member's chance, and each row's loss. Where the density is not finite, there is none."""
+    """Each member's probability, which is zero if its density is not finite, and each row's loss."""
     log_mass = np.where(np.isfinite(values), values + orbits.log_weights, -np.inf)
     log_mass -= log_mass.max(1, keepdims=True)
     mass = np.exp(log_mass)
@@ -153,15 +153,17 @@ def _zero_rounding(scores: np.ndarray, rounding: np.ndarray) -> None:
         scores[entry] *= not (np.abs(scores[entry]) <= rounding[entry]).all()
 
 
-def _ignore_freaks(orbits: Orbits, weights: Vector, chances: Members, slopes: np.ndarray) -> None:
-    """Set to zero the chances of members that are all but impossible, and have enormous slopes.
+def _ignore_freaks(
+    orbits: Orbits, weights: Vector, probabilities: Members, slopes: np.ndarray
+) -> None:
+    """Set to zero the probabilities of members that are all but impossible, and have enormous slopes.
 
     Far in a tail, one such member can hold nearly all of the information. Newton's steps would
     shrink to nothing, and pass for convergence.
     """
     faint = np.nonzero(
-        (chances > 0) & (chances < _FAINT / np.bincount(orbits.orbit, weights)[:, None])
+        (probabilities > 0) & (probabilities < _FAINT / np.bincount(orbits.orbit, weights)[:, None])
     )
     if faint[0].size:
         usual = np.abs(slopes[:, orbits.orbit, orbits.member]).max(1, keepdims=True)
-        chances[faint] *= (np.abs(slopes[:, faint[0], faint[1]]) <= _ENORMOUS * usual).all(0)
+        probabilities[faint] *= (np.abs(slopes[:, faint[0], faint[1]]) <= _ENORMOUS * usual).all(0)

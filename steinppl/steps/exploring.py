@@ -16,7 +16,14 @@ from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.starts import MANY_PARAMETERS, default_start
 from steinppl.solve.stopping import Stopping
-from steinppl.steps.guesses import best_of_menu, guessed_again, hop, located, menu, reflected
+from steinppl.steps.guesses import (
+    coordinate_search,
+    guessed_again,
+    located,
+    perturb,
+    reflected,
+    trial_steps,
+)
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 
@@ -33,8 +40,8 @@ _AGREEING, _THOROUGH = 3, 12
 """How many searches must find the best optimum, and how many are made if there are others."""
 _MOST_STEPS, _OVERHEAD = 600, 15
 """The steps of all searches together, and roughly what choosing a start costs in the same terms."""
-_HOP_EVERY = 4
-"""A hop mostly comes back to where it began, so there is one for only so many fresh starts."""
+_PERTURB_EVERY = 4
+"""A perturbed optimum mostly leads back, so there is one for only so many fresh starts."""
 _RUGGED = 4
 """How many optima about as good as the best count as many. A mixture has two or three."""
 _RUNAWAY = 1e-3
@@ -92,28 +99,30 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
 
     if problem.structure.convex or unique():
         return Explored(origin, best, True)
-    if parameters.free > MANY_PARAMETERS:  # A menu for each entry would cost more than a search.
-        start = hop(parameters, origin, np.full((1, parameters.free), _SMALL), random)
+    if parameters.free > MANY_PARAMETERS:  # Trial steps for each would cost more than a search.
+        start = perturb(parameters, origin, np.full((1, parameters.free), _SMALL), random)
         return Explored(origin, _best([*searches, _search(steps, start)]), True)
     at_zero = null_entries(few.expand(origin, damped=False).hessian)[0]
-    moderate = best_of_menu(parameters, origin, menu(layout, random), few.loss, None)
+    safe_start = coordinate_search(parameters, origin, trial_steps(layout, random), few.loss, None)
 
     def starts() -> Iterator[Point]:
-        yield moderate
+        yield safe_start
         if (lost := null_entries(best.details)[0]).any():  # They may have run on to a plateau.
             again = guessed_again(layout, best.point, lost, few.loss, np.random.default_rng(1))
             if few.loss(again.theta[0]) < few.loss(best.point.theta[0]):  # Or it is no new vote.
                 yield again
         for count in itertools.count():
-            if best.converged[0] and (count % _HOP_EVERY == 1 or _rank(best) < parameters.free):
+            if best.converged[0] and (count % _PERTURB_EVERY == 1 or _rank(best) < parameters.free):
                 yield _nearby(problem, best.point, best.details, random)
-            yield best_of_menu(parameters, origin, menu(layout, random), few.loss, random)
+            yield coordinate_search(
+                parameters, origin, trial_steps(layout, random), few.loss, random
+            )
 
     for start in starts():
         searches.append(_search(steps, start))
         best = _best(searches)
         if best is searches[-1] and unique():
-            return Explored(moderate, best, True)
+            return Explored(safe_start, best, True)
         # A search also comes to rest on a saddle or a plateau, where the information is singular.
         most = max(map(_rank, searches))
         optima = [_loss(found) for found in searches if found.converged[0] and _rank(found) == most]
@@ -139,7 +148,7 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     # Finer steps mean that the best search ran away before, as a weight of a network can.
     if steps.level and votes >= _AGREEING and _loss(usual) < _loss(best) + _INSIGNIFICANT:
         best = usual
-    return Explored(moderate, best, thorough, rugged)
+    return Explored(safe_start, best, thorough, rugged)
 
 
 def _is_borne_out(steps: LongSteps, point: Point) -> bool:
@@ -179,7 +188,7 @@ def _from_init(layout: Layout, few: LongSteps, random: np.random.Generator) -> P
     open_ = np.repeat([np.isnan(v).all() for v in inits], [m.free for m in parameters.members])
     if problem.structure.convex or not open_.any() or parameters.free > MANY_PARAMETERS:
         return start
-    return best_of_menu(parameters, start, menu(layout, random) * open_, few.loss, None)
+    return coordinate_search(parameters, start, trial_steps(layout, random) * open_, few.loss, None)
 
 
 def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:
@@ -243,7 +252,7 @@ def _nearby(
     problem: Problem, point: Point, information: Matrices, random: np.random.Generator
 ) -> Point:
     units = np.sqrt(problem.table.count[0] / np.abs(diagonal(information)))
-    return hop(problem.model.parameters, point, units, random)
+    return perturb(problem.model.parameters, point, units, random)
 
 
 def is_exponential_family(steps: LongSteps, one: Point) -> bool:
@@ -260,11 +269,13 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
     size, free = problem.model.parameters.size, problem.model.parameters.free
     gram = np.zeros((2 * size, 2 * size))
     for first, second in zip(steps.at(one), steps.at(other), strict=True):
-        chances = np.where(first.chances > _LINEAR, first.chances, 0.0)
-        scores = np.where(chances > 0, np.concatenate([first.scores, second.scores]), 0.0)
-        scores -= (scores * chances).sum(-1, keepdims=True) / chances.sum(-1, keepdims=True)
+        probabilities = np.where(first.probabilities > _LINEAR, first.probabilities, 0.0)
+        scores = np.where(probabilities > 0, np.concatenate([first.scores, second.scores]), 0.0)
+        scores -= (scores * probabilities).sum(-1, keepdims=True) / probabilities.sum(
+            -1, keepdims=True
+        )
         entries = np.r_[first.entries, size + second.entries]
-        both = first._replace(scores=scores, chances=chances, entries=entries)
+        both = first._replace(scores=scores, probabilities=probabilities, entries=entries)
         gram[both.block] += both.information()
     if not problem.model.parameters.unconstrained:
         gram = Chain(linalg.block_diag(one.tangent[0], other.tangent[0])).square(gram)

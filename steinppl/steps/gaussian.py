@@ -18,14 +18,14 @@ from steinppl.steps.conditional import NEGLIGIBLE, Conditional, Piece
 from steinppl.steps.lattices import Members
 from steinppl.steps.sweeps import Orbits, Sweep
 
-_NODES, _CHANCES = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
+_NODES, _PROBABILITIES = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 """Gauss–Hermite quadrature in three points, which is exact for the variance of the score."""
 _SPACING = 0.25
 """The distance between the three values, in scales. A smooth density is near a parabola over it."""
 _FINE = 100
 """Points of quadrature that integrate a bounded smooth function to rounding."""
 _OWN = 10 * NEGLIGIBLE
-"""The row is a member too, with a chance that changes no sum."""
+"""The row is a member too, with a probability that changes no sum."""
 
 
 @dataclass(frozen=True)
@@ -55,15 +55,15 @@ class GaussianPiece(Piece):
         squares, scores = offsets**2 - variance, np.empty((len(entries), *offsets.shape))
         for score, linear, square in zip(scores, a + 2 * mean * b, b, strict=True):
             score[:] = linear * offsets + square * squares  # One at a time, they stay in the cache.
-        found = self._conditional(entries, _CHANCES, scores, self._losses(values))
+        found = self._conditional(entries, _PROBABILITIES, scores, self._losses(values))
         return found._replace(residuals=-mean / np.sqrt(variance))
 
     def _conditional(
-        self, entries: Indices, chances: Vector, scores: np.ndarray, losses: Vector
+        self, entries: Indices, probabilities: Vector, scores: np.ndarray, losses: Vector
     ) -> Conditional:
         """`scores` are by entry, member and row, with the row itself as the first member."""
         weights = self.sweep.data.weights[self.orbits.rows]
-        each = np.repeat(np.r_[_OWN, chances][:, None], len(weights), 1).T
+        each = np.repeat(np.r_[_OWN, probabilities][:, None], len(weights), 1).T
         losses = np.where(weights, losses, 0.0)
         parts = weights, each, entries, scores.mT, losses
         return Conditional(self.index, self.orbits, *parts, lattice=False)

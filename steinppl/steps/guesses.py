@@ -13,17 +13,17 @@ from steinppl.solve.starts import default_start
 from steinppl.steps.placing import Layout
 
 _WIDEST = 1.0
-"""The largest standard deviation of a hop in a log, a logit or an angle."""
+"""The largest standard deviation of a perturbation in a log, a logit or an angle."""
 _NARROW = 5.0
 """How many times narrower than a covariate's range a feature of a curve may be."""
 _SINGLY = 4
 """How many of a vector's first entries are also tried singly, as an intercept must be."""
 _PARTS = 10
-"""The length of a menu."""
+"""How many trial steps there are: one for each part that a parameter could play."""
 _RANGE = 3.5
 """The width of a uniform distribution, in its standard deviations."""
 _PLAIN = 3
-"""The first parts on a menu are places and widths, as in a curve. Half of the starts use those."""
+"""The first trial steps are places and widths, as in a curve. Half of the starts use those."""
 _BETTER = 1e-3
 """The share of the loss that a value must save. Less is only a drift towards a flat density."""
 
@@ -34,7 +34,7 @@ def _entries(parameters: Parameters) -> list[Indices]:
     return np.split(np.arange(parameters.free), ends[:-1])
 
 
-def menu(layout: Layout, random: np.random.Generator) -> Matrix:
+def trial_steps(layout: Layout, random: np.random.Generator) -> Matrix:
     """Steps from the origin. In each, every parameter plays one of the parts that it could have.
 
     It may be a location or a scale, of the data or of a covariate, or a log of a scale, a slope, a
@@ -83,7 +83,7 @@ def _covariates(table: Table, count: int, random: np.random.Generator) -> tuple[
     return centres[columns], scales[columns]
 
 
-def best_of_menu(
+def coordinate_search(
     parameters: Parameters,
     origin: Point,
     steps: Matrix,
@@ -137,16 +137,16 @@ def guessed_again(
     problem, parameters = layout.data.problem, layout.data.model.parameters
     in_step, in_theta = _of_members(parameters, entries)
     origin = advance(parameters, np.where(in_theta, default_start(problem).theta, point.theta))
-    steps = menu(layout, random) * in_step
+    steps = trial_steps(layout, random) * in_step
     locations, guesses = _as_location(parameters, steps), []
     for held in (0 * steps[0], *locations, *(1.0 * (step != 0) for step in locations)):
         start = shift(parameters, origin.theta, held[None])
-        guesses.append(best_of_menu(parameters, start, steps * (held == 0), loss, None))
+        guesses.append(coordinate_search(parameters, start, steps * (held == 0), loss, None))
     return min(guesses, key=lambda guess: loss(guess.theta[0]))
 
 
 def _as_location(parameters: Parameters, steps: Matrix) -> list[Vector]:
-    """For each of the first few real parameters on a menu, the step to the data's centre."""
+    """For each of the first few real parameters, the trial step to the data's centre."""
     centres, entries = steps[0] * (parameters.kinds == "real"), np.arange(parameters.free)
     singly = (centres * np.isin(entries, group) for group in _entries(parameters))
     return [step for step in singly if step.any()][:_SINGLY]
@@ -159,15 +159,17 @@ def reflected(parameters: Parameters, point: Point, entries: Mask) -> Point | No
 
 
 def located(layout: Layout, origin: Point, loss: Callable[[Vector], float]) -> Point:
-    """Try each real parameter as the data's location. That is all of the menu for a network."""
+    """Try each real parameter as the data's location. A network gets no other guesses."""
     parameters, best = layout.data.model.parameters, origin
-    for step in _as_location(parameters, menu(layout, np.random.default_rng(0))):
+    for step in _as_location(parameters, trial_steps(layout, np.random.default_rng(0))):
         trial = shift(parameters, best.theta, step[None])
         best = min(best, trial, key=lambda point: loss(point.theta[0]))
     return best
 
 
-def hop(parameters: Parameters, point: Point, units: Vectors, random: np.random.Generator) -> Point:
+def perturb(
+    parameters: Parameters, point: Point, units: Vectors, random: np.random.Generator
+) -> Point:
     """A random move, by the `units` over which each parameter changes one row's distribution.
 
     It leaves a saddle, such as a mixture with equal components, whatever the data's units are.

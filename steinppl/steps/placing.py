@@ -194,10 +194,10 @@ class Layout:
     def oblique(self) -> list[Sweep]:
         """Sweeps along the first principal axes, which cross a valley that no coordinate does."""
         (axes, onto, directions), variances = self._rotated(), self._principal[2]
-        chance = (1 + np.sqrt(len(variances) / self.data.problem.table.count[0])) ** 2
+        probability = (1 + np.sqrt(len(variances) / self.data.problem.table.count[0])) ** 2
         return [
             self._sweep(axes[[k]], onto[:, [k]], directions[[k]], self._given_covariates, False)
-            for k in np.flatnonzero(variances[:_OBLIQUE] > _LONG * chance)
+            for k in np.flatnonzero(variances[:_OBLIQUE] > _LONG * probability)
         ]
 
 
@@ -221,7 +221,7 @@ def focus(sweep: Sweep, theta: Vector, level: int) -> Sweep:
 
 def _mismatch(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
     """The model's centre and scale along each direction, in units of the reference's own."""
-    position, x, log_weights = sweep.survey(contexts, level)
+    position, x, log_weights = sweep.grid(contexts, level)
     z = sweep.data.z[sweep.first[contexts], None]
     log_mass = evaluate(sweep.data.model, theta, x, z) + log_weights
     log_mass = np.where(np.isfinite(log_mass), log_mass, -np.inf)
@@ -231,19 +231,19 @@ def _mismatch(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tup
         if direction in sweep.integer:
             counts = sweep.counts(direction, contexts)
             inside = (values > counts.low) & (values < counts.high)  # A bound has its own cell.
-            chances = special.softmax(np.where(inside, log_mass, -np.inf), 1)
+            probabilities = special.softmax(np.where(inside, log_mass, -np.inf), 1)
             offsets = (counts.chart(values) - sweep.centre[contexts, direction, None]) / scale
             members = sweep.sizes(level)[1 + list(sweep.integer).index(direction)]
             least = (counts.chart(values + 0.25) - counts.chart(values - 0.25)) / scale
         else:
-            chances = special.softmax(log_mass, 1)
+            probabilities = special.softmax(log_mass, 1)
             offsets = sweep.reference(direction, contexts).offset(values) / scale
             members, least = sweep.sizes(level)[0] ** (1 / len(sweep.smooth)), 0.0
         offsets = np.clip(np.nan_to_num(offsets), -_FURTHEST, _FURTHEST)
-        shift[:, direction] = (chances * offsets).sum(1)
-        spread = _GAUSSIAN * (chances * np.abs(offsets - shift[:, [direction]])).sum(1)
+        shift[:, direction] = (probabilities * offsets).sum(1)
+        spread = _GAUSSIAN * (probabilities * np.abs(offsets - shift[:, [direction]])).sum(1)
         # Mass that is all on one member can be anywhere up to the next.
         gaps = np.fmax(2 * (1 + offsets**2) / members, least)
-        growth[:, direction] = np.maximum(spread, (chances**2 * gaps).sum(1))
+        growth[:, direction] = np.maximum(spread, (probabilities**2 * gaps).sum(1))
     sound = np.isfinite(shift + growth) & ~sweep.data.unordered[sweep.axes]
     return np.where(sound, shift, 0.0), np.where(sound, np.minimum(growth, _FURTHEST), 1.0)

@@ -30,19 +30,19 @@ def ranks(piece: Conditional, angle: bool) -> Ranks:
         variances = np.diag(1 / (2 * np.arange(1, DEGREES + 1) + 1))
         with_scores = (_gaussian_weights() @ piece.scores.mT).T
         return Ranks(_of_gaussian(piece.residuals), with_scores, variances[None])
-    middle = 2 * np.cumsum(piece.chances, 1) - piece.chances - 1
+    middle = 2 * np.cumsum(piece.probabilities, 1) - piece.probabilities - 1
     return _within_orbits(piece, _waves(np.pi * middle) if angle else _legendre(middle))
 
 
 def indicators(piece: Conditional, levels: list[int]) -> Ranks:
     """What stands in for the polynomials where the members are categories, in no order."""
-    return _within_orbits(piece, np.eye(piece.chances.shape[1])[levels, None])
+    return _within_orbits(piece, np.eye(piece.probabilities.shape[1])[levels, None])
 
 
 def _within_orbits(piece: Conditional, values: Float[np.ndarray, "each #orbits members"]) -> Ranks:
-    chances, (*_, orbit, member) = piece.chances, piece.orbits
-    values = values - (values * chances).sum(-1, keepdims=True)
-    weighted = (values * chances).swapaxes(0, 1)
+    probabilities, (*_, orbit, member) = piece.probabilities, piece.orbits
+    values = values - (values * probabilities).sum(-1, keepdims=True)
+    weighted = (values * probabilities).swapaxes(0, 1)
     products = (weighted @ other.transpose(1, 2, 0) for other in (piece.scores, values))
     return Ranks(values[:, orbit, member], *(product[orbit] for product in products))
 

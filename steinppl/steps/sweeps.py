@@ -273,7 +273,7 @@ class Sweep:
         x[orbit, member] = self.data.x[rows]
         return Orbits(x, self.data.z[rows[first]], log_weights, far, rows, orbit, member)
 
-    def survey(self, contexts: Indices, level: int) -> tuple[np.ndarray, np.ndarray, Members]:
+    def grid(self, contexts: Indices, level: int) -> tuple[np.ndarray, np.ndarray, Members]:
         """Members that no row has a say in: their positions, their values and their log weights."""
         sizes = self.sizes(level)
         offsets = np.full((len(contexts), len(self.axes)), 0.5)

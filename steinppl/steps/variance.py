@@ -7,7 +7,7 @@ import numpy as np
 from steinppl.arrays import Matrices, Matrix, Vector
 from steinppl.language.points import Point
 from steinppl.runtime import TINY
-from steinppl.solve.covariance import Expected, moderate, rows_variance
+from steinppl.solve.covariance import Expected, rows_variance, shrink_to_model
 from steinppl.solve.linalg import diagonal, restricted, whitener
 from steinppl.solve.priors import prior_penalty
 from steinppl.steps.conditional import NEGLIGIBLE, Conditional
@@ -29,7 +29,7 @@ class Variance(NamedTuple):
 def _whitened(piece: Conditional, root: Matrix) -> np.ndarray:
     """The scores in units where the information is one. Their squared lengths are leverages."""
     own = restricted(root, piece.entries).T
-    return np.tensordot(own, np.where(piece.chances > NEGLIGIBLE, piece.scores, 0.0), 1)
+    return np.tensordot(own, np.where(piece.probabilities > NEGLIGIBLE, piece.scores, 0.0), 1)
 
 
 def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices:
@@ -55,10 +55,10 @@ def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Vari
         if steps.data.z.shape[1]:
             own = white[:, orbit, member]
             along = np.einsum("prk,pr->rk", white[:, orbit], own) ** 2
-            leverage[rows] = (along * piece.chances[orbit]).sum(1) / ((own**2).sum(0) + TINY)
+            leverage[rows] = (along * piece.probabilities[orbit]).sum(1) / ((own**2).sum(0) + TINY)
     terms, noise = chain.slopes(terms), table.team.sum(chain.square(noise))[None]
     seen = _rows_variance(steps, terms, 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
-    return Variance(terms, moderate(seen, Expected(information, noise, table.count)), noise)
+    return Variance(terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise)
 
 
 def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> Variance:
