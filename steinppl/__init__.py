@@ -15,7 +15,7 @@ from steinppl.api.ratio import density_ratio, log_density
 from steinppl.api.replicates import fit_many
 from steinppl.api.selection import select_model
 from steinppl.api.simulation import simulate
-from steinppl.data.team import sharded
+from steinppl.data.processes import sharded
 from steinppl.engines.bayesian import BayesianDLE
 from steinppl.engines.dle import DLE
 from steinppl.engines.ksd import KSD

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from steinppl import constraints
-from steinppl.data.team import Team
+from steinppl.data.processes import Processes
+from steinppl.data.table import Table
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.points import advance
 from steinppl.solve.conditions import Linearised, block_sums
@@ -111,5 +112,7 @@ def test_the_covariance_is_the_sandwich_of_least_squares(rng):
     ols = sm.OLS(rng.normal(size=50) * z[:, 1], z).fit(cov_type="HC0")
     terms = (z.T * ols.resid)[None]
     blocks = [(part, np.ones((1, 25))) for part in np.split(terms, 2, -1)]
-    information = godambe_information((z.T @ z)[None], rows_variance(blocks, Team()))
+    information = godambe_information(
+        (z.T @ z)[None], rows_variance(blocks, Table(*[None] * 5, Processes()))
+    )
     assert_allclose(np.linalg.inv(information[0]), ols.cov_params(), rtol=1e-10)

@@ -6,7 +6,7 @@ from steinppl.api.ties import Ties
 from steinppl.checks.review import preview
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
-from steinppl.data.team import Data, Sharded
+from steinppl.data.processes import Data, Sharded
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.language.model import Model

@@ -17,11 +17,11 @@ from steinppl.data.dependence import (
 from steinppl.data.gaps import Missing, Remedies
 from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
 from steinppl.data.problem import Problem
+from steinppl.data.processes import Data, Processes, Sharded
 from steinppl.data.reading import read_rows
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.table import tabulate
-from steinppl.data.team import Data, Sharded, Team
 from steinppl.data.time_order import warn_of_time_order
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, ModelError, warn
@@ -56,14 +56,16 @@ def load(
     **settings: Unpack[Settings],
 ) -> tuple[Problem, Source]:
     """Trace a model against one data set, and check the data. Any `params` settle the levels."""
-    data, team = (data.data, data.team) if isinstance(data, Sharded) else (data, Team())
+    data, processes = (
+        (data.data, data.processes) if isinstance(data, Sharded) else (data, Processes())
+    )
     try:
         screen = Screen(Source(data, coords=coords), missing, remedies)
     except DataError as error:
-        raise team.shared_error(error) or error from None
+        raise processes.shared_error(error) or error from None
     inform(screen.source, params)
-    problem = read(model, screen, team, weights, ties, **settings)
-    for warning in team.shared_warnings(screen.warnings[0]):
+    problem = read(model, screen, processes, weights, ties, **settings)
+    for warning in processes.shared_warnings(screen.warnings[0]):
         warn(warning)
     return problem.without_dropped(), screen.source
 
@@ -71,7 +73,7 @@ def load(
 def read(
     model: Model,
     screen: Screen,
-    team: Team,
+    processes: Processes,
     weights: Weights | None,
     ties: Ties,
     **settings: Unpack[Settings],
@@ -83,8 +85,8 @@ def read(
             traced, weighted = trace(model, source), weights is not None
             labels, screen.field = Labels(traced, source), traced.pairs is not None
             if screen.field and ties.graph is not None:
-                check_field_arguments(ties, weighted, team)
-            dependence = read_dependence(screen, ties.clusters, ties.lags, weighted, team)
+                check_field_arguments(ties, weighted, processes)
+            dependence = read_dependence(screen, ties.clusters, ties.lags, weighted, processes)
             if isinstance(dependence, Series):
                 warn_of_time_order(
                     source, [variable.name for variable in traced.structure.observed]
@@ -95,29 +97,31 @@ def read(
             check_indices(traced.description, screen, x, z)
     except Exception as error:  # The other processes must hear of it, whatever it is.
         failure = error
-    if failure := team.shared_error(failure):
+    if failure := processes.shared_error(failure):
         raise failure
     structure = traced.structure
-    team.require_same("their use of `clusters`", dependence is not None, "Give it to all or none.")
+    processes.require_same(
+        "their use of `clusters`", dependence is not None, "Give it to all or none."
+    )
     if isinstance(dependence, Clusters):
-        require_whole_clusters(dependence, team)
-        warn_of_lone_rows(dependence, screen, frequencies, team)
+        require_whole_clusters(dependence, processes)
+        warn_of_lone_rows(dependence, screen, frequencies, processes)
     for name, dim in labels.levels.items():
-        team.require_same(
+        processes.require_same(
             f"the levels of {name!r}", labels.coords[dim].tolist(), "Give all of them in `coords`."
         )
     variables = (*structure.observed, *structure.covariates, *labels.reported)
-    team.require_same("their variables", [(v.name, v.shape) for v in variables])
-    for variable in variables if team.processes > 1 else ():
+    processes.require_same("their variables", [(v.name, v.shape) for v in variables])
+    for variable in variables if processes.count > 1 else ():
         for dim in labels.dims[variable.name]:
             named = labels.coords[dim].tolist() if dim in labels.named else None
-            team.require_same(f"the labels of {variable.name!r}", named)
+            processes.require_same(f"the labels of {variable.name!r}", named)
     for name, given in (WEIGHTS, weights), (CLUSTERS, ties.clusters):
         if given is not None and name in labels.dims:
             raise ModelError(f"A result keeps an argument as {name!r}. Rename that variable.")
     _warn_of_whole_data(traced, screen, x.shape[1])
-    gaps = gaps and gaps._replace(counts=team.sum(gaps.counts))
-    table = tabulate(traced.description, x, z, frequencies, team)
+    gaps = gaps and gaps._replace(counts=processes.sum(gaps.counts))
+    table = tabulate(traced.description, x, z, frequencies, processes)
     problem = Problem(traced, table, labels, gaps, dependence, **settings)
     return as_field(problem, screen, ties.graph)
 
@@ -156,7 +160,7 @@ def check_engine(engine: object, problem: Problem | None = None) -> Engine:
         raise ModelError(f"The engine is {engine!r}. Give an engine object, such as {example}.")
     # Score matching is advised only where it applies.
     smooth = problem is not None and not problem.structure.discrete.any()
-    if problem is not None and problem.table.team.processes > 1 and not engine._distributed:
+    if problem is not None and problem.table.distributed and not engine._distributed:
         raise ModelError(
             f"sp.{type(engine).__name__} needs all the rows in one process. Use sp.DLE()"
             f"{' or sp.ScoreMatching()' * smooth} with sp.sharded."

@@ -18,8 +18,8 @@ from steinppl.data.field import Joint
 from steinppl.data.labels import Labels
 from steinppl.data.pairing import pair_dims
 from steinppl.data.problem import Problem
+from steinppl.data.processes import Data, Sharded
 from steinppl.data.sources import Source
-from steinppl.data.team import Data, Sharded
 from steinppl.dle.learning import learn
 from steinppl.dle.pilot import Pilot
 from steinppl.dle.ratio import ratio_at_fixed
@@ -189,7 +189,7 @@ def density_ratio(
     values = ratio_values(found)
     del values["criterion"]
     mu = np.where(table.weights > 0, values["mu"], -1.0)
-    values["dual_value"] = table.team.sum((table.weights * (-np.log(-mu) - 1 - mu)).sum(1))
+    values["dual_value"] = table.total((table.weights * (-np.log(-mu) - 1 - mu)).sum(1))
     values["n_obs"] = whole_if_possible(table.count)
     result = labelled(values, problem.labels, selection.flat_labels)
     if at is not None:

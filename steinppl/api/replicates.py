@@ -16,9 +16,9 @@ from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.problem import Problem
+from steinppl.data.processes import Data, Processes, Sharded
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
-from steinppl.data.team import Data, Sharded, Team
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, FitError, ModelError, collecting_warnings, warn
 from steinppl.language.model import Model
@@ -95,7 +95,7 @@ def fit_many(
     problem = read(
         model,
         screen,
-        Team(),
+        Processes(),
         None,
         Ties(clusters, lags, graph),
         seed=seed,

@@ -10,7 +10,7 @@ from steinppl.api.inputs import load
 from steinppl.api.ties import NO_RATIO, Ties, refuse_field
 from steinppl.checks.review import preview
 from steinppl.checks.search import Infeasible
-from steinppl.data.team import Data, Sharded
+from steinppl.data.processes import Data, Sharded
 from steinppl.dle.conditions import TooFewFeatures
 from steinppl.dle.estimator import solve_checked
 from steinppl.dle.selection import Features

@@ -14,9 +14,9 @@ from steinppl.checks.indices import check_indices
 from steinppl.data.edges import count_sites, match_graphs, site_labels
 from steinppl.data.labels import Labels
 from steinppl.data.pairing import is_default
+from steinppl.data.processes import Data
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
-from steinppl.data.team import Data
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import trace
 from steinppl.language.description import unpack

@@ -13,8 +13,8 @@ from steinppl.data.dependence import Lags, Neighbours
 from steinppl.data.edges import match_graphs, read_edges
 from steinppl.data.field import Field
 from steinppl.data.problem import Problem
+from steinppl.data.processes import Processes
 from steinppl.data.screen import Screen
-from steinppl.data.team import Team
 from steinppl.errors import DataError, ModelError
 from steinppl.language.describing import Traced
 
@@ -45,7 +45,7 @@ def read_field(
     return field
 
 
-def check_field_arguments(ties: Ties, weighted: bool, team: Team) -> None:
+def check_field_arguments(ties: Ties, weighted: bool, processes: Processes) -> None:
     """Refuse what has no meaning for a field, before any message advises how to mend it."""
     if weighted:
         raise DataError(
@@ -57,7 +57,7 @@ def check_field_arguments(ties: Ties, weighted: bool, team: Team) -> None:
             "With a `graph`, the model itself says how the rows depend on each other. Leave out "
             "`clusters` and `lags`. Separate fields are simply parts of one graph."
         )
-    if team.processes > 1:
+    if processes.count > 1:
         raise DataError("A field's edges would cross between processes. Fit it in one process.")
 
 

@@ -114,12 +114,12 @@ def _totals(problem: Problem, used: Mask) -> dict[int, Relation]:
     """From the sums of squares and products, about the means, of the rows that have no gaps."""
     table = problem.table
     weights = table.weights * (~problem.gaps.cells.any(-1) if problem.gaps else 1)
-    count = table.team.sum(weights.sum(1))
+    count = table.total(weights.sum(1))
     # Measured from one of its own values, a constant column is exactly zero.
     x = table.exact[..., used]
-    x = x - table.team.gather(x[np.arange(len(x)), weights.argmax(1)])[0][:, None]
-    x = x - (table.team.sum(weights[:, None] @ x) / count[:, None, None])
-    squares, found = table.team.sum((x.mT * weights[:, None]) @ x), {}
+    x = x - table.gather(x[np.arange(len(x)), weights.argmax(1)])[0][:, None]
+    x = x - (table.total(weights[:, None] @ x) / count[:, None, None])
+    squares, found = table.total((x.mT * weights[:, None]) @ x), {}
     for index in np.flatnonzero(~is_definite(squares, _NEARLY) & (count > 1)).tolist():
         one = problem.take([index]) if len(count) > 1 else problem
         tried = (_total(one, used, squares[index], count[index], s) for s in (_EXACT, _NEARLY))
@@ -171,8 +171,8 @@ def _recorded_steps(problem: Problem, columns: Indices) -> Vector:
     x, sd = table.exact[0][:, columns], mean_and_sd(table, table.exact[..., columns])[1][0]
     steps = 10 ** (np.floor(np.log10(sd)) - np.arange(_PLACES)[:, None])
     off = [(np.abs(x / step - np.round(x / step)) > _PART).sum(0) for step in steps]
-    off, double = table.team.sum((np.array(off), (x.astype(np.float32) != x).sum(0)))
-    largest = table.team.gather(np.abs(x).max(0, initial=0)).max(0)
+    off, double = table.total((np.array(off), (x.astype(np.float32) != x).sum(0)))
+    largest = table.gather(np.abs(x).max(0, initial=0)).max(0)
     single = np.where(double, 0.0, np.spacing(largest.astype(np.float32)))
     decimal = np.where(off, 0.0, steps).max(0)
     return np.where(problem.structure.discrete[columns], 0.0, np.maximum(decimal, single))

@@ -19,7 +19,7 @@ from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.sparsity import differ, separate_parts
-from steinppl.data.team import Team
+from steinppl.data.table import Table
 from steinppl.language.points import Chain, Point
 
 _SHORT = 1e-3
@@ -67,8 +67,8 @@ class Contrasts:
     far: bool = False
 
     @property
-    def team(self) -> Team:
-        return self.candidate.problem.table.team
+    def table(self) -> Table:
+        return self.candidate.problem.table
 
     @functools.cached_property
     def _distinct(self) -> tuple[Indices, Vector]:
@@ -119,7 +119,7 @@ class Contrasts:
         total = np.zeros(self.candidate.model.parameters.size)
         for chunk in self:
             total[chunk.entries] += np.tensordot(weigh(chunk), chunk.contrasts, 2)
-        return self.team.sum(self.chain.slopes(total))
+        return self.table.total(self.chain.slopes(total))
 
     def gram(self, weigh: Weigh = lambda chunk: 1.0) -> Matrix:
         """Σ w a aᵀ, likewise."""
@@ -128,7 +128,7 @@ class Contrasts:
             root = chunk.contrasts * np.sqrt(weigh(chunk) * np.ones(1))[..., None]
             root = root.reshape(chunk.log_odds.size, len(chunk.entries))
             total[chunk.entries[:, None], chunk.entries] += root.T @ root
-        return self.team.sum(self.chain.square(total))
+        return self.table.total(self.chain.square(total))
 
     def _moves(
         self, rows: Indices, moving: Mask

@@ -88,7 +88,7 @@ def _sample_settles(contrasts: Contrasts, free: Mask) -> bool:
     """Whether a sample of many rows fixes every parameter, so that the rest need not be read."""
     candidate, sampled = contrasts.candidate, dataclasses.replace(contrasts, sampled=True)
     rest = np.count_nonzero(candidate.problem.table.weights) - len(candidate.sample.rows)
-    if _ROWS_PER_PARAMETER * len(free) > SAMPLE_ROWS or not contrasts.team.sum(np.array(rest)):
+    if _ROWS_PER_PARAMETER * len(free) > SAMPLE_ROWS or not contrasts.table.anywhere(rest):
         return False
     return not _null(sampled.gram(), free).any() and _recession(sampled, free) is None
 
@@ -101,7 +101,7 @@ def _null(gram: Matrix, free: Mask) -> Mask:
 
 def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
     """A direction of recession among the `free` entries, or None if there is none."""
-    candidate, team, kept = contrasts.candidate, contrasts.team, np.outer(free, free)
+    candidate, table, kept = contrasts.candidate, contrasts.table, np.outer(free, free)
     # For a sampler only +∞ is too far along a half-line, so a made-up move bars the way down.
     barred = free & (candidate.model.parameters.kinds == "half-line")
     barred &= Assumes.INTERIOR_OPTIMUM not in candidate.assumes
@@ -111,12 +111,12 @@ def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
         return first * np.exp(chunk.change(s))
 
     def total(s: Vector) -> float:
-        moves = team.sum(np.sum([weights(chunk, s).sum() for chunk in contrasts]))
+        moves = table.total(np.sum([weights(chunk, s).sum() for chunk in contrasts]))
         return moves + np.exp(-s[barred]).sum()
 
     def extremes(d: Vector) -> tuple[float, float]:
         changes = [np.r_[0.0, -d[barred]], *(chunk.change(d) for chunk in contrasts)]
-        ends = team.gather(np.array([min(map(np.min, changes)), max(map(np.max, changes))]))
+        ends = table.gather(np.array([min(map(np.min, changes)), max(map(np.max, changes))]))
         return ends.min(), ends.max()
 
     s = np.zeros(len(free))
@@ -141,7 +141,7 @@ def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
         if low < -1 and high < -_ROUNDING * low:
             direction = direction / -low
             moves = sum(int(_ruled_out(chunk, direction).sum()) for chunk in contrasts)
-            return Recession(direction, int(team.sum(np.array(moves))))
+            return Recession(direction, int(table.total(np.array(moves))))
     return None
 
 
@@ -170,7 +170,7 @@ def _persists(contrasts: Contrasts, direction: Vector) -> bool:
             for new, old in zip(after, before, strict=True)
         )
         before = after
-    return not contrasts.team.sum(np.array(rising))
+    return not contrasts.table.anywhere(rising)
 
 
 def _fewest_entries(contrasts: Contrasts, found: Recession) -> Recession:

@@ -30,21 +30,21 @@ def _constant(candidate: Candidate) -> VectorFlags:
     """Which coordinates have one value in all rows, for each replicate."""
     table = candidate.problem.table
     used = table.weights[..., None] > 0
-    low = table.team.gather(table.exact.min(1, where=used, initial=np.inf)).min(0)
-    return low == table.team.gather(table.exact.max(1, where=used, initial=-np.inf)).max(0)
+    low = table.gather(table.exact.min(1, where=used, initial=np.inf)).min(0)
+    return low == table.gather(table.exact.max(1, where=used, initial=-np.inf)).max(0)
 
 
 @each_replicate
 def no_spread(candidate: Candidate) -> Exception | None:
-    """Refuse a parameter that rests on one row, or on equal ones. Warn of one that rests on a few."""
+    """Refuse a parameter that rests on one row, or on equal ones. Warn if it rests on a few."""
     table, labels = candidate.problem.table, candidate.problem.labels
     describe_rows = candidate.problem.describe_rows
     point = candidate.generic if candidate.failed else candidate.point
     contrasts = Contrasts(candidate, point, sampled=True)
     gram, leverage, share = _leverage(contrasts)
     singular = bool(null_entries(gram[None]).any())
-    suspicious = singular or bool(table.team.sum(np.sum(share > _HIGH)))
-    if suspicious and table.team.sum(np.count_nonzero(table.weights) - len(candidate.sample.rows)):
+    suspicious = singular or bool(table.total(np.sum(share > _HIGH)))
+    if suspicious and table.total(np.count_nonzero(table.weights) - len(candidate.sample.rows)):
         contrasts = Contrasts(candidate, point)
         gram, leverage, share = _leverage(contrasts)
 
@@ -59,11 +59,11 @@ def no_spread(candidate: Candidate) -> Exception | None:
     constant, alone, few = _constant(candidate)[0], share > _ALL, leverage > _HIGH
     if constant.any() and (entries := resting_on(alone & False, constant)).any():
         found = f"rests on {labels.observed[constant.argmax()]!r}, which is constant"
-    elif table.team.sum(alone.sum()) and (entries := resting_on(alone, constant & False)).any():
+    elif table.total(alone.sum()) and (entries := resting_on(alone, constant & False)).any():
         equal = " and rows equal to it" * bool((leverage[alone] < _ALL).any())
         rows = describe_rows(alone) if alone.any() else "a row of another process"
         found = f"rests on {rows}{equal}, as for a level with a single row"
-    elif candidate.structure.indexes and few.any() and table.team.processes == 1:
+    elif candidate.structure.indexes and few.any() and not table.distributed:
         entries = resting_on(few, constant & False)
         return (
             None
@@ -91,9 +91,9 @@ def lone_row(candidate: Candidate) -> Exception | None:
         contrasts = Contrasts(candidate, candidate.point, sampled, far=True)
         gram, leverage, _ = _leverage(contrasts)
         alone = leverage > _ALL
-        if not (table.team.sum(alone.sum()) or null_entries(gram[None]).any()):
+        if not (table.total(alone.sum()) or null_entries(gram[None]).any()):
             return None
-    if not (free.any() and table.team.sum(alone.sum())):
+    if not (free.any() and table.total(alone.sum())):
         return None
     rest = contrasts.gram(lambda chunk: ~alone[chunk.rows, None])
     entries = null_entries(rest[None])[0] & ~null_entries(gram[None])[0]
@@ -129,8 +129,8 @@ def unusual_covariates(candidate: Candidate) -> Exception | None:
     weights, count = table.weights[0], table.count[0]
     levels = candidate.problem.declared.covariate_levels
     z = table.z[0, :, : len(levels)] * (levels <= 2)  # `no_spread` finds rare levels.
-    z = z - table.team.sum(weights @ z) / count
-    root = whitener(table.team.sum((z.T * weights) @ z)[None])[0]
+    z = z - table.total(weights @ z) / count
+    root = whitener(table.total((z.T * weights) @ z)[None])[0]
     leverage = ((z @ root) ** 2).sum(1) * (weights > 0)
     # With many covariates for the rows, every leverage is high, so it must stand out as well.
     few = leverage > max(_HIGH, _TIMES_MEAN * (z.shape[1] + 1) / count)

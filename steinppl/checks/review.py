@@ -100,7 +100,7 @@ def _run(candidate: Candidate, checks: Sequence[Check]) -> list[Verdict]:
                 found[index].warnings.append(str(finding))
             else:
                 found[index].error = found[index].error or finding
-        found[0].error = candidate.problem.table.team.shared_error(found[0].error)
+        found[0].error = candidate.problem.table.processes.shared_error(found[0].error)
         if all(verdict.error for verdict in found):
             break
     return found
@@ -120,5 +120,5 @@ def preview(problem: Problem) -> None:
 def _deliver(problem: Problem, verdict: Verdict) -> None:
     if verdict.error:
         raise verdict.error
-    for warning in problem.table.team.shared_warnings(verdict.warnings):
+    for warning in problem.table.processes.shared_warnings(verdict.warnings):
         warn(warning)

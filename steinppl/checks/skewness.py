@@ -60,7 +60,7 @@ def _displacement(candidate: Candidate) -> Vector:
     def gradient(point: Point) -> Vector:
         # The barrier is minus the log of the volume element, which the mode leaves out.
         penalties = prior_penalty(model)(point).gradient + barrier(model)(point).gradient
-        total = candidate.problem.table.team.sum(steps.terms(point) @ steps.data.weights)
+        total = candidate.problem.table.total(steps.terms(point) @ steps.data.weights)
         return total + penalties[0]
 
     random = np.random.default_rng(0).choice([-1.0, 1.0], (_PAIRS, free))

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from steinppl.arrays import Array, Arrays, Scalars
+from steinppl.data.processes import Processes
 from steinppl.data.table import Table
-from steinppl.data.team import Team
 from steinppl.runtime import compiled
 
 Shared = TypeVar("Shared")
@@ -96,7 +96,7 @@ class Rows:
     blocks: int
     length: int
     count: Scalars
-    team: Team
+    processes: Processes
 
     @classmethod
     def of(cls, table: Table, width: int, one_size: bool = False) -> "Rows":
@@ -105,7 +105,7 @@ class Rows:
         usual = _LARGEST // 2 if width <= _NARROW else _SMALLEST
         size = block_size(usual if one_size and replicates == 1 else length, width)
         size = min(size, length) if replicates > 1 else size
-        size += -size % max(len(table.team.devices), 1)
+        size += -size % max(len(table.processes.devices), 1)
 
         def make(index: int) -> Block:
             def cut(array: _RowsSecond, padding: _RowsLast | float) -> _RowsLast:
@@ -116,9 +116,9 @@ class Rows:
                 return full
 
             x, z = (cut(array, array[:, 0, :, None]) for array in (table.x, table.z))
-            return table.team.place(Block._make((x, z, cut(table.weights, 0.0))))
+            return table.processes.place(Block._make((x, z, cut(table.weights, 0.0))))
 
-        return cls([], make, -(-length // size), length, table.count, table.team)._cached()
+        return cls([], make, -(-length // size), length, table.count, table.processes)._cached()
 
     def _cached(self) -> "Rows":
         self.kept.append(self.make(0))
@@ -139,7 +139,7 @@ class Rows:
         def make(index: int) -> Weighted:
             return function(shared, own, self.block(index))
 
-        return Rows([], make, self.blocks, self.length, self.count, self.team)._cached()
+        return Rows([], make, self.blocks, self.length, self.count, self.processes)._cached()
 
     def results(self, function: Kernel, shared: object, own: Arrays) -> Iterator[Any]:
         """A kernel's result for each of this process's blocks, as NumPy arrays."""
@@ -153,7 +153,7 @@ class Rows:
     def total(self, function: Kernel, shared: object = None, own: Arrays = None) -> Any:
         """The sum of a kernel's results over all blocks and processes, as NumPy arrays."""
         add = functools.partial(jax.tree.map, np.add)
-        return self.team.sum(functools.reduce(add, self.results(function, shared, own)))
+        return self.processes.sum(functools.reduce(add, self.results(function, shared, own)))
 
     def collect(
         self, function: Kernel, shared: object = None, own: Arrays = None

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from steinppl.arrays import ByRow, Indices
 from steinppl.data.categories import Column
+from steinppl.data.processes import Processes
 from steinppl.data.screen import Screen
 from steinppl.data.spelling import plain_labels
-from steinppl.data.team import Team
 from steinppl.errors import DataError
 
 Lags: TypeAlias = int | Literal["auto"]
@@ -58,7 +58,7 @@ Dependence: TypeAlias = Clusters | Series | Neighbours
 
 
 def read_dependence(
-    screen: Screen, clusters: object, lags: Lags | None, weighted: bool, team: Team
+    screen: Screen, clusters: object, lags: Lags | None, weighted: bool, processes: Processes
 ) -> Dependence | None:
     """The `clusters` or `lags` argument, checked against this process's rows."""
     if clusters is not None and lags is not None:
@@ -75,7 +75,7 @@ def read_dependence(
             "With `lags`, each row is one point in time, so it has no frequency. Leave out "
             "`weights`."
         )
-    if team.processes > 1:
+    if processes.count > 1:
         raise DataError(
             "With `lags`, the series must be in one process. Or cut it into long stretches, and "
             "give those as `clusters`."
@@ -122,12 +122,16 @@ def _read_clusters(screen: Screen, clusters: object) -> Clusters:
     return Clusters(plain_labels(column.values), np.broadcast_to(column.which, shape))
 
 
-def warn_of_lone_rows(clusters: Clusters, screen: Screen, weights: ByRow, team: Team) -> None:
+def warn_of_lone_rows(
+    clusters: Clusters, screen: Screen, weights: ByRow, processes: Processes
+) -> None:
     """Warn of labels that identify the rows, and not their groups. A row's copies count as rows."""
     for replicate, (codes, own) in enumerate(zip(clusters.codes, weights, strict=True)):
         sizes = np.bincount(codes[codes >= 0], own[codes >= 0], len(clusters.labels))
         members = np.bincount(codes[(codes >= 0) & (own > 0)], minlength=len(sizes))
-        alone, total = team.sum(np.array([sizes[(members == 1) & (sizes <= 1)].sum(), sizes.sum()]))
+        alone, total = processes.sum(
+            np.array([sizes[(members == 1) & (sizes <= 1)].sum(), sizes.sum()])
+        )
         if total and alone >= _NEARLY_ALL * total:
             screen.warnings[replicate].append(
                 f"Clusters hold only one row each, for {alone:,.10g} of the {total:,.10g} rows, so "
@@ -136,13 +140,15 @@ def warn_of_lone_rows(clusters: Clusters, screen: Screen, weights: ByRow, team: 
             )
 
 
-def require_whole_clusters(clusters: Clusters, team: Team) -> None:
+def require_whole_clusters(clusters: Clusters, processes: Processes) -> None:
     """Refuse a label that two processes have, since each would take its part for a cluster."""
-    if team.processes == 1:
+    if processes.count == 1:
         return
     hashes = pd.util.hash_array(clusters.labels.astype(str).astype(object))
     own = (hashes >> np.uint64(64 - _EXACT_BITS)).astype(float)
-    every = team.gather(np.r_[own, np.full(int(team.gather(len(own)).max()) - len(own), -1.0)])
+    every = processes.gather(
+        np.r_[own, np.full(int(processes.gather(len(own)).max()) - len(own), -1.0)]
+    )
     values, counts = np.unique(every[every >= 0], return_counts=True)
     if (counts > 1).any():
         here = clusters.labels[np.isin(own, values[counts > 1])][:1].tolist()

@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from steinppl.arrays import HostCovariates, HostObserved, Matrix, RowValues, Theta
 from steinppl.data.blocks import Block, Kernel, Rows, kernel, over_rows
+from steinppl.data.processes import Processes
 from steinppl.data.table import Table
-from steinppl.data.team import Team
 from steinppl.language.description import Description
 from steinppl.language.points import Chain, Point
 
@@ -49,7 +49,7 @@ def rows_at(
     count = x[..., 0].size // replicates
     z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(replicates, count, z.shape[-1])
     x, weights = x.reshape(replicates, count, x.shape[-1]), np.ones((replicates, count))
-    table = Table(x, x, z, weights, np.full(replicates, count), Team())
+    table = Table(x, x, z, weights, np.full(replicates, count), Processes())
     return Rows.of(table, width, one_size or width <= _NARROW)
 
 

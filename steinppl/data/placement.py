@@ -37,4 +37,4 @@ def mean_and_sd(table: Table, values: Columns) -> tuple[Vectors, Vectors]:
 
 def _mean(table: Table, values: Shaped[np.ndarray, "replicates rows size"]) -> Vectors:
     # A matrix product would wake BLAS's threads, which then spin and slow the compiled code down.
-    return table.team.sum(np.einsum("rn,rnk->rk", table.weights, values)) / table.count[:, None]
+    return table.total(np.einsum("rn,rnk->rk", table.weights, values)) / table.count[:, None]

@@ -83,7 +83,7 @@ class Problem:
             if levels > 2:
                 covariate = column - table.x.shape[2]
                 codes = table.x[0, :, column] if covariate < 0 else table.z[0, :, covariate]
-                counts = table.team.sum(np.bincount(codes.astype(int), table.weights[0], levels))
+                counts = table.total(np.bincount(codes.astype(int), table.weights[0], levels))
                 least = max(np.sort(counts)[:-_MOST_LEVELS].max(initial=0), _RARE_LEVEL)
                 found[column] = np.flatnonzero(counts > least).tolist()
         return found
@@ -98,7 +98,7 @@ class Problem:
         """Whether there are many parameters, of which a move touches few, in every process."""
         if self.model.parameters.free + self.model.parameters.held <= _MANY_PARAMETERS:
             return False
-        return not self.table.team.sum(np.array(not self.sparsity.sparse))
+        return not self.table.anywhere(not self.sparsity.sparse)
 
     @property
     def parameters_per_node(self) -> int:
@@ -156,4 +156,4 @@ class Problem:
         """Some rows of one data set, each counted once."""
         table, ones = self.table, np.ones((1, len(rows)))
         arrays = table.x[:, rows], table.exact[:, rows], table.z[:, rows]
-        return dataclasses.replace(self, table=Table(*arrays, ones, ones.sum(1), table.team))
+        return dataclasses.replace(self, table=Table(*arrays, ones, ones.sum(1), table.processes))

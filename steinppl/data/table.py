@@ -4,9 +4,11 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
-from steinppl.arrays import ByRow, Columns, CovariateColumns, Indices, Scalars
-from steinppl.data.team import Team
+from steinppl.arrays import Array, ByRow, Columns, CovariateColumns, Indices, Scalars
+from steinppl.data.processes import Processes
 from steinppl.errors import DataError
 from steinppl.language.description import Description
 
@@ -27,9 +29,26 @@ class Table:
     """Replicate × row."""
     count: Scalars
     """Each replicate's total weight, over all processes."""
-    team: Team
+    processes: Processes
     touches_boundary: bool = False
     """Whether `x` differs from `exact`, in any replicate or process."""
+
+    def total(self, sums: PyTree[Array]) -> PyTree[Array]:
+        """Sums over this process's rows, made into sums over all the rows."""
+        return self.processes.sum(sums)
+
+    def gather(self, array: ArrayLike) -> np.ndarray:
+        """What each process has found of its own rows, stacked along a new first axis."""
+        return self.processes.gather(array)
+
+    def anywhere(self, flag: object) -> bool:
+        """Whether something is true in any process."""
+        return bool(self.total(np.array(bool(flag))))
+
+    @property
+    def distributed(self) -> bool:
+        """Whether other processes hold some of the rows."""
+        return self.processes.count > 1
 
     def take(self, replicates: Indices | list[int] | slice) -> "Table":
         fields = ("x", "exact", "z", "weights", "count")
@@ -44,16 +63,16 @@ class Table:
 
 
 def tabulate(
-    model: Description, x: Columns, z: CovariateColumns, weights: ByRow, team: Team
+    model: Description, x: Columns, z: CovariateColumns, weights: ByRow, processes: Processes
 ) -> Table:
-    count = team.sum(weights.sum(1))
+    count = processes.sum(weights.sum(1))
     if not count.all():
         raise DataError("The weights are all zero. Give some rows a positive weight.")
     space, inside = model.space(z), x
     clearance = space.clearance(x)
-    touches = clearance is not None and bool(team.sum(np.sum(clearance == 0)))
+    touches = clearance is not None and bool(processes.sum(np.sum(clearance == 0)))
     if clearance is not None and touches:
         finite = np.where(np.isfinite(clearance), clearance, 0)
-        typical = team.sum(weights[:, None] @ finite) / count[:, None, None]
+        typical = processes.sum(weights[:, None] @ finite) / count[:, None, None]
         inside = space.inside(x, _NUDGE * typical)
-    return Table(inside, x, z, weights, count, team, touches)
+    return Table(inside, x, z, weights, count, processes, touches)

@@ -40,7 +40,7 @@ def thinned(problem: Problem) -> Thinned:
     rows = np.r_[0, 1 + np.flatnonzero(chosen[1:])]
     weights = table.weights[0, rows] * chosen[rows]
     copies = np.bincount(np.unique(keys[rows], return_inverse=True)[1], weights)
-    count, squares = table.team.sum(np.array([copies.sum(), copies @ copies]))
+    count, squares = table.total(np.array([copies.sum(), copies @ copies]))
     if not 0 < squares < _TIES * count or count < share * table.count[0] / 2:
         return Thinned(problem)
     table = dataclasses.replace(table.rows(rows), weights=weights[None], count=np.array([count]))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
-from steinppl.data.team import Team
+from steinppl.data.table import Table
 
 FEW = 4
 """A parameter that rests on no more clusters than this has no usable standard error."""
@@ -25,7 +25,7 @@ def membership(groups: Indices, weights: Vector, rows: Indices | None = None) ->
 
 
 def cluster_variance(
-    white: Matrix, weights: Vector, clusters: Indices, team: Team, fewest: float
+    white: Matrix, weights: Vector, clusters: Indices, table: Table, fewest: float
 ) -> Matrix:
     """V = Σ s̃ s̃ᵀ + Σ H³ over the clusters, for terms (row × equation) that have Σ w u uᵀ = 1.
 
@@ -49,25 +49,27 @@ def cluster_variance(
             levered.reshape(-1, len(variance)),
         )
         variance += sums.T @ sums + levered.T @ levered
-    return team.sum(variance)
+    return table.total(variance)
 
 
-def count_clusters(weights: Vector, clusters: Indices, team: Team) -> tuple[int, float]:
+def count_clusters(weights: Vector, clusters: Indices, table: Table) -> tuple[int, float]:
     """How many there are, and how many of equal size they are worth: (Σ m)² / Σ m² for sizes m."""
     sizes = np.bincount(clusters, weights)
-    count, rows, squares = team.sum(np.array([np.count_nonzero(sizes), sizes.sum(), sizes @ sizes]))
+    count, rows, squares = table.total(
+        np.array([np.count_nonzero(sizes), sizes.sum(), sizes @ sizes])
+    )
     return int(count), float(rows**2 / squares)
 
 
 def concentration(
-    terms: Matrix, weights: Vector, clusters: Indices, team: Team
+    terms: Matrix, weights: Vector, clusters: Indices, table: Table
 ) -> tuple[Vector, Mask]:
     """How many clusters each column of `terms` rests on, and whether that is only a `FEW`.
 
     With a for each cluster's sum of squares, the number is (Σ √a)² / Σ a.
     """
     squares = np.pad(membership(clusters, weights) @ terms**2, [(FEW, 0), (0, 0)])
-    roots, total = team.sum((np.sqrt(squares).sum(0), squares.sum(0)))
-    largest = np.concatenate(team.gather(np.sort(squares, 0)[-FEW:]))
+    roots, total = table.total((np.sqrt(squares).sum(0), squares.sum(0)))
+    largest = np.concatenate(table.gather(np.sort(squares, 0)[-FEW:]))
     few = np.sort(largest, 0)[-FEW:].sum(0) > _NEARLY_ALL * total
     return np.where(total > 0, roots**2 / total, np.inf), few

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from steinppl.arrays import Matrix
-from steinppl.data.team import Team
+from steinppl.data.table import Table
 from steinppl.runtime import TINY
 from steinppl.solve.linalg import whitener
 
@@ -17,7 +17,7 @@ _MOST_DEGREES = 1e6
 """A χ² law with so many degrees of freedom is Gaussian, as is needed where there is no skewness."""
 
 
-def grouped_statistic(sums: Matrix, team: Team) -> float:
+def grouped_statistic(sums: Matrix, table: Table) -> float:
     """A χ² statistic, with a degree of freedom for each column of `sums` (group × feature).
 
     The features would be uncorrelated, with equal variances, if the rows were independent. With
@@ -31,7 +31,7 @@ def grouped_statistic(sums: Matrix, team: Team) -> float:
     size = sums.shape[1]
     if not size:
         return 0.0
-    gram, groups = team.sum((sums.T @ sums, np.count_nonzero(sums.any(1))))
+    gram, groups = table.total((sums.T @ sums, np.count_nonzero(sums.any(1))))
     shrinkage = min(_GROUPS_PER_FEATURE * size / max(groups, 1), 1.0)
     weight = (1 - shrinkage) * gram + shrinkage * np.trace(gram) / size * np.eye(size)
     root = whitener(weight[None])[0]
@@ -39,7 +39,7 @@ def grouped_statistic(sums: Matrix, team: Team) -> float:
     # With K the groups' inner products and a zero diagonal, Q − E Q = Σ K, and its second and
     # third cumulants are 2 tr K² and 8 tr K³.
     own, through = (sums**2).sum(1), (sums @ gram * sums).sum(1)
-    total, squares, cubes = team.sum((sums.sum(0), own @ own, own @ (3 * through - 2 * own**2)))
+    total, squares, cubes = table.total((sums.sum(0), own @ own, own @ (3 * through - 2 * own**2)))
     second, third = 2 * ((gram**2).sum() - squares), 8 * ((gram @ gram * gram).sum() - cubes)
     degrees = min(8 * second**3 / max(third, 0) ** 2, _MOST_DEGREES)
     excess = (total @ total - np.trace(gram)) * groups / (groups + _SKEWED)

@@ -79,9 +79,9 @@ def allow_for_dependence(
     features than there are parameters, the combination is estimated too. Each such feature adds
     about one part in the degrees of freedom to the true variance, and takes as much from the rows'.
     """
-    (weights,), team = problem.table.weights, problem.table.team
-    terms = terms - team.sum(terms @ weights)[:, None] / problem.table.count[0]
-    seen = rows_variance([(terms[None], weights[None])], team)
+    (weights,), table = problem.table.weights, problem.table
+    terms = terms - table.total(terms @ weights)[:, None] / problem.table.count[0]
+    seen = rows_variance([(terms[None], weights[None])], table)
     unseen = 0 * seen if own is None else _shortfall(own, seen)
     root = whitener(seen + unseen)[0]
     white, back = terms.T @ root, (seen + unseen) @ root
@@ -104,7 +104,7 @@ def separate_variances(problem: Problem, terms: Matrix) -> tuple[Vector, float]:
     (weights,), dependence = problem.table.weights, problem.dependence
     if not isinstance(dependence, Series):
         clusters = row_groups(problem)
-        worth = count_clusters(weights, clusters, problem.table.team)[1]
+        worth = count_clusters(weights, clusters, problem.table)[1]
         return ((membership(clusters, weights) @ terms) ** 2).sum(0), worth - 1
     series, lags = in_time(terms * weights[:, None], problem.rows), dependence.lags
     if not isinstance(lags, int):
@@ -121,7 +121,7 @@ def dependent_statistic(problem: Problem, dependent: Dependent, features: Matrix
     weights = problem.table.weights[0]
     if dependent.groups is not None:
         sums = membership(dependent.groups, weights) @ features.T
-        return grouped_statistic(sums, problem.table.team)
+        return grouped_statistic(sums, problem.table)
     if not (len(features) and isinstance(problem.dependence, Neighbours)):
         return 0.0
     variance = _of_neighbours(problem.dependence, (features * weights).T).variance
@@ -138,7 +138,7 @@ def _shortfall(own: Matrices, seen: Matrices) -> Matrices:
 
 def _of_clusters(problem: Problem, white: Matrix, influences: Matrix) -> tuple[Dependent, float]:
     """`influences` has each row's terms, and then its effect on each entry of the estimate."""
-    rows = problem.table.weights[0], row_groups(problem), problem.table.team
+    rows = problem.table.weights[0], row_groups(problem), problem.table
     (count, worth), warnings = count_clusters(*rows), []
     if count < 2:
         raise DataError(

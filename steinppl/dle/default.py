@@ -92,7 +92,7 @@ def _as_found(root: Root, long: LongFit) -> Root:
 def _is_wide(layout: Layout, problem: Problem) -> bool:
     """Whether long steps would cost more than the dictionary. In a network they cost less."""
     structure, table = problem.structure, problem.table
-    completed = table.team.sum(np.count_nonzero(table.weights)) > _COMPLETIONS * table.count[0]
+    completed = table.total(np.count_nonzero(table.weights)) > _COMPLETIONS * table.count[0]
     many = len(layout.data.kinds) > _NARROW and not structure.discrete.any()
     many = many and (structure.convex or completed)
     return (many or not moves_whole_row(layout, problem.table.count[0])) and not problem.is_network
@@ -167,9 +167,7 @@ def _from_lines(layout: Layout, long: LongFit) -> Root:
             expected = Expected(
                 variance, weighting @ spread.noise @ weighting.mT, problem.table.count
             )
-            variance = shrink_to_model(
-                rows_variance(rows, problem.table.team, centred=True), expected
-            )
+            variance = shrink_to_model(rows_variance(rows, problem.table, centred=True), expected)
         tested = Tested(layout, terms)
         return Root(
             features, found, long.explored.start, jacobian, variance, tested, refit, BY_LONG_STEPS

@@ -102,7 +102,7 @@ def _with_given(selection: Selection) -> Fit:
     saddle = _solve_dual(problem, stein, prior)
     # The inverse covariance −H_θδ H_δδ⁻¹ H_δθ (Theorem 2), to which the prior adds its curvature.
     terms = stein.conditions.terms(saddle.point.theta, saddle.details.delta)
-    variance = rows_variance(terms, problem.table.team)
+    variance = rows_variance(terms, problem.table)
     information = godambe_information(saddle.details.sums.jacobian, variance)
     # 2nℓ against χ² on as many degrees of freedom as there are features to spare (Theorem 6).
     # The criterion for choosing a model (Theorem 5) is nℓ less those, in `results/build.py`.

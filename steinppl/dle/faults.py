@@ -133,6 +133,6 @@ def _linked(problem: Problem, coordinates: list[int]) -> Matrix:
     """Which pairs of coordinates have a parameter to themselves, in a network."""
     if not problem.is_network:
         return np.zeros((len(coordinates),) * 2, bool)
-    touched = problem.table.team.sum(problem.sparsity.touched[coordinates]) > 0
+    touched = problem.table.total(problem.sparsity.touched[coordinates]) > 0
     pairwise = touched[:, touched.sum(0) == 2].astype(float)
     return pairwise @ pairwise.T > 0

@@ -81,7 +81,7 @@ def solve_incomplete(problem: Problem) -> Incomplete:
         if settled and (imputer.exact or draws == imputer.draws):
             break
         draws = imputer.draws if settled else draws
-    mixed = not problem.table.team.sum(np.array(not imputer.chains.mixed))
+    mixed = not problem.table.anywhere(not imputer.chains.mixed)
     terms, minimum = None, root.minimum._replace(point=point)
     if problem.dependence:
         terms = completed.by_row(
@@ -167,7 +167,7 @@ def _conditional_moments(completed: Completed, root: Root) -> tuple[Matrix, Matr
     short = 1 / (completed.draws - 1)
     lost = -(terms * weights * (1 + short)) @ completed.departures(np.nan_to_num(slopes)).T
     sums = lost, (terms * weights) @ terms.T, (terms * weights * short) @ terms.T
-    return problem.table.team.sum(sums)
+    return problem.table.total(sums)
 
 
 def _at_least(variance: Matrices, floor: Matrix) -> Matrices:

@@ -67,10 +67,10 @@ def like_long_steps(
     learnt, conditions, matched = learn_and_solve(pilot, point)
     terms = EstimatingFunction(conditions).terms(point, layout.data.first), long.steps.terms(point)
     both, size = np.concatenate(terms), len(terms[0])
-    gram = rows_variance([(both[None], weights[None])], problem.table.team, centred=True)
+    gram = rows_variance([(both[None], weights[None])], problem.table, centred=True)
     roots = whitener(gram[:, :size, :size]), whitener(gram[:, size:, size:])
     shared = np.nan_to_num(roots[0].mT @ gram[:, :size, size:] @ roots[1])
-    missed = problem.table.team.sum(both @ weights)[None]
+    missed = problem.table.total(both @ weights)[None]
     missed = apply(roots[1].mT, missed[:, size:]) - apply(shared.mT @ roots[0].mT, missed[:, :size])
     close = np.linalg.svd(shared, compute_uv=False).min() ** 2 > _AS_GOOD
     if not (close and dot(missed, missed)[0] < (1 - _AS_GOOD) * (size + _CHANCE)):
@@ -127,12 +127,12 @@ def _solve(
     stage("standard errors")
     # A score's variance is also its slope, and the slope is by far the steadier of the two.
     terms = functools.partial(conditions.terms, point.theta, np.zeros((1, conditions.size)))
-    noise = rows_noise(symmetric(jacobian), terms(), table.team)
+    noise = rows_noise(symmetric(jacobian), terms(), table)
     expected = Expected(symmetric(jacobian), noise, table.count)
     rare = problem.structure.discrete.any() and compare(noise, expected)[1].max() > _RARE
     if rare or not (matched.converged[0] and found.converged[0]):
         return None
-    variance = shrink_to_model(rows_variance(terms(), table.team, centred=priors), expected)
+    variance = shrink_to_model(rows_variance(terms(), table, centred=priors), expected)
     rows = layout.data.first if sample.rows is None else sample.rows[layout.data.first]
     tested = Tested(layout, features.terms(point, rows), sample.rows)
     return Root(features, found, start, jacobian, variance, tested, refit, ASSUMES, not priors)
@@ -157,4 +157,4 @@ def is_smooth(problem: Problem, point: Point) -> bool:
     """Whether the density has no jump and no kink that moves, as local features require."""
     candidate = Candidate(problem, point, ASSUMES)
     rough = may_be_rough(candidate) and any(jumps_and_kinks(candidate))
-    return not problem.table.team.sum(np.array(rough))
+    return not problem.table.anywhere(rough)

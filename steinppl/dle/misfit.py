@@ -50,7 +50,7 @@ def has_ranks(problem: Problem, point: Point) -> bool:
     if not table.touches_boundary:
         return True
     values = evaluate(problem.model, point.theta, table.exact, table.z)
-    return not table.team.sum(np.sum(~(values < np.inf)))
+    return not table.total(np.sum(~(values < np.inf)))
 
 
 def _columns(layout: Layout, steps: LongSteps, wanted: set[Regressor]) -> dict[Regressor, Vector]:
@@ -86,7 +86,7 @@ class _Features:
             if piece.sweep < len(self.data.kinds):  # Any later ones are oblique.
                 self._add(piece, slopes, within)
         sums = steps.chain(point).slopes(slopes.T).T, within
-        self.slopes, self.within = self.data.problem.table.team.sum(sums)
+        self.slopes, self.within = self.data.problem.table.total(sums)
         """The derivative of their sum along a step, and their variance within the orbits."""
 
     def _factors(self, axis: int, degree: int, rows: Indices) -> tuple[Indices, Matrix]:
@@ -168,7 +168,7 @@ def test_of_fit(
         corrected, weights = values - correction @ terms[:, rows], data.weights[rows]
         total, seen = total + corrected @ weights, seen + values**2 @ weights
         variance += (corrected * weights) @ corrected.T
-    total, variance, seen = table.team.sum((total, variance, seen))
+    total, variance, seen = table.total((total, variance, seen))
     # With one coordinate the model gives V. With more, only the rows show how they covary.
     single = len(steps.sweeps) == 1
     variance = features.within - correction @ features.slopes.T if single else variance
@@ -188,8 +188,8 @@ def test_of_fit(
         )
         sums = sum(adding[:, r] @ (v - correction @ terms[:, r]).T for r, v in features.chunks())
         white = kept @ whitener((kept.T @ variance @ kept)[None])[0] if df else kept
-        statistic = grouped_statistic(sums @ white, table.team)
-        squares = table.team.sum(np.square(sums).sum(0))
+        statistic = grouped_statistic(sums @ white, table)
+        squares = table.total(np.square(sums).sum(0))
     scores = total / np.sqrt(np.where(np.diag(variance) * scale**2 > _NAMED, squares, np.nan))
     along = [
         direction @ (values - correction @ terms[:, rows]) for rows, values in features.chunks()

@@ -78,12 +78,12 @@ class Imputer:
     """Completes one data set's rows at any parameters."""
 
     def __init__(self, problem: Problem) -> None:
-        table, team = problem.table, problem.table.team
+        table = problem.table
         self.problem, weights = problem, table.weights[0]
         self.gaps: Mask = np.zeros(table.x.shape[1:], bool)
         if problem.gaps:
             self.gaps = problem.gaps.cells[0] & (weights > 0)[:, None]
-        cells = team.sum(weights @ self.gaps.any(1)) * table.x.shape[2]
+        cells = table.total(weights @ self.gaps.any(1)) * table.x.shape[2]
         self.draws = int(np.clip(_CELLS / cells, _FEWEST_DRAWS, _MOST_DRAWS))
         """How many draws of each row the estimate is to rest on."""
         low, high = map(problem.model.space(table.z[0]).limits, (0, 1))
@@ -101,7 +101,7 @@ class Imputer:
         self._summed = np.flatnonzero(summed)
         self._drawn = np.repeat(np.arange(len(weights)), copies.astype(int))
         self._weights = np.r_[weights[self._summed], (weights / copies)[self._drawn]]
-        self.exact = not team.sum(np.array(self._drawn.size))
+        self.exact = not table.anywhere(self._drawn.size)
         """Whether every gap is summed out, so that nothing is random."""
         self.chains = Chains(problem, self._drawn, self.gaps[self._drawn])
 

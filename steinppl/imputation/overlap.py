@@ -113,7 +113,7 @@ class Overlap:
     def of(cls, problem: Problem, theta: Vector, fitted: int) -> "Overlap | None":
         """None if so many rows are complete that no parameter can lose much."""
         made_up, table = MadeUp(problem, theta, fitted), problem.table
-        if table.team.sum(table.weights[0] @ made_up.gaps.any(1)) < WARNED * table.count[0]:
+        if table.total(table.weights[0] @ made_up.gaps.any(1)) < WARNED * table.count[0]:
             return None
         z = table.z[0, made_up.rows]
         return cls(made_up, made_up.changes(z, with_gaps=True), made_up.changes(z))
@@ -124,7 +124,7 @@ class Overlap:
         row, entry = self.whole.nonzero()
         found = np.zeros((len(self.made_up.parts), self.whole.shape[1]))
         found[row // len(self.made_up.rows), entry] = 1.0
-        return self.made_up.problem.table.team.sum(found) > 0
+        return self.made_up.problem.table.total(found) > 0
 
     @functools.cached_property
     def _patterns(self) -> Matrix:
@@ -135,12 +135,12 @@ class Overlap:
     def _met(self) -> Mask:
         """Part × part: whether some row has both."""
         present = 1 - self._patterns
-        return self.made_up.problem.table.team.sum(present.T @ present) > 0
+        return self.made_up.problem.table.total(present.T @ present) > 0
 
     def lost_jointly(self, tangent: Matrix) -> Vector:
         """The share of each entry's precision that goes, when θ may move along any `tangent`."""
         grams = tuple(tangent.T @ (each.T @ each @ tangent) for each in (self.seen, self.whole))
-        seen, whole = self.made_up.problem.table.team.sum(grams)
+        seen, whole = self.made_up.problem.table.total(grams)
         root = whitener(whole[None])[0]
         shares, axes = np.linalg.eigh(np.nan_to_num(root.T @ seen @ root))
         squares = (tangent @ root @ axes) ** 2
@@ -151,8 +151,8 @@ class Overlap:
 
         An item's own term is lost along with its link, so only those that need fewest are given.
         """
-        found, team = lost > REFUSED, self.made_up.problem.table.team
-        found[found] = team.sum((self._patterns @ self.needs[:, found] == 0).sum(0)) == 0
+        found, table = lost > REFUSED, self.made_up.problem.table
+        found[found] = table.total((self._patterns @ self.needs[:, found] == 0).sum(0)) == 0
         counts = self.needs.sum(0)
         return found & (counts == counts.min(where=found, initial=len(self.needs)))
 

@@ -18,7 +18,7 @@ from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.recorder import Role, Shapes, Site, Term
 from steinppl.language.structure import Bound, Outputs, Structure, Variable, shared
 from steinppl.language.tracing import INPUTS, Execution, run_model
-from steinppl.supports.__init__ import elementwise
+from steinppl.supports import elementwise
 from steinppl.supports.categories import Categorical
 
 _ROWS: tuple[Role, ...] = ("observed", "covariate", "neighbor")

@@ -17,7 +17,7 @@ from steinppl.arrays import Array, Names, Same, Scalar, Step, Theta, Vector
 from steinppl.errors import ModelError
 from steinppl.language.graph import array_key
 from steinppl.runtime import namespace
-from steinppl.supports.__init__ import elementwise
+from steinppl.supports import elementwise
 from steinppl.supports.base import ordinary_bounds
 
 Kind = Literal["real", "angle", "direction", "half-line", "interval", "ordered", "convex", "curved"]

@@ -16,7 +16,7 @@ from steinppl.language.isolation import explain_failure, failing_place, trace_af
 from steinppl.language.model import Model
 from steinppl.language.recorder import Recorder, Role, Shapes, Site
 from steinppl.language.structure import Bound
-from steinppl.supports.__init__ import classify, elementwise
+from steinppl.supports import classify, elementwise
 
 INPUTS: tuple[Role, ...] = ("parameter", "observed", "covariate", "neighbor")
 """The roles of a graph's inputs, in their order there."""

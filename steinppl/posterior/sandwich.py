@@ -32,15 +32,15 @@ def sandwich_estimate(
     A loss is no log likelihood, so a prior cannot be added to it. The prior multiplies the Gaussian
     instead. `assumes` is what the engine rests on besides a sandwich.
     """
-    model, team, dependent = problem.model, problem.table.team, None
+    model, table, dependent = problem.model, problem.table, None
     if problem.dependence and found.converged[0]:
         (values, weights), rows = side_by_side(terms), len(problem.rows)
         dependent = allow_for_dependence(problem, values[:, :rows], hessian)
         # Any further terms are of padding, or of noise that the engine drew.
         others = [(values[None, :, rows:], weights[None, rows:])]
-        variance = dependent.variance + rows_variance(others, team)
+        variance = dependent.variance + rows_variance(others, table)
     else:
-        variance = rows_variance(terms, team)
+        variance = rows_variance(terms, table)
     information, point = godambe_information(hessian, variance), found.point
     search = Search.of(found, start, information + prior_penalty(model)(point).hessian)
     if problem.structure.outputs.priors and search.converged.all():

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from steinppl.arrays import ByRow, Matrices, Scalars, Vectors
-from steinppl.data.team import Team
+from steinppl.data.table import Table
 from steinppl.solve.linalg import apply, diagonal, outer, whitener
 
 _BELOW = 4.0
@@ -42,7 +42,7 @@ def godambe_information(jacobian: Matrices, variance: Matrices) -> Matrices:
 
 
 def rows_variance(
-    terms: Iterable[tuple[Matrices, ByRow]], team: Team, centred: bool = False
+    terms: Iterable[tuple[Matrices, ByRow]], table: Table, centred: bool = False
 ) -> Matrices:
     """V = Σ wᵢ uᵢ uᵢᵀ, from blocks of the uᵢ (replicate × equation × row) with their weights.
 
@@ -55,7 +55,7 @@ def rows_variance(
         return root @ root.mT, apply(u, weights), weights.sum(1, keepdims=True)
 
     add = functools.partial(jax.tree.map, np.add)
-    squares, total, count = team.sum(functools.reduce(add, itertools.starmap(sums, terms)))
+    squares, total, count = table.total(functools.reduce(add, itertools.starmap(sums, terms)))
     return squares - outer(total, total / count) if centred else squares
 
 
@@ -89,7 +89,9 @@ def _shrink(ratios: Vectors, noise: Vectors) -> Vectors:
     return 1 + (ratios - 1) * np.fmax(1 - (threshold / (ratios - 1) ** 2) ** 2, 0.0)
 
 
-def rows_noise(variance: Matrices, terms: Iterable[tuple[Matrices, ByRow]], team: Team) -> Matrices:
+def rows_noise(
+    variance: Matrices, terms: Iterable[tuple[Matrices, ByRow]], table: Table
+) -> Matrices:
     """`Expected.noise` from the rows themselves, where the model gives only the `variance`."""
     root = whitener(variance).mT
-    return rows_variance(((u, weights * ((root @ u) ** 2).sum(1)) for u, weights in terms), team)
+    return rows_variance(((u, weights * ((root @ u) ** 2).sum(1)) for u, weights in terms), table)

@@ -61,7 +61,7 @@ def _in_the_datas_units(problem: Problem, theta: Vectors) -> Vectors:
             trial[:, part] = (np.eye(real.sum()) * sd[:, None] ** power).reshape(len(sd), -1)
             changes = evaluate(model, trial, x + moves, z) - evaluate(model, trial, x, z)
             misses.append(np.fmin(np.abs(np.log(np.abs(changes))), np.inf).sum(1))
-        theta = trials[problem.table.team.sum(np.array(misses)).argmin(0), np.arange(len(theta))]
+        theta = trials[problem.table.total(np.array(misses)).argmin(0), np.arange(len(theta))]
     return theta
 
 

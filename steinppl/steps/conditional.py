@@ -139,7 +139,7 @@ def _laid_out(array: np.ndarray) -> np.ndarray:
 
 
 def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector]:
-    """Each member's probability, which is zero if its density is not finite, and each row's loss."""
+    """Each member's probability, zero where the density is not finite, and each row's loss."""
     log_mass = np.where(np.isfinite(values), values + orbits.log_weights, -np.inf)
     log_mass -= log_mass.max(1, keepdims=True)
     mass = np.exp(log_mass)
@@ -156,7 +156,7 @@ def _zero_rounding(scores: np.ndarray, rounding: np.ndarray) -> None:
 def _ignore_freaks(
     orbits: Orbits, weights: Vector, probabilities: Members, slopes: np.ndarray
 ) -> None:
-    """Set to zero the probabilities of members that are all but impossible, and have enormous slopes.
+    """Give no probability to members that are all but impossible, and have enormous slopes.
 
     Far in a tail, one such member can hold nearly all of the information. Newton's steps would
     shrink to nothing, and pass for convergence.

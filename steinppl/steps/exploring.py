@@ -141,7 +141,7 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     rugged = _is_rugged(searches) and not (chosen and best is searches[0])
     rivals = _rivals(searches)
     rivals += [usual] * (all(usual is not found for found in rivals) and votes > 1)
-    if len(rivals) > 1 and problem.table.team.sum(np.array(steps is not every)):
+    if len(rivals) > 1 and problem.table.anywhere(steps is not every):
         again = [_search(every, found.point) for found in rivals]
         best = _best(again)
         usual = next((new for new, old in zip(again, rivals, strict=True) if old is usual), best)
@@ -160,7 +160,7 @@ def _is_borne_out(steps: LongSteps, point: Point) -> bool:
     for piece in steps.at(point):
         seen[piece.entries] += piece.own_scores**2 @ piece.weights
         expected[piece.entries] += np.tensordot(piece.scores**2, piece.expected)
-    seen, expected = steps.data.problem.table.team.sum((seen, expected))
+    seen, expected = steps.data.problem.table.total((seen, expected))
     return steps.exploring or bool((seen >= _BORNE_OUT * expected).all())
 
 
@@ -263,7 +263,7 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
     problem = steps.data.problem
     # Each row gives at least four contrasts, so these are more than there are parameters.
     steps = _sampled(steps, _GUESSED, _FEWEST_ROWS + problem.model.parameters.free // 4)
-    rows = problem.table.team.sum(steps.data.weights[steps.rows].sum())
+    rows = problem.table.total(steps.data.weights[steps.rows].sum())
     information = steps.expand(one).hessian * problem.table.count[0] / rows
     other = _nearby(problem, one, information, np.random.default_rng(0))
     size, free = problem.model.parameters.size, problem.model.parameters.free
@@ -279,7 +279,7 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
         gram[both.block] += both.information()
     if not problem.model.parameters.unconstrained:
         gram = Chain(linalg.block_diag(one.tangent[0], other.tangent[0])).square(gram)
-    gram, size = problem.table.team.sum(gram)[None], free
+    gram, size = problem.table.total(gram)[None], free
     shared, own = gram[:, size:, :size], diagonal(gram)[:, size:]
     explained = diagonal(shared @ inverse(gram[:, :size, :size]) @ shared.mT)
     return bool((own - explained < _LINEAR * own).all())

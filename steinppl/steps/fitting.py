@@ -97,7 +97,7 @@ class LongFit:
             return False
         counts = (piece.expected for piece in self.steps.at(found.point))
         least = min(each.min(where=each > 0, initial=np.inf) for each in counts)
-        least = problem.table.team.gather(np.array(least)).min()
+        least = problem.table.gather(np.array(least)).min()
         return bool(max(found.quadratic.distance[0], ROUNDING) < _SMALL_CHANGE**2 * least)
 
 
@@ -210,7 +210,7 @@ def _cells_bias(steps: LongSteps) -> bool:
 def _affordable(steps: LongSteps) -> bool:
     """Whether the next level is."""
     data, size = steps.data, sum(sweep.size(steps.level + 1) for sweep in steps.sweeps)
-    rows = data.problem.table.team.sum(np.array(np.count_nonzero(data.weights)))
+    rows = data.problem.table.total(np.array(np.count_nonzero(data.weights)))
     most = _MOST_IN_NETWORK if data.problem.is_network else _MOST_MEMBERS
     return size <= _FINEST and size * rows <= most
 
@@ -227,7 +227,7 @@ def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
         rows += np.sum(expected, where=piece.orbits.far)
         whole[piece.entries] += np.tensordot(squares, expected)
         far[piece.entries] += np.tensordot(squares, expected * piece.orbits.far)
-    far, whole, rows = steps.data.problem.table.team.sum((far, whole, rows))
+    far, whole, rows = steps.data.problem.table.total((far, whole, rows))
     return bool(rows < _UNSEEN and (far > whole / 2).any())
 
 

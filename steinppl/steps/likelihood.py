@@ -126,7 +126,7 @@ class LongSteps:
         total = np.zeros(())
         for piece in self._pieces():
             total += self.data.weights[piece.orbits.rows] @ piece.losses(theta)
-        return float(np.fmin(self.data.problem.table.team.sum(total), np.inf))
+        return float(np.fmin(self.data.problem.table.total(total), np.inf))
 
     def expand(self, point: Point, damped: bool = True) -> Quadratic:
         """Minus the log likelihood, its gradient, and the Fisher information as its Hessian.
@@ -149,7 +149,7 @@ class LongSteps:
                 curvature = piece.weights[far] * (1 - _SURPRISING / losses[far]) / losses[far]
                 hessian[piece.block] += (own[:, far] * curvature) @ own[:, far].T
         sums = [value, chain.slopes(gradient)[None], chain.square(hessian)[None]]
-        *sums, surprises = self.data.problem.table.team.sum((*sums, surprises))
+        *sums, surprises = self.data.problem.table.total((*sums, surprises))
         found = Quadratic.of_likelihood(*sums)
         if damped and not surprises:  # It then serves for either kind.
             self._undamped = point.theta[0], found

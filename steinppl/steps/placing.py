@@ -100,7 +100,7 @@ class Layout:
         points = start, nudged(parameters, start.theta)
         slopes = np.hstack([density_and_slopes(data.model, point, rows)[1:] for point in points])
         slopes = slopes.reshape(parameters.free, -1, 1 + size)
-        return data.problem.table.team.sum(differ(slopes[..., 1:], slopes[..., :1]).sum(1)) > 0
+        return data.problem.table.total(differ(slopes[..., 1:], slopes[..., :1]).sum(1)) > 0
 
     @property
     def standard(self) -> Matrix:
@@ -114,7 +114,7 @@ class Layout:
         It is one when there are as many columns as rows, and is soon negligible with more rows.
         """
         table, standard = self.data.problem.table, self._columns[0]
-        gram = table.team.sum((standard.T * self.data.weights) @ standard) / table.count[0]
+        gram = table.total((standard.T * self.data.weights) @ standard) / table.count[0]
         return gram + np.eye(len(gram)) * ((len(gram) / table.count[0]) ** 2 + 100 * _ROUNDING)
 
     @functools.cached_property
@@ -136,7 +136,7 @@ class Layout:
         """
         lines, data = np.flatnonzero(self.data.kinds == "line"), self.data
         residuals = self._given_covariates[:, lines]
-        gram = data.problem.table.team.sum((residuals.T * data.weights) @ residuals)
+        gram = data.problem.table.total((residuals.T * data.weights) @ residuals)
         size = np.sqrt(np.diag(gram)) + 1e-300
         variances, axes = np.linalg.eigh(gram / np.outer(size, size))
         axes = axes[:, ::-1] * (size.max(initial=0) / size).clip(None, 1e8)[:, None]

@@ -102,7 +102,7 @@ class DistinctRows:
     def values(self) -> Vector:
         """The most values that each free coordinate can take, in any row of any process."""
         most = (self.limits[1] - self.limits[0] + 1).max(0)
-        return self.problem.table.team.gather(most).max(0)
+        return self.problem.table.gather(most).max(0)
 
     @functools.cached_property
     def unordered(self) -> Mask:
@@ -118,9 +118,9 @@ class DistinctRows:
 
     @functools.cached_property
     def windows(self) -> "Windows":
-        used, team = self.weights[:, None] > 0, self.problem.table.team
-        low = team.gather(self.free.min(0, where=used, initial=np.inf)).min(0)
-        high = team.gather(self.free.max(0, where=used, initial=-np.inf)).max(0)
+        used, table = self.weights[:, None] > 0, self.problem.table
+        low = table.gather(self.free.min(0, where=used, initial=np.inf)).min(0)
+        high = table.gather(self.free.max(0, where=used, initial=-np.inf)).max(0)
         span, lines = high - low, self.kinds == "line"
         logs = lines & ~self.model.space(self.z[:1]).linear_axes
         counts = (self.kinds == "integer") & (self.values > _ENUMERATED) & ~self.unordered
@@ -133,7 +133,7 @@ class DistinctRows:
 
     def mean(self, values: np.ndarray) -> Vector:
         table = self.problem.table
-        return table.team.sum(self.weights @ values) / table.count[0]
+        return table.total(self.weights @ values) / table.count[0]
 
 
 class Windows(NamedTuple):

@@ -36,7 +36,7 @@ def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices
     if steps.data.problem.structure.outputs.priors:  # A prior moves their mean from zero.
         terms = terms - steps.data.mean(terms.T)[:, None]
     rows = [(terms[None], (steps.data.weights * factors)[None])]
-    return rows_variance(rows, steps.data.problem.table.team)
+    return rows_variance(rows, steps.data.problem.table)
 
 
 def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Variance:
@@ -56,7 +56,7 @@ def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Vari
             own = white[:, orbit, member]
             along = np.einsum("prk,pr->rk", white[:, orbit], own) ** 2
             leverage[rows] = (along * piece.probabilities[orbit]).sum(1) / ((own**2).sum(0) + TINY)
-    terms, noise = chain.slopes(terms), table.team.sum(chain.square(noise))[None]
+    terms, noise = chain.slopes(terms), table.total(chain.square(noise))[None]
     seen = _rows_variance(steps, terms, 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
     return Variance(terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise)
 
@@ -89,7 +89,7 @@ def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> Variance:
     del root  # For a wide model, each of these matrices is a good part of the memory.
     noise, terms = chain.square(_overlaid(steps, seen, supplements))[None], chain.slopes(terms)
     variance = _rows_variance(steps, terms, (1 - floor) * (1 - leverage**2))
-    noise = table.team.sum(noise)
+    noise = table.total(noise)
     return Variance(terms, variance + noise, noise)
 
 
@@ -112,10 +112,10 @@ def _overlaid(
     `seen` is each sweep's information on each parameter. One factor serves a whole sweep, since a
     factor for each parameter would depend on how they are written.
     """
-    sizes, team = np.zeros_like(seen), steps.data.problem.table.team
+    sizes, table = np.zeros_like(seen), steps.data.problem.table
     for sweep, entries, added in supplements:
         sizes[sweep, entries] += np.diag(added)
-    seen, sizes = team.sum((seen, sizes))
+    seen, sizes = table.total((seen, sizes))
     repeats = np.fmax(seen.sum(0) / seen.max(0), 1.0)
     sizes = sizes / (seen.sum(0) + TINY)
     overlap, total = np.fmax(sizes @ repeats / sizes.sum(1), 1.0), np.zeros((len(repeats),) * 2)

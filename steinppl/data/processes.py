@@ -36,15 +36,15 @@ variable.
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     """Combines small host arrays across processes. Alone, it returns what it is given."""
 
     devices: tuple[jax.Device, ...] = ()
-    processes: int = 1
+    count: int = 1
 
     def gather(self, array: ArrayLike) -> np.ndarray:
         """Every process's array, stacked along a new first axis."""
-        if self.processes == 1:
+        if self.count == 1:
             return np.asarray(array)[None]
         # JAX's `process_allgather` needs every process to have the same number of devices. This
         # uses one device of each.
@@ -57,13 +57,13 @@ class Team:
             for axes in (["processes"], [])
         )
         mine = jax.device_put(np.asarray(array, float)[None], first[jax.process_index()])
-        shape = self.processes, *mine.shape[1:]
+        shape = self.count, *mine.shape[1:]
         stacked = jax.make_array_from_single_device_arrays(shape, split, [mine])
         return np.asarray(jax.jit(_unchanged, out_shardings=whole)(stacked).addressable_data(0))
 
     def sum(self, tree: PyTree[Array]) -> PyTree[Array]:
         """Each array of `tree`, summed over the processes."""
-        if self.processes == 1:
+        if self.count == 1:
             return tree
         leaves, shape = jax.tree.flatten(tree)
         total = self.gather(np.concatenate([np.ravel(leaf) for leaf in leaves])).sum(0)
@@ -115,7 +115,7 @@ class Sharded:
     """Data marked by `sharded`."""
 
     data: Data
-    team: Team
+    processes: Processes
 
 
 def sharded(data: Data, devices: Sequence[jax.Device] | None = None) -> Sharded:
@@ -145,4 +145,4 @@ def sharded(data: Data, devices: Sequence[jax.Device] | None = None) -> Sharded:
     chosen = tuple(jax.local_devices() if devices is None else devices)
     if not chosen or not set(chosen) <= set(jax.local_devices()):
         raise DataError(f"The devices are {devices!r}. Choose some of jax.local_devices().")
-    return Sharded(data, Team(chosen, jax.process_count()))
+    return Sharded(data, Processes(chosen, jax.process_count()))
