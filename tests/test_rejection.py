@@ -6,8 +6,8 @@ from scipy import stats
 
 import steinppl as sp
 from steinppl.api.inputs import load
+from steinppl.montecarlo.rejection import draw_by_rejection
 from steinppl.runtime import in_float64
-from steinppl.simulation.rejection import draw_by_rejection
 from tests.helpers import POSITIVE, density
 
 DRAWS = 50_000

@@ -14,7 +14,7 @@ import steinppl as sp
 from gallery.benchmarks import cases, families
 from steinppl import constraints
 from steinppl.api.inputs import load
-from steinppl.dle.selection import Selection
+from steinppl.operators.selection import Selection
 from steinppl.stein import moments
 from tests.helpers import POSITIVE, assert_within, density, estimate, std_error
 

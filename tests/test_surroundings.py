@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import steinppl as sp
-from steinppl.normalizers.base import Inaccurate
+from steinppl.likelihood.normalizer import Inaccurate
 from steinppl.posterior.fields import Untrusted
 from tests.helpers import POSITIVE, density, estimate, mean
 from tests.test_labels import SLOPES, Y, Z, field, linear

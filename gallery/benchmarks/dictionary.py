@@ -15,9 +15,9 @@ from gallery.benchmarks.cases import CASES
 from gallery.common import run, save
 from steinppl.api.inputs import load
 from steinppl.data.blocks import Rows
-from steinppl.dle.estimator import solve
-from steinppl.dle.learning import standardise
-from steinppl.dle.pilot import Pilot
+from steinppl.operators.estimator import solve
+from steinppl.operators.learning import standardise
+from steinppl.operators.pilot import Pilot
 from steinppl.runtime import in_float64
 from steinppl.solve.linalg import outer
 from steinppl.stein import moments

@@ -17,10 +17,10 @@ from steinppl.data.spelling import as_label
 from steinppl.errors import DataError
 from steinppl.language.model import Model
 from steinppl.language.statements import stored_name
+from steinppl.montecarlo.drawing import draw_rows
 from steinppl.results.container import AnyResult, group
 from steinppl.results.plots import LISTED_LABELS, Panels, legend, panels, text
 from steinppl.runtime import in_float64
-from steinppl.simulation.drawing import draw_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,17 +20,17 @@ from steinppl.data.sources import Source
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.model import Model
 from steinppl.language.statements import stored_name
-from steinppl.normalizers.base import Inaccurate
-from steinppl.normalizers.declared import Declared
-from steinppl.normalizers.importance import Importance
-from steinppl.normalizers.likelihood import pointwise
-from steinppl.normalizers.methods import methods
-from steinppl.normalizers.quadrature import Quadrature
+from steinppl.likelihood.declared import Declared
+from steinppl.likelihood.density import pointwise
+from steinppl.likelihood.importance import Importance
+from steinppl.likelihood.methods import methods
+from steinppl.likelihood.normalizer import Inaccurate
+from steinppl.likelihood.quadrature import Quadrature
+from steinppl.montecarlo.drawing import draw_rows
+from steinppl.montecarlo.fields import draw_fields
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import AnyResult, Result, bundle, group, groups
 from steinppl.runtime import in_float64, progress_bar, require_memory
-from steinppl.simulation.drawing import draw_rows
-from steinppl.simulation.fields import draw_fields
 from steinppl.solve.linalg import extremes
 
 _COPIES = 2.0

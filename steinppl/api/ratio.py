@@ -20,13 +20,13 @@ from steinppl.data.pairing import pair_dims
 from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Sharded
 from steinppl.data.sources import Source
-from steinppl.dle.learning import learn
-from steinppl.dle.pilot import Pilot
-from steinppl.dle.ratio import ratio_at_fixed
-from steinppl.dle.selection import Features, Selection
 from steinppl.errors import DataError, FitError
 from steinppl.language.model import Model
 from steinppl.language.points import advance
+from steinppl.operators.learning import learn
+from steinppl.operators.pilot import Pilot
+from steinppl.operators.ratio import ratio_at_fixed
+from steinppl.operators.selection import Features, Selection
 from steinppl.results.build import labelled, ratio_values, whole_if_possible
 from steinppl.results.container import is_result
 from steinppl.results.graphs import saved_graphs

@@ -11,11 +11,11 @@ from steinppl.api.ties import NO_RATIO, Ties, refuse_field
 from steinppl.checks.review import preview
 from steinppl.checks.search import Infeasible
 from steinppl.data.processes import Data, Sharded
-from steinppl.dle.conditions import TooFewFeatures
-from steinppl.dle.estimator import solve_checked
-from steinppl.dle.selection import Features
 from steinppl.errors import FitError, ModelError, collecting_warnings, warn
 from steinppl.language.model import Model
+from steinppl.operators.conditions import TooFewFeatures
+from steinppl.operators.estimator import solve_checked
+from steinppl.operators.selection import Features
 from steinppl.results.build import ratio_values
 from steinppl.runtime import in_float64
 

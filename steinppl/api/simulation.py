@@ -24,12 +24,12 @@ from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
 from steinppl.language.structure import Structure
+from steinppl.montecarlo.drawing import draw_rows
+from steinppl.montecarlo.fields import draw_field
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
 from steinppl.results.graphs import saved_graphs
 from steinppl.runtime import in_float64, require_memory
-from steinppl.simulation.drawing import draw_rows
-from steinppl.simulation.fields import draw_field
 from steinppl.supports.categories import Categorical
 
 _COPIES = 12.0

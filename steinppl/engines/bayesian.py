@@ -8,9 +8,9 @@ import numpy as np
 from steinppl.checks.candidate import Assumes
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.dle.estimator import solve_or_explain
-from steinppl.dle.selection import Features, frozen
 from steinppl.engines.base import Engine
+from steinppl.operators.estimator import solve_or_explain
+from steinppl.operators.selection import Features, frozen
 from steinppl.posterior.empirical import EmpiricalLikelihood, log_likelihood
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.mode import Gaussian

@@ -1,4 +1,4 @@
-"""Discriminative Likelihood Estimation as an engine. The estimator itself is in `steinppl.dle`."""
+"""Discriminative Likelihood Estimation as an engine. The estimator itself is in `steinppl.operators`."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,10 +8,10 @@ import numpy as np
 from steinppl.checks.review import Verdict, verdicts
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.problem import Problem
-from steinppl.dle.estimator import Fit, solve, solve_checked
-from steinppl.dle.selection import Features, Selection, flatten, frozen
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, FitError, ModelError
+from steinppl.operators.estimator import Fit, solve, solve_checked
+from steinppl.operators.selection import Features, Selection, flatten, frozen
 from steinppl.posterior.estimate import Dual, Estimate
 from steinppl.posterior.profile import Profiler
 from steinppl.solve.linalg import inverse

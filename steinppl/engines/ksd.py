@@ -13,11 +13,11 @@ from steinppl.checks.candidate import Assumes
 from steinppl.checks.search import require_rows
 from steinppl.data.blocks import Block, kernel
 from steinppl.data.problem import Problem
-from steinppl.dle.pilot import Pilot
 from steinppl.engines.base import Engine
 from steinppl.errors import ModelError
 from steinppl.language.description import Description
 from steinppl.language.points import Point
+from steinppl.operators.pilot import Pilot
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.sandwich import sandwich_estimate
 from steinppl.runtime import compiled

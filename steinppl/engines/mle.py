@@ -17,9 +17,9 @@ from steinppl.dependence.reweighing import reweighed
 from steinppl.dependence.variance import allow_for_dependence
 from steinppl.engines.base import Engine
 from steinppl.errors import warn
-from steinppl.normalizers.base import Inaccurate
-from steinppl.normalizers.likelihood import Likelihood, row_gradients
-from steinppl.normalizers.methods import check_method, first_accurate, methods
+from steinppl.likelihood.density import Likelihood, row_gradients
+from steinppl.likelihood.methods import check_method, first_accurate, methods
+from steinppl.likelihood.normalizer import Inaccurate
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.fields import FieldPosterior, attrs
 from steinppl.posterior.mode import find_mode, first_guess, settle

@@ -11,10 +11,10 @@ from steinppl.checks.candidate import Assumes
 from steinppl.checks.search import require_rows
 from steinppl.data.evaluate import density_and_slopes, rows_at
 from steinppl.data.problem import Problem
-from steinppl.dle.pilot import Pilot
 from steinppl.engines.base import Engine
 from steinppl.errors import ModelError
 from steinppl.language.points import Point
+from steinppl.operators.pilot import Pilot
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.sandwich import sandwich_estimate
 from steinppl.runtime import require_memory

@@ -9,9 +9,9 @@ from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.engines.base import Engine
 from steinppl.language.points import advance
-from steinppl.normalizers.base import Inaccurate, Method
-from steinppl.normalizers.methods import check_method, first_accurate, methods
-from steinppl.normalizers.quadrature import Quadrature
+from steinppl.likelihood.methods import check_method, first_accurate, methods
+from steinppl.likelihood.normalizer import Inaccurate, Method
+from steinppl.likelihood.quadrature import Quadrature
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.fields import FieldPosterior
 from steinppl.posterior.mode import Gaussian, first_guess, probes, settle

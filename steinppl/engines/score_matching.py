@@ -11,9 +11,9 @@ from steinppl.checks.candidate import Assumes
 from steinppl.checks.search import require_rows
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.problem import Problem
-from steinppl.dle.pilot import Pilot
 from steinppl.engines.base import Engine
 from steinppl.language.points import Point
+from steinppl.operators.pilot import Pilot
 from steinppl.posterior.estimate import Estimate
 from steinppl.posterior.sandwich import sandwich_estimate
 from steinppl.stein.matching import Matching, density_and_gradient

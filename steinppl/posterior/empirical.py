@@ -9,12 +9,12 @@ from jaxtyping import Float, Int
 
 from steinppl.arrays import Array, RowValues, Scalar, Theta, Vectors
 from steinppl.data.problem import Problem
-from steinppl.dle.root import EstimatingFunction
 from steinppl.language.description import Description
 from steinppl.language.points import Point
-from steinppl.normalizers.likelihood import NodeSum, log_kernels
+from steinppl.likelihood.density import NodeSum, log_kernels
+from steinppl.montecarlo.grids import Nodes
+from steinppl.operators.root import EstimatingFunction
 from steinppl.runtime import compiled, record, require_memory
-from steinppl.simulation.grids import Nodes
 from steinppl.solve.conditions import FeatureBlock, Linearised, Sums, block_sums, continued_log
 from steinppl.solve.dual import maximise
 from steinppl.solve.linalg import whitener

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from steinppl.arrays import Counts, Mask, Matrices, Matrix, Vector
-from steinppl.dle.ratio import Ratio
 from steinppl.language.description import Description
 from steinppl.language.points import Point
+from steinppl.operators.ratio import Ratio
 
 
 class Dual(NamedTuple):

@@ -11,16 +11,16 @@ from steinppl.checks.fields import IMPROPER, REMEDY, Rays
 from steinppl.checks.review import review
 from steinppl.data.field import Field
 from steinppl.data.problem import Problem
-from steinppl.dle.estimator import solve_or_explain
 from steinppl.errors import FitError, ModelError, warn
 from steinppl.language.points import advance, shift
-from steinppl.normalizers.base import TOLERABLE
-from steinppl.normalizers.fields import Simulated
+from steinppl.likelihood.fields import Simulated
+from steinppl.likelihood.normalizer import TOLERABLE
+from steinppl.montecarlo.gibbs import Probes, Sampler
+from steinppl.montecarlo.settling import UNMIXED, Chains, sweeps_needed
+from steinppl.operators.estimator import solve_or_explain
 from steinppl.posterior.estimate import Estimate, Samples
 from steinppl.posterior.mode import Gaussian, find_mode
 from steinppl.posterior.sampling import sample_posterior, warn_of_samples
-from steinppl.simulation.gibbs import Probes, Sampler
-from steinppl.simulation.settling import UNMIXED, Chains, sweeps_needed
 from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import gaussian_penalty

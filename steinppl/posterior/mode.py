@@ -11,13 +11,13 @@ from steinppl.checks.growth import require_normaliser
 from steinppl.checks.posterior import MANY_OPTIMA
 from steinppl.checks.review import review, verdicts
 from steinppl.data.problem import Problem
-from steinppl.dle.estimator import solve
 from steinppl.errors import DataError, FitError, warn
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point, advance
-from steinppl.normalizers.base import Inaccurate, Method
-from steinppl.normalizers.likelihood import Likelihood, LogLikelihood, expand
-from steinppl.simulation.grids import Improper
+from steinppl.likelihood.density import Likelihood, LogLikelihood, expand
+from steinppl.likelihood.normalizer import Inaccurate, Method
+from steinppl.montecarlo.grids import Improper
+from steinppl.operators.estimator import solve
 from steinppl.solve.linalg import inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty

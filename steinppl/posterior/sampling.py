@@ -13,12 +13,12 @@ from steinppl.data.problem import Problem
 from steinppl.errors import FitError, ModelError, warn
 from steinppl.language.description import Description
 from steinppl.language.parameters import Parameters
-from steinppl.normalizers.likelihood import Likelihood, LogLikelihood
-from steinppl.normalizers.surrogate import ACCEPTED, Surrogate, fit_surrogate
+from steinppl.likelihood.density import Likelihood, LogLikelihood
+from steinppl.likelihood.surrogate import ACCEPTED, Surrogate, fit_surrogate
+from steinppl.montecarlo.nuts import run_chains
 from steinppl.posterior.estimate import Samples
 from steinppl.posterior.mode import Gaussian
 from steinppl.runtime import compiled, record
-from steinppl.simulation.nuts import run_chains
 from steinppl.solve.linalg import square_root
 
 _CLEAR = 0.75

@@ -15,11 +15,11 @@ from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.data.spelling import listed
-from steinppl.dle.ratio import Ratio
 from steinppl.engines.base import Engine
 from steinppl.errors import warn
 from steinppl.language.description import Description, unpack
 from steinppl.language.structure import Variable
+from steinppl.operators.ratio import Ratio
 from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
 from steinppl.results.graphs import GROUP, graphs_dataset

@@ -19,9 +19,9 @@ from jaxtyping import Float
 from scipy import stats
 
 from steinppl.arrays import Array, Scalar, Theta, Values
-from steinppl.normalizers.base import TOLERABLE
-from steinppl.normalizers.likelihood import Likelihood
-from steinppl.normalizers.polynomial import Polynomial, count_terms
+from steinppl.likelihood.density import Likelihood
+from steinppl.likelihood.normalizer import TOLERABLE
+from steinppl.likelihood.polynomial import Polynomial, count_terms
 from steinppl.runtime import compiled, record
 
 ACCEPTED = TOLERABLE / 2

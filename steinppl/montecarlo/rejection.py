@@ -12,7 +12,7 @@ import numpy as np
 from steinppl.arrays import HostCovariates, HostFree, HostObserved, HostTheta, Matrix, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.language.description import Description
-from steinppl.simulation.grids import normalise
+from steinppl.montecarlo.grids import normalise
 
 _DEGREES = 4
 """The proposal's degrees of freedom. Its tails reach tens of scales, at a small cost in waste."""

@@ -5,10 +5,10 @@ from typing import TypeVar
 
 from steinppl.data.problem import Problem
 from steinppl.errors import ModelError
-from steinppl.normalizers.base import Inaccurate, Method
-from steinppl.normalizers.declared import Declared
-from steinppl.normalizers.importance import Importance
-from steinppl.normalizers.quadrature import Quadrature
+from steinppl.likelihood.declared import Declared
+from steinppl.likelihood.importance import Importance
+from steinppl.likelihood.normalizer import Inaccurate, Method
+from steinppl.likelihood.quadrature import Quadrature
 
 T = TypeVar("T")
 METHODS = ("auto", "declared", "quadrature", "summation", "importance")

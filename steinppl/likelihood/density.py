@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from steinppl.arrays import Array, Covariates, Observed, Scalar, Step, Theta
 from steinppl.language.description import Description
+from steinppl.montecarlo.grids import Nodes
 from steinppl.runtime import compiled, record
-from steinppl.simulation.grids import Nodes
 
 
 class LogLikelihood(Protocol):

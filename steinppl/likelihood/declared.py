@@ -5,10 +5,10 @@ import numpy as np
 
 from steinppl.arrays import Thetas
 from steinppl.errors import ModelError
-from steinppl.normalizers.base import TOLERABLE, Method
-from steinppl.normalizers.likelihood import DeclaredLogZ, Likelihood, pointwise
-from steinppl.normalizers.quadrature import Quadrature
-from steinppl.simulation import grids
+from steinppl.likelihood.density import DeclaredLogZ, Likelihood, pointwise
+from steinppl.likelihood.normalizer import TOLERABLE, Method
+from steinppl.likelihood.quadrature import Quadrature
+from steinppl.montecarlo import grids
 
 _CHECKED_ROWS = 40
 """Rows that are checked. Each may need its own quadrature, and a wrong formula shows in most."""

@@ -9,8 +9,8 @@ from steinppl.arrays import Matrices
 from steinppl.data.blocks import Rows
 from steinppl.data.placement import mean_and_sd
 from steinppl.data.problem import Problem
-from steinppl.dle.pilot import Pilot
 from steinppl.language.points import Point
+from steinppl.operators.pilot import Pilot
 from steinppl.solve.conditions import Conditions
 from steinppl.solve.linalg import apply, choose, inverse, mahalanobis, whitener
 from steinppl.solve.moment_matching import Moments, match_moments

@@ -15,17 +15,23 @@ import numpy as np
 from steinppl.arrays import Matrices
 from steinppl.data.problem import Problem
 from steinppl.data.thinning import Thinned, thinned
-from steinppl.dle.learning import learn
-from steinppl.dle.local import (
+from steinppl.language.points import Point
+from steinppl.operators.dictionary import (
     enough_rows,
     from_neighbours,
     is_smooth,
     like_long_steps,
     suits_dictionary,
 )
-from steinppl.dle.pilot import Pilot
-from steinppl.dle.root import BY_LONG_STEPS, EstimatingFunction, Root, Tested, solve_with_prior
-from steinppl.language.points import Point
+from steinppl.operators.learning import learn
+from steinppl.operators.pilot import Pilot
+from steinppl.operators.root import (
+    BY_LONG_STEPS,
+    EstimatingFunction,
+    Root,
+    Tested,
+    solve_with_prior,
+)
 from steinppl.progress import stage
 from steinppl.solve.covariance import Expected, godambe_information, rows_variance, shrink_to_model
 from steinppl.solve.linalg import apply, dot, inverse, symmetric, whitener

@@ -8,8 +8,8 @@ from steinppl.arrays import Mask, Matrix, Thetas, Vector
 from steinppl.checks.fields import IMPROPER, REMEDY, Rays, log_kernels
 from steinppl.data.field import Field, Joint
 from steinppl.errors import FitError, warn
-from steinppl.simulation.gibbs import Sampler
-from steinppl.simulation.settling import UNMIXED, Chains, Configurations
+from steinppl.montecarlo.gibbs import Sampler
+from steinppl.montecarlo.settling import UNMIXED, Chains, Configurations
 
 _LARGE = 100_000
 """A field with more sites than this has two chains in place of four, since it averages well."""

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from steinppl.arrays import Array, Key, Theta
 from steinppl.data.field import Field, Interaction, Joint, Sites
+from steinppl.montecarlo.colouring import Batches
 from steinppl.runtime import compiled, record
-from steinppl.simulation.colouring import Batches
 
 Move = Literal["gaussian", "line", "angle", "integer"] | int
 """How a coordinate is drawn: exactly, by a random walk of some kind, or from so many values."""

@@ -14,17 +14,17 @@ from steinppl.data.field import Field
 from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
 from steinppl.dependence.variance import Dependent, allow_for_dependence, dependent_statistic
-from steinppl.dle import misfit
-from steinppl.dle.conditions import GivenConditions, TooFewFeatures, given_conditions
-from steinppl.dle.default import find_root, pseudo_likelihood
-from steinppl.dle.faults import named_features
-from steinppl.dle.field import clear_of_bounds, improve
-from steinppl.dle.incomplete import solve_incomplete
-from steinppl.dle.pilot import find_pilot
-from steinppl.dle.ratio import Ratio, ratio_at_saddle, split_features
-from steinppl.dle.root import EstimatingFunction, Root
-from steinppl.dle.selection import Features, Selection
 from steinppl.language.points import Point
+from steinppl.operators import misfit
+from steinppl.operators.conditions import GivenConditions, TooFewFeatures, given_conditions
+from steinppl.operators.default import find_root, pseudo_likelihood
+from steinppl.operators.departures import named_features
+from steinppl.operators.field import clear_of_bounds, improve
+from steinppl.operators.incomplete import solve_incomplete
+from steinppl.operators.pilot import find_pilot
+from steinppl.operators.ratio import Ratio, ratio_at_saddle, split_features
+from steinppl.operators.root import EstimatingFunction, Root
+from steinppl.operators.selection import Features, Selection
 from steinppl.progress import stage
 from steinppl.solve.covariance import godambe_information, rows_variance
 from steinppl.solve.dual import Inner, saddle_point

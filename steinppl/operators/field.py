@@ -11,13 +11,13 @@ from steinppl.checks.margin import Margin
 from steinppl.data.field import Field
 from steinppl.data.problem import Problem
 from steinppl.dependence.reweighing import reweighed
-from steinppl.dle.ratio import Ratio
-from steinppl.dle.root import Root
 from steinppl.fields.combining import Combined, combine
 from steinppl.fields.features import FieldFeatures
 from steinppl.fields.moments import SitePasses
 from steinppl.fields.tables import Reader
 from steinppl.language.points import Point
+from steinppl.operators.ratio import Ratio
+from steinppl.operators.root import Root
 from steinppl.solve.linalg import inverse, solve
 from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import barrier, prior_penalty

@@ -15,10 +15,10 @@ from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.dependence.clusters import membership
 from steinppl.dependence.testing import grouped_statistic
-from steinppl.dle.faults import Part, Regressor
-from steinppl.dle.ratio import Ratio, ratio_along
-from steinppl.dle.root import Root
 from steinppl.language.points import Point
+from steinppl.operators.departures import Part, Regressor
+from steinppl.operators.ratio import Ratio, ratio_along
+from steinppl.operators.root import Root
 from steinppl.solve.linalg import symmetric, whitener
 from steinppl.steps.conditional import Conditional
 from steinppl.steps.likelihood import LongSteps

@@ -5,13 +5,13 @@ from jaxtyping import Float
 
 from steinppl.arrays import Thetas, Vector
 from steinppl.data.evaluate import evaluate
-from steinppl.normalizers import bridge
-from steinppl.normalizers.base import TOLERABLE, Inaccurate, Method
-from steinppl.normalizers.likelihood import Likelihood, NodeSum
+from steinppl.likelihood import bridge
+from steinppl.likelihood.density import Likelihood, NodeSum
+from steinppl.likelihood.normalizer import TOLERABLE, Inaccurate, Method
+from steinppl.montecarlo import grids
+from steinppl.montecarlo.chains import draw_by_chains, least_work
+from steinppl.montecarlo.rejection import draw_by_rejection
 from steinppl.runtime import TINY
-from steinppl.simulation import grids
-from steinppl.simulation.chains import draw_by_chains, least_work
-from steinppl.simulation.rejection import draw_by_rejection
 
 _TAIL_DRAWS, _TAIL_AXES = 9, 16
 """How many draws, and how many coordinates, stand for all in the search for unseen tails."""

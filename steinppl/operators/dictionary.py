@@ -10,10 +10,16 @@ from steinppl.checks.candidate import ASSUMES, Candidate
 from steinppl.checks.smoothness import jumps_and_kinks, may_be_rough
 from steinppl.data.problem import Problem
 from steinppl.data.thinning import Thinned
-from steinppl.dle.learning import Learnt, learn_and_solve
-from steinppl.dle.pilot import Pilot
-from steinppl.dle.root import BY_LONG_STEPS, EstimatingFunction, Root, Tested, solve_with_prior
 from steinppl.language.points import Point
+from steinppl.operators.learning import Learnt, learn_and_solve
+from steinppl.operators.pilot import Pilot
+from steinppl.operators.root import (
+    BY_LONG_STEPS,
+    EstimatingFunction,
+    Root,
+    Tested,
+    solve_with_prior,
+)
 from steinppl.progress import stage
 from steinppl.solve.covariance import Expected, compare, rows_noise, rows_variance, shrink_to_model
 from steinppl.solve.dual import saddle_point

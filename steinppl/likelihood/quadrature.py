@@ -9,9 +9,9 @@ from scipy.special import logsumexp
 from steinppl.arrays import HostFree, Indices, Mask, Thetas
 from steinppl.checks.growth import grows
 from steinppl.data.problem import Problem
-from steinppl.normalizers.base import TOLERABLE, Method
-from steinppl.normalizers.likelihood import Likelihood, NodeSum
-from steinppl.simulation import grids
+from steinppl.likelihood.density import Likelihood, NodeSum
+from steinppl.likelihood.normalizer import TOLERABLE, Method
+from steinppl.montecarlo import grids
 
 _COARSEST, _FINEST = 32, 2**14
 """Nodes on an axis. A smooth density needs few, and one that needs more converges too slowly."""

@@ -26,9 +26,9 @@ from steinppl.arrays import Array, Matrix, Scalar, Theta, Thetas, Vector
 from steinppl.checks.fields import log_kernels
 from steinppl.data.field import Joint
 from steinppl.language.description import Description
+from steinppl.montecarlo.gibbs import Probes
+from steinppl.montecarlo.settling import Configurations, Run
 from steinppl.runtime import compiled, record
-from steinppl.simulation.gibbs import Probes
-from steinppl.simulation.settling import Configurations, Run
 
 _WALL = 20.0
 """Where Z is infinite, its log is raised by this and slopes upwards. NUTS then turns back, and

@@ -9,8 +9,8 @@ import numpy as np
 from steinppl.arrays import Thetas
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError
-from steinppl.normalizers.likelihood import DeclaredLogZ, Likelihood, NodeSum
-from steinppl.simulation.drawing import distinct
+from steinppl.likelihood.density import DeclaredLogZ, Likelihood, NodeSum
+from steinppl.montecarlo.drawing import distinct
 
 TOLERABLE = 0.1
 """The error in the log likelihood accepted at the posterior's far ends: 10% in density."""

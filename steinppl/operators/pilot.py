@@ -8,8 +8,8 @@ import numpy as np
 from steinppl.arrays import Flags, Scalars, Vectors
 from steinppl.data.blocks import Rows
 from steinppl.data.problem import Problem
-from steinppl.dle.selection import Selection
 from steinppl.language.points import Point
+from steinppl.operators.selection import Selection
 from steinppl.solve.linalg import choose
 from steinppl.solve.newton import Minimum, first_to_converge, minimise
 from steinppl.solve.quadratic import Quadratic

@@ -8,11 +8,11 @@ import numpy as np
 from steinppl.arrays import Counts
 from steinppl.checks.candidate import LabelledFeatures
 from steinppl.checks.search import require_rows
-from steinppl.dle.learning import Learnt, learn_and_solve
-from steinppl.dle.pilot import Pilot
-from steinppl.dle.selection import Selection
 from steinppl.errors import ModelError
 from steinppl.language.points import Point
+from steinppl.operators.learning import Learnt, learn_and_solve
+from steinppl.operators.pilot import Pilot
+from steinppl.operators.selection import Selection
 from steinppl.solve.conditions import Conditions
 from steinppl.solve.linalg import apply, choose, inverse, rank
 from steinppl.solve.moment_matching import Moments, match_moments

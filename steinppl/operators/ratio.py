@@ -11,8 +11,8 @@ from steinppl.arrays import ByRow, Counts, Matrices, Matrix, Scalars, Vector, Ve
 from steinppl.data.blocks import Block, Rows, kernel
 from steinppl.data.problem import Problem
 from steinppl.dependence.variance import side_by_side
-from steinppl.dle.conditions import GivenConditions
 from steinppl.language.points import Point
+from steinppl.operators.conditions import GivenConditions
 from steinppl.runtime import TINY
 from steinppl.solve.conditions import Affine, Conditions
 from steinppl.solve.dual import Inner, maximise

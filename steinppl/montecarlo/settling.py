@@ -11,7 +11,7 @@ from jaxtyping import Float
 from steinppl.arrays import Matrix, Thetas, Vector
 from steinppl.checks.fields import IMPROPER, REMEDY
 from steinppl.errors import FitError
-from steinppl.simulation.gibbs import Probes, Sampler, State, run
+from steinppl.montecarlo.gibbs import Probes, Sampler, State, run
 
 UNMIXED = (
     "Chains of the field from different starts still disagree after {:,} sweeps, as they do near "

@@ -21,11 +21,11 @@ from steinppl.checks.candidate import Imputed
 from steinppl.checks.gaps import never_together
 from steinppl.data.evaluate import density_and_slopes, gradient_rows
 from steinppl.data.problem import Problem
-from steinppl.dle.default import find_root
-from steinppl.dle.root import Root
 from steinppl.imputation.completions import ROUGH_DRAWS, Completed, Imputer
 from steinppl.imputation.overlap import Overlap
 from steinppl.language.points import Point, advance
+from steinppl.operators.default import find_root
+from steinppl.operators.root import Root
 from steinppl.progress import stage
 from steinppl.runtime import require_memory
 from steinppl.solve.linalg import square_root, symmetric, whitener

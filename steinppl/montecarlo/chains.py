@@ -27,10 +27,10 @@ from steinppl.arrays import (
     Vector,
 )
 from steinppl.language.description import Description
+from steinppl.montecarlo.grids import ONE_SD, Improper
+from steinppl.montecarlo.nuts import kernels
+from steinppl.montecarlo.work import operations
 from steinppl.runtime import TINY, compiled, record, require_memory
-from steinppl.simulation.grids import ONE_SD, Improper
-from steinppl.simulation.nuts import kernels
-from steinppl.simulation.work import operations
 
 _WARMUP = 400
 """Iterations of adaptation: room for a few of NUTS's doubling windows, paid by every chain."""

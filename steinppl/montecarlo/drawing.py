@@ -8,8 +8,8 @@ from jaxtyping import Float
 from steinppl.arrays import HostCovariates, HostObserved, Indices, Thetas
 from steinppl.errors import warn
 from steinppl.language.description import Description
-from steinppl.simulation import grids
-from steinppl.simulation.chains import draw_by_chains
+from steinppl.montecarlo import grids
+from steinppl.montecarlo.chains import draw_by_chains
 from steinppl.solve.linalg import extremes
 
 _NODES = 2**20
