@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 import steinppl as sp
 from steinppl.api.inputs import load
 from steinppl.language.points import advance
-from steinppl.posterior.mode import Gaussian
-from steinppl.posterior.sampling import _Coordinates
+from steinppl.likelihood.mode import Gaussian
+from steinppl.likelihood.sampling import _Coordinates
 from steinppl.runtime import in_float64
 from tests.helpers import POSITIVE
 

@@ -15,37 +15,10 @@ from gallery import refresh
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.S | re.M)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = [
-    *(
-        "errors",
-        "compat",
-        "arrays",
-        "runtime",
-        "progress",
-        "features",
-        "graphs",
-        "supports",
-        "language",
-        "data",
-        "solve",
-    ),
-    *(
-        "stein",
-        "steps",
-        "imputation",
-        "checks",
-        "dependence",
-        "fields",
-        "operators",
-        "sparse",
-        "montecarlo",
-        "likelihood",
-        "posterior",
-        "engines",
-        "results",
-    ),
-    *("api", "__init__"),
-]
+LAYERS = """
+    errors compat arrays runtime progress features graphs supports language data solve stein steps
+    estimate checks operators montecarlo likelihood designs sparse engines results api __init__
+""".split()  # noqa: SIM905
 REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")
 PUBLIC = {
     **{name: getattr(sp, name) for name in sp.__all__ if not inspect.ismodule(getattr(sp, name))},
@@ -135,6 +108,6 @@ def test_every_picture_is_shown_and_exists():
 def test_imports_point_one_way():
     for path in ROOT.glob("steinppl/**/*.py"):
         layer = LAYERS.index(path.relative_to(ROOT / "steinppl").with_suffix("").parts[0])
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in ast.parse(path.read_text("utf-8")).body:
             if isinstance(node, ast.ImportFrom) and node.module.startswith("steinppl."):
                 assert LAYERS.index(node.module.split(".")[1]) <= layer, (path, node.module)

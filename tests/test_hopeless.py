@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import steinppl as sp
-from steinppl.montecarlo import chains, settling
+from steinppl.montecarlo import chains
 
 
 @sp.model

@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import steinppl as sp
-from steinppl.likelihood import surrogate
+from steinppl.likelihood import sampling, surrogate
 from steinppl.likelihood.polynomial import Polynomial
-from steinppl.posterior import sampling
 from steinppl.runtime import in_float64
 from tests.helpers import POSITIVE, assert_within, density, std_error
 

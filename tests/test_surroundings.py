@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import steinppl as sp
+from steinppl.designs.field.posterior import Untrusted
 from steinppl.likelihood.normalizer import Inaccurate
-from steinppl.posterior.fields import Untrusted
 from tests.helpers import POSITIVE, density, estimate, mean
 from tests.test_labels import SLOPES, Y, Z, field, linear
 

@@ -15,7 +15,7 @@ from gallery.benchmarks.cases import CASES
 from gallery.common import run, save
 from steinppl.api.inputs import load
 from steinppl.data.blocks import Rows
-from steinppl.operators.estimator import solve
+from steinppl.operators.default import DefaultFeatures
 from steinppl.operators.learning import standardise
 from steinppl.operators.pilot import Pilot
 from steinppl.runtime import in_float64
@@ -37,7 +37,7 @@ class Study:
         data = case.data(SAMPLES, rows, seed=rows)
         pooled = {name: np.concatenate(values) for name, values in data.items()}
         problem = load(case.model, pooled, per_row=False)[0]
-        point, pilot = solve(problem, None).candidate.point, Pilot.standardised(problem)
+        point, pilot = DefaultFeatures().solve(problem).point, Pilot.standardised(problem)
         self.fields, scales = dictionary(problem.structure, rows), standardise(pilot, point)
         features, sums = moments.SteinFeatures(problem.model, (self.fields,)), []
         for sample in np.arange(SAMPLES * rows).reshape(SAMPLES, rows):

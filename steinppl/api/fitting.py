@@ -1,12 +1,14 @@
 """Fit one data set."""
 
 from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
-from steinppl.api.inputs import check_engine, gap_remedies, load, whole_number
-from steinppl.api.ties import Ties
+from steinppl.api.inputs import check_engine, gap_remedies, load, require_suitable, whole_number
 from steinppl.checks.review import preview
-from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
+from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Sharded
+from steinppl.data.sources import Source
+from steinppl.designs.reading import DesignArguments
+from steinppl.designs.series import Lags
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.language.model import Model
@@ -116,15 +118,21 @@ def fit(
             weights,
             coords,
             missing,
-            ties=Ties(clusters, lags, graph),
+            design=DesignArguments(clusters, lags, graph),
             remedies=gap_remedies(engine),
             seed=seed,
             draws=draws,
             chains=chains,
             progress=progress,
         )
-        check_engine(engine, problem)
-        preview(problem)
-        estimate = engine._estimate(problem)
-        stage("drawing the posterior")
-        return build_result(problem, source, engine, estimate)
+        return fit_problem(problem, source, engine)
+
+
+@in_float64
+def fit_problem(problem: Problem, source: Source, engine: Engine) -> Result:
+    """The rest of `fit`, once the data have been read."""
+    require_suitable(engine, problem)
+    preview(problem)
+    found = engine._fit(problem)
+    stage("drawing the posterior")
+    return build_result(problem, source, engine, found)

@@ -7,7 +7,6 @@ import numpy as np
 
 from steinppl.api.inputs import reopen
 from steinppl.api.parameters import parameter_values
-from steinppl.api.predictive import draw_like
 from steinppl.arrays import Vector
 from steinppl.data.categories import Column
 from steinppl.data.dimensions import LEVELS
@@ -17,7 +16,6 @@ from steinppl.data.spelling import as_label
 from steinppl.errors import DataError
 from steinppl.language.model import Model
 from steinppl.language.statements import stored_name
-from steinppl.montecarlo.drawing import draw_rows
 from steinppl.results.container import AnyResult, group
 from steinppl.results.plots import LISTED_LABELS, Panels, legend, panels, text
 from steinppl.runtime import in_float64
@@ -27,8 +25,6 @@ if TYPE_CHECKING:
 
 _DRAWS = 100_000
 """Enough simulated rows for their histogram to look like a smooth curve."""
-_COVARIATE_ROWS = 1000
-"""How many of the data's covariate rows the draws share. Each distinct one needs its own grid."""
 _MOST_PANELS = 12
 """More panels than this are too small to read."""
 _TAIL = 0.002
@@ -104,16 +100,8 @@ def plot_density(
     'x'
     """
     columns, (problem, source) = _columns(result, variables), reopen(model, result)
-    table, generator = problem.table, np.random.default_rng(seed)
     theta = parameter_values(problem.traced, result, source, problem.labels)
-    if problem.field:  # A field cannot be drawn a few sites at a time.
-        thetas = np.tile(theta, (-(-_DRAWS // problem.field.sites), 1))
-        drawn = np.concatenate(draw_like(problem, thetas, generator))
-    else:
-        probabilities = table.weights[0] / table.count[0]
-        chosen = generator.choice(len(probabilities), _COVARIATE_ROWS, p=probabilities)
-        z = np.tile(table.z[0, chosen], (_DRAWS // _COVARIATE_ROWS, 1))
-        drawn = draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
+    drawn = problem.design.pooled_draws(problem, theta, _DRAWS, np.random.default_rng(seed))
     shown = [(index, label) for index, label in enumerate(columns) if columns[label] is not None]
     axes = panels(len(shown))
     for ax, (index, label) in zip(axes, shown, strict=True):
@@ -124,9 +112,8 @@ def plot_density(
 
 
 def _histograms(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None:
-    x, weights = problem.table.exact[0, :, index], problem.table.weights[0]
-    if problem.gaps:
-        x, weights = (array[~problem.gaps.cells[0, :, index]] for array in (x, weights))
+    seen = ~problem.design.missing(problem)[0, :, index]
+    x, weights = problem.table.exact[0, seen, index], problem.table.weights[0, seen]
     low, high = np.quantile(drawn, [_TAIL, 1 - _TAIL], method="nearest")
     low, high = min(low, x.min()), max(high, x.max())
     discrete = problem.structure.discrete[index]

@@ -1,6 +1,5 @@
 """The groups that ArviZ's model checks and comparisons read."""
 
-from collections.abc import Callable
 from typing import Unpack
 
 import numpy as np
@@ -10,13 +9,12 @@ from jaxtyping import Float
 from steinppl.api.inputs import Settings, reopen, whole_number
 from steinppl.api.parameters import pair_with_fit
 from steinppl.api.simulation import name_draws
-from steinppl.api.ties import refuse_field
-from steinppl.arrays import Thetas
-from steinppl.checks.fields import Rays
-from steinppl.checks.growth import require_normaliser, warn_of_improper_draws
+from steinppl.checks.growth import require_normaliser
 from steinppl.data.labels import WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
+from steinppl.designs.base import Needs
+from steinppl.designs.reading import warn_if_dependent
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.model import Model
 from steinppl.language.statements import stored_name
@@ -26,8 +24,6 @@ from steinppl.likelihood.importance import Importance
 from steinppl.likelihood.methods import methods
 from steinppl.likelihood.normalizer import Inaccurate
 from steinppl.likelihood.quadrature import Quadrature
-from steinppl.montecarlo.drawing import draw_rows
-from steinppl.montecarlo.fields import draw_fields
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import AnyResult, Result, bundle, group, groups
 from steinppl.runtime import in_float64, progress_bar, require_memory
@@ -83,7 +79,9 @@ def posterior_predictive(
     )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
     with progress_bar(100, "Simulating", progress) as bar:
-        x = draw_like(problem, flat, generator, lambda share: bar.update(round(100 * share, 1)))
+        x = problem.design.replicate(
+            problem, flat, generator, lambda share: bar.update(round(100 * share, 1))
+        )
     values = name_draws(problem.structure, x.reshape(*thetas.shape[:2], *x.shape[1:]))
     found["posterior_predictive"] = labels.dataset(values, _leading(found, labels))
     for name, dim in labels.levels.items():
@@ -124,22 +122,8 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
     >>> loo = az.loo(scored)
     """
     problem, _, thetas, found = _unweighted(model, idata, seed=whole_number("seed", seed, 0))
-    refuse_field(
-        problem,
-        "log_likelihood",
-        "which is a single draw: a site has no likelihood of its own, and none can be left out. "
-        "Compare fields by their tests of fit, or by sp.posterior_predictive.",
-    )
-    if problem.imputes:
-        raise DataError(
-            "The fit has rows with gaps, whose likelihood needs an integral over those gaps. To "
-            'compare models by their likelihoods, fit them with missing="drop".'
-        )
-    if {"n_clusters", "lags"} & set(group(idata, "fit", optional=True)):
-        warn(
-            "The fit has clusters or lags, and these values treat each row as independent. Leaving "
-            "one row out then flatters a model. Sum them by cluster, or by long stretch, first."
-        )
+    problem.design.require(problem, Needs.ROW_LIKELIHOOD, "sp.log_likelihood")
+    warn_if_dependent(group(idata, "fit", optional=True))
     labels, flat = problem.labels, thetas.reshape(-1, thetas.shape[-1])
     numbers = _COPIES * len(flat) * problem.table.x.shape[1]
     require_memory(numbers, "The log likelihood of each row", "Fit with fewer `draws`.")
@@ -171,22 +155,6 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
     dataset = labels.dataset({"": values}, leading).rename({"": stored_name(name)})
     found["log_likelihood"] = dataset.assign_attrs(method.attrs)
     return bundle(found)
-
-
-def draw_like(
-    problem: Problem,
-    thetas: Thetas,
-    generator: np.random.Generator,
-    progress: Callable[[float], object] = lambda share: None,
-) -> Float[np.ndarray, "thetas rows coordinates"]:
-    """A data set like the problem's own, for each of `thetas`."""
-    (x,), (z,) = problem.table.x, problem.table.z
-    if problem.field is None:
-        drawn = draw_rows(problem.model, thetas, z, generator, x, progress)
-        warn_of_improper_draws(problem.model, problem.labels, extremes(thetas[None]), x, z)
-        return drawn
-    rays = Rays(problem.joint, extremes(thetas[None])[0], x)
-    return draw_fields(problem.field, rays, thetas, generator, progress)
 
 
 def _leading(found: dict[str, xr.Dataset], labels: Labels) -> dict[str, object]:

@@ -1,19 +1,25 @@
 """Intervals from the likelihood ratio."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import check_engine, load
-from steinppl.api.ties import Ties
-from steinppl.checks.review import preview
-from steinppl.data.dependence import Lags
+from steinppl.api.inputs import check_engine, load, require_suitable
+from steinppl.checks.review import preview, review
 from steinppl.data.gaps import Missing
+from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Sharded
-from steinppl.engines.base import Engine
-from steinppl.errors import DataError, warn
+from steinppl.designs.reading import DesignArguments
+from steinppl.designs.series import Lags
+from steinppl.engines.base import Engine, Solver
+from steinppl.errors import DataError, ModelError, warn
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.driver import estimate
+from steinppl.estimate.profile import Profile
 from steinppl.language.model import Model
 from steinppl.results.build import fit_attrs, fit_values
 from steinppl.results.tables import check_prob
@@ -85,28 +91,46 @@ def profile_intervals(
     >>> bool(mu["lower"] < mu["estimate"] < mu["upper"])
     True
     """
-    limit = special.chdtri(1, 1 - check_prob(prob))
-    problem = load(
+    prob, design = check_prob(prob), DesignArguments(clusters, lags, graph)
+    problem, _ = load(
         model,
         data,
         weights,
         coords,
         missing,
-        ties=Ties(clusters, lags, graph),
-        remedies=("drop",),
+        None,
+        design,
+        ("drop",),
         per_row=False,
-    )[0]
-    if problem.imputes:
-        raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')
-    labels = problem.labels
-    check_engine(engine, problem)
+        progress=progress,
+    )
+    return profile_problem(problem, check_engine(engine), prob)
+
+
+def _checked_profile(problem: Problem, engine: Engine) -> Profile:
+    require_suitable(engine, problem)
+    if not (isinstance(engine, Solver) and engine._profiled):
+        raise ModelError(
+            f"{engine!r} has no likelihood ratio to profile. Use sp.DLE() or sp.MLE()."
+        )
     preview(problem)
-    profile = engine._profiler(problem)
-    fitted, (names, places) = fit_values(problem, profile.estimate), labels.entries
-    estimate, errors = fitted["estimate"][0], fitted["std_error"][0]
-    ends = np.tile(estimate, (2, 1))
-    values, deviance = np.tile(estimate[:, None], _POINTS), np.zeros((len(names), _POINTS))
-    with progress_bar(len(names), "Profiling", progress) as bar:
+    fit = estimate(problem, engine._operator(problem))
+    if fit.objective is None:
+        raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')
+    review(replace(fit, assumes=fit.assumes & ~Assumes.WALD) if fit.objective.calibrated else fit)
+    return Profile(fit, fit.objective)
+
+
+@in_float64
+def profile_problem(problem: Problem, engine: Engine, prob: float) -> xr.Dataset:
+    """The rest of `profile_intervals`, once the data have been read."""
+    profile, labels = _checked_profile(problem, engine), problem.labels
+    limit = special.chdtri(1, 1 - prob)
+    fitted, (names, places) = fit_values(problem, profile.fit), labels.entries
+    centres, errors = fitted["estimate"][0], fitted["std_error"][0]
+    ends = np.tile(centres, (2, 1))
+    values, deviance = np.tile(centres[:, None], _POINTS), np.zeros((len(names), _POINTS))
+    with progress_bar(len(names), "Profiling", problem.progress) as bar:
         for row in np.flatnonzero(errors > 0):
             sides = [profile.trace(places[row], errors[row], sign, limit) for sign in (-1, 1)]
             centre = sides[0][0][0, 0]
@@ -124,11 +148,11 @@ def profile_intervals(
             "threshold on one side, so that end is NaN: the interval runs to the edge of the "
             "support, or as far as the profile could be followed."
         )
-    columns = {"lower": ends[0], "upper": ends[1], "estimate": estimate, "std_error": errors}
+    columns = {"lower": ends[0], "upper": ends[1], "estimate": centres, "std_error": errors}
     curves = {"value": values, "deviance": deviance}
     return xr.Dataset(
         {name: ("parameter", column) for name, column in columns.items()}
         | {name: (("parameter", "point"), curve) for name, curve in curves.items()},
         {"parameter": names},
-        fit_attrs(problem, engine, profile.estimate) | {"prob": prob},
+        fit_attrs(problem, engine, profile.fit) | {"prob": prob},
     )

@@ -4,32 +4,30 @@ import numpy as np
 import xarray as xr
 
 from steinppl.api.arguments import Coords, Graph, Params, Weights
-from steinppl.api.inputs import load
+from steinppl.api.inputs import graph_of, load
 from steinppl.api.parameters import parameter_values
-from steinppl.api.ties import NO_RATIO, Ties, refuse_field
 from steinppl.arrays import Vector
-from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.density import undefined_factor
 from steinppl.checks.review import review
 from steinppl.checks.search import require_rows
 from steinppl.data.blocks import Rows
-from steinppl.data.evaluate import evaluate, factors
-from steinppl.data.field import Joint
 from steinppl.data.labels import Labels
 from steinppl.data.pairing import pair_dims
 from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Sharded
 from steinppl.data.sources import Source
+from steinppl.designs.base import Needs
+from steinppl.designs.reading import DesignArguments
 from steinppl.errors import DataError, FitError
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.ratio import ratio_at_fixed
+from steinppl.estimate.record import Fit
 from steinppl.language.model import Model
 from steinppl.language.points import advance
 from steinppl.operators.learning import learn
 from steinppl.operators.pilot import Pilot
-from steinppl.operators.ratio import ratio_at_fixed
 from steinppl.operators.selection import Features, Selection
 from steinppl.results.build import labelled, ratio_values, whole_if_possible
-from steinppl.results.container import is_result
-from steinppl.results.graphs import saved_graphs
 from steinppl.runtime import in_float64
 from steinppl.solve.conditions import Conditions
 from steinppl.stein import moments
@@ -74,27 +72,16 @@ def log_density(
     array([-0.5, -2. ])
     >>> outliers = sp.log_density(model, data, fit).argsort()[:5]
     """
-    graph = saved_graphs(params) if graph is None and is_result(params) else graph
-    problem, source = load(model, data, coords=coords, params=params, ties=Ties(graph=graph))
+    graph = graph_of(params, graph)
+    problem, source = load(
+        model, data, coords=coords, params=params, design=DesignArguments(graph=graph)
+    )
     theta = parameter_values(problem.traced, params, source, problem.labels)
     x, z = problem.table.exact[0], problem.table.z[0]
-    if problem.field:
-        values = _by_site(problem.joint, theta, x)
-    else:
-        values = evaluate(problem.model, theta, x, z, factors).sum(0)
+    values = problem.design.log_density(problem, theta)
     if np.isnan(values).any() and (error := undefined_factor(problem, theta, x, z, False)):
         raise error
     return _by_row("log_density", values, problem.labels)
-
-
-def _by_site(joint: Joint, theta: Vector, x: np.ndarray) -> Vector:
-    """Each site's own factors, and half of those of its edges."""
-    values = evaluate(joint.site, theta, x, np.asarray(joint.z), factors).sum(0)
-    for each in joint.interactions:
-        ends, rows = np.asarray(each.ends), [np.asarray(a) for a in each.rows(x, joint.z)]
-        halves = evaluate(each.model, theta, rows[0], rows[1], factors).sum(0) / 2
-        values = values + np.bincount(ends.ravel(), np.repeat(halves, 2), len(x))
-    return values
 
 
 def _by_row(name: str, values: Vector, labels: Labels) -> xr.DataArray:
@@ -160,9 +147,11 @@ def density_ratio(
     >>> bool(found["gof_pvalue"] < 0.01)  # The data have mu = 1.
     True
     """
-    graph = saved_graphs(params) if graph is None and is_result(params) else graph
-    problem, source = load(model, data, weights, coords, params=params, ties=Ties(graph=graph))
-    refuse_field(problem, "density_ratio", NO_RATIO)
+    graph = graph_of(params, graph)
+    problem, source = load(
+        model, data, weights, coords, params=params, design=DesignArguments(graph=graph)
+    )
+    problem.design.require(problem, Needs.ROW_RATIO, "sp.density_ratio")
     selection, table = Selection.of(features, problem), problem.table
     theta = parameter_values(problem.traced, params, source, problem.labels)
     point = advance(problem.model.parameters, theta[None])
@@ -177,7 +166,7 @@ def density_ratio(
         return blocks.map(moments.freeze, problem.model, (point.theta, None))
 
     assumes = Assumes.STEIN_IDENTITY | Assumes.NEIGHBOURS | Assumes.SMOOTH_SCORE
-    review(Candidate(problem, point, assumes, given_features=selection.given_features(states)))
+    review(Fit(problem, point, assumes, given_features=selection.labelled_features(states)))
     found = ratio_at_fixed(fixed(rows), per_row=True)
     require_rows(problem, int(found.df[0]), "independent features")
     if np.isinf(found.log_ratio[0]):

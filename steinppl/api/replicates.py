@@ -1,30 +1,32 @@
 """Fit many data sets, and give each the verdict that `fit` would give it."""
 
-import dataclasses
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from steinppl.api.arguments import ClusterLabels, Coords, Graph
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import check_engine, gap_remedies, read, whole_number
-from steinppl.api.ties import Ties
+from steinppl.api.inputs import check_engine, gap_remedies, read, require_suitable, whole_number
 from steinppl.arrays import Indices
-from steinppl.checks.review import Verdict, preliminary_verdicts
+from steinppl.checks.review import Verdict, preliminary_verdicts, review_each
 from steinppl.data.blocks import BLOCK_NUMBERS
-from steinppl.data.dependence import Lags
 from steinppl.data.gaps import Missing
 from steinppl.data.problem import Problem
-from steinppl.data.processes import Data, Processes, Sharded
+from steinppl.data.processes import Data, Sharded
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
-from steinppl.engines.base import Engine
+from steinppl.designs.reading import DesignArguments
+from steinppl.designs.series import Lags
+from steinppl.engines.base import Engine, Solver
 from steinppl.errors import DataError, FitError, ModelError, collecting_warnings, warn
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.driver import estimate
+from steinppl.estimate.record import NO_SEARCH, Fit
 from steinppl.language.model import Model
 from steinppl.language.points import Point
-from steinppl.posterior.estimate import Estimate
-from steinppl.results.build import count_rows, fit_attrs, fit_values, labelled
+from steinppl.results.build import fit_attrs, fit_values, labelled, whole_if_possible
 from steinppl.runtime import in_float64, progress_bar, require_memory
 
 _OPENING = 30
@@ -95,14 +97,13 @@ def fit_many(
     problem = read(
         model,
         screen,
-        Processes(),
         None,
-        Ties(clusters, lags, graph),
+        DesignArguments(clusters, lags, graph),
         seed=seed,
         progress=False,
         per_row=False,
     )
-    check_engine(engine, problem)
+    require_suitable(engine, problem)
     total, size = len(problem.table.count), len(problem.labels.entries[1])
     require_memory(total * size**2, f"Holding {total:,} covariances", "Fit fewer at a time.")
     verdicts = {index: Verdict(DataError(fault)) for index, fault in screen.faults.items()}
@@ -113,14 +114,14 @@ def fit_many(
     valid = np.setdiff1d(valid, list(verdicts))
     values, last = _blank(problem), None
     with progress_bar(len(valid), "Fitting", progress) as bar:
-        for batch, replicates, estimate, found in _outcomes(problem, engine, valid):
+        for batch, replicates, fit, found in _outcomes(problem, engine, valid):
             for index, verdict in found.items():
                 verdict.warnings[:0] = screen.warnings[int(replicates[index])]
                 verdicts[int(replicates[index])] = verdict
             passed = [index for index, verdict in found.items() if verdict.error is None]
-            if estimate is not None and passed:
-                last = estimate
-                for name, value in fit_values(batch, estimate).items():
+            if fit is not None and passed:
+                last = fit
+                for name, value in fit_values(batch, fit).items():
                     if name not in values:
                         values[name] = np.full((total, *value.shape[1:]), np.nan)
                     values[name][replicates[passed]] = value[passed]
@@ -128,9 +129,9 @@ def fit_many(
     ordered = [verdicts[index] for index in range(total)]
     _announce(ordered)
     values |= {name: values[name] == 1 for name in ("converged", "selected") if name in values}
-    values["n_obs"] = count_rows(problem)
+    values["n_obs"] = whole_if_possible(problem.design.counts(problem)["n_obs"])
     result = labelled(
-        values, problem.labels, last.dual.labels if last and last.dual else None, many=True
+        values, problem.labels, last.test.labels if last and last.test else None, many=True
     )
     texts = [str(v.error) if v.error else " ".join(v.warnings) for v in ordered]
     result = result.assign_coords(verdict=("replicate", np.array(texts, object)))
@@ -140,8 +141,9 @@ def fit_many(
 def _blank(problem: Problem) -> dict[str, np.ndarray]:
     """The variables that the result has even if every replicate fails."""
     size, free = problem.model.parameters.size, problem.model.parameters.free
-    blank = Estimate(Point(np.ones((1, size)), np.zeros((1, size, free))), np.eye(free)[None])
-    values, total = fit_values(problem.take([0]), blank), len(problem.table.count)
+    one, point = problem.take([0]), Point(np.ones((1, size)), np.zeros((1, size, free)))
+    blank = Fit(one, point, Assumes.NOTHING, replace(NO_SEARCH, precision=np.eye(free)[None]))
+    values, total = fit_values(one, blank), len(problem.table.count)
     return {name: np.full((total, *value.shape[1:]), np.nan) for name, value in values.items()}
 
 
@@ -154,31 +156,45 @@ def _previewed(problem: Problem, valid: Indices) -> Iterator[Verdict]:
 
 def _outcomes(
     problem: Problem, engine: Engine, valid: Indices
-) -> Iterator[tuple[Problem, Indices, Estimate | None, dict[int, Verdict]]]:
-    """Batches, with their replicates, their estimate, and verdicts by position in the batch.
+) -> Iterator[tuple[Problem, Indices, Fit | None, dict[int, Verdict]]]:
+    """Batches, with their replicates, their fit, and verdicts by position in the batch.
 
     A replicate that a batch does not settle is fitted alone, exactly as `fit` would fit it.
     """
-    most = 1 if problem.gaps or problem.dependence else engine._batch_size(problem)
+    most = (
+        engine._batch_size(problem) if problem.design.batched and isinstance(engine, Solver) else 1
+    )
     size = -(-len(valid) // -(-len(valid) // most)) if len(valid) else 1
     for start in range(0, len(valid), size):
         own, settled = valid[start : start + size], {}
-        if size > 1:
+        if size > 1 and isinstance(engine, Solver):
             # The last batch repeats replicates to fill its size, and so needs no new code.
             batch = problem.take(np.resize(own, size))
-            estimate, found = engine._estimate_many(batch)
+            fit, found = _together(batch, engine)
             settled = {index: verdict for index, verdict in found.items() if index < len(own)}
-            yield batch, own, estimate, settled
+            yield batch, own, fit, settled
         for replicate in np.delete(own, list(settled)):
-            alone = dataclasses.replace(
-                problem.take([replicate]).without_dropped(), seed=problem.seed + int(replicate)
-            )
+            alone = replace(problem.take([replicate]), seed=problem.seed + int(replicate))
+            alone = alone.design.without_dropped(alone)
             with collecting_warnings() as warnings:
                 try:
-                    estimate, verdict = engine._estimate(alone), Verdict(None, warnings)
+                    fit, verdict = engine._fit(alone), Verdict(None, warnings)
                 except (FitError, DataError, ModelError) as error:
-                    estimate, verdict = None, Verdict(error)
-            yield alone, np.array([replicate]), estimate, {0: verdict}
+                    fit, verdict = None, Verdict(error)
+            yield alone, np.array([replicate]), fit, {0: verdict}
+
+
+def _together(batch: Problem, engine: Solver) -> tuple[Fit | None, dict[int, Verdict]]:
+    """Fit a batch at once, and give a verdict on each replicate whose search converged."""
+    try:
+        fit = estimate(batch, engine._operator(batch))
+    except (DataError, ModelError, FitError):
+        return None, {}
+    if not (converged := np.flatnonzero(fit.search.converged)).size:
+        return None, {}
+    # Repeats fill the places of the failures, so that the checks compile for one batch size.
+    found = review_each(fit.take(np.resize(converged, len(batch.table.count))))
+    return fit, dict(zip(converged.tolist(), found, strict=False))
 
 
 def _announce(verdicts: list[Verdict]) -> None:

@@ -7,16 +7,17 @@ import xarray as xr
 
 from steinppl.api.arguments import Coords, Graph, Weights
 from steinppl.api.inputs import load
-from steinppl.api.ties import NO_RATIO, Ties, refuse_field
 from steinppl.checks.review import preview
 from steinppl.checks.search import Infeasible
 from steinppl.data.processes import Data, Sharded
+from steinppl.designs.base import Needs
+from steinppl.designs.reading import DesignArguments
+from steinppl.engines.dle import DLE
 from steinppl.errors import FitError, ModelError, collecting_warnings, warn
 from steinppl.language.model import Model
 from steinppl.operators.conditions import TooFewFeatures
-from steinppl.operators.estimator import solve_checked
 from steinppl.operators.selection import Features
-from steinppl.results.build import ratio_values
+from steinppl.results.build import fit_values
 from steinppl.runtime import in_float64
 
 _KEPT = ("criterion", "log_ratio", "gof_df", "gof_pvalue")
@@ -85,13 +86,15 @@ def select_model(
     # Features that are too few for a model can all be matched, so they hide nothing against it.
     too_few = np.zeros((len(models), len(features)), bool)
     for row, (name, model) in enumerate(models.items()):
-        problem = load(model, data, weights, coords, ties=Ties(graph=graph), per_row=False)[0]
-        refuse_field(problem, "select_model", NO_RATIO)
+        problem = load(
+            model, data, weights, coords, design=DesignArguments(graph=graph), per_row=False
+        )[0]
+        problem.design.require(problem, Needs.ROW_RATIO, "sp.select_model")
         preview(problem)
         for column, (label, chosen) in enumerate(features.items()):
             try:
                 with collecting_warnings() as warnings:
-                    values = ratio_values(solve_checked(problem, chosen).test)
+                    values = fit_values(problem, DLE(chosen)._fit(problem))
                 for warning in warnings:
                     warn(f"For the model {name!r} with the features {label!r}: {warning}")
             except (FitError, TooFewFeatures) as error:

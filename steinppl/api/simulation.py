@@ -6,17 +6,15 @@ import numpy as np
 import xarray as xr
 
 from steinppl.api.arguments import Coords, Graph, Params
-from steinppl.api.inputs import whole_number
+from steinppl.api.inputs import graph_of, whole_number
 from steinppl.api.parameters import inform, parameter_values
-from steinppl.api.ties import read_field
-from steinppl.checks.growth import warn_of_improper_draws
 from steinppl.checks.indices import check_indices
-from steinppl.data.edges import count_sites, match_graphs, site_labels
 from steinppl.data.labels import Labels
 from steinppl.data.pairing import is_default
 from steinppl.data.processes import Data
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
+from steinppl.designs.reading import design_to_simulate, forbid_gaps, sites_to_simulate
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import trace
 from steinppl.language.description import unpack
@@ -24,11 +22,8 @@ from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
 from steinppl.language.structure import Structure
-from steinppl.montecarlo.drawing import draw_rows
-from steinppl.montecarlo.fields import draw_field
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
-from steinppl.results.graphs import saved_graphs
 from steinppl.runtime import in_float64, require_memory
 from steinppl.supports.categories import Categorical
 
@@ -122,7 +117,7 @@ def simulate(
         data = group(params, "constant_data", optional=True)
     data = {} if data is None else data
     new_graph = graph is not None
-    graph = saved_graphs(params) if graph is None and is_result(params) else graph
+    graph = graph_of(params, graph)
     source = _Covariates(data, coords, [Source(data), Source(fitted)])
     inform(source, params)
     screen = Screen(source)
@@ -136,7 +131,7 @@ def simulate(
         raise ModelError(f"{error} {hint}: declare any other `shape`.") from error
     labels = Labels(traced, source)
     structure, theta = traced.structure, parameter_values(traced, params, source, labels)
-    screen.field = traced.pairs is not None
+    forbid_gaps(traced, screen)
     if structure.covariates:
         shape = source.leading_shape()
         if n not in (None, shape[1]):
@@ -144,16 +139,12 @@ def simulate(
         with screen.listening():
             z = screen.stack(structure.covariates, shape, labels)[0]
     else:
-        rows = [a.shape[1] for holder in source.examples for a in holder.arrays.values()]
-        if traced.pairs:
-            graphs = match_graphs(graph, list(traced.pairs.outputs)).values()
-            # A new graph need not have as many sites as the fit had.
-            known = source.examples[0].arrays or not new_graph
-            rows = rows * bool(known) or [max(map(count_sites, graphs))]
-        z = np.empty((whole_number("n", rows[0] if n is None and rows else n, 1), 0))
-        if traced.pairs and "obs" not in labels.rows:
-            sites = source.examples[0].row_labels.get("obs", site_labels(graphs, len(z)))
-            labels.rows |= {"obs": sites} if sites is not None and len(sites) == len(z) else {}
+        # A new graph need not have as many sites as the fit had.
+        holders = source.examples[: 1 if new_graph else 2]
+        sizes = (array.shape[1] for holder in holders for array in holder.arrays.values())
+        count = next(sizes, None) if n is None else whole_number("n", n, 1)
+        count = sites_to_simulate(traced, graph, labels, holders[0].row_labels.get("obs"), count)
+        z = np.empty((whole_number("n", count, 1), 0))
     check_indices(traced.description, screen, None, z[None] if z.size else z[None, :1])
     for warning in screen.warnings[0]:
         warn(warning)
@@ -161,11 +152,8 @@ def simulate(
         _COPIES * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
     )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
-    if field := read_field(traced, graph, z, labels.rows.get("obs")):
-        x = draw_field(field, field.joint(z), theta, generator)
-    else:
-        x = draw_rows(traced.description, theta[None], z, generator)[0]
-        warn_of_improper_draws(traced.description, labels, theta[None], x, z)
+    design = design_to_simulate(traced, graph, z, labels)
+    x = design.simulate(traced.description, labels, theta, z, generator)
     values = name_draws(structure, x) | {
         v.name: source.arrays[v.name][0] for v in structure.covariates
     }

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
-from steinppl.checks.candidate import Candidate, Findings
+from steinppl.checks.base import Findings
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import density_and_gradient, gradient_rows
 from steinppl.data.placement import mean_and_sd
@@ -19,6 +19,7 @@ from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
 from steinppl.data.spelling import listed
 from steinppl.errors import FitError, FitWarning
+from steinppl.estimate.record import Fit
 from steinppl.language.points import Point
 from steinppl.solve.linalg import is_definite
 from steinppl.solve.priors import without_prior
@@ -52,27 +53,27 @@ class Relation(NamedTuple):
     described: str
 
 
-def degenerate_columns(candidate: Candidate) -> Findings:
+def degenerate_columns(fit: Fit) -> Findings:
     """Refuse a relation that the model can narrow around, and warn of any other."""
-    several = len(candidate.structure.discrete) > 1
-    for index, relation in _relations(candidate.problem).items() if several else ():
-        one = candidate.take([index]) if len(candidate.point.theta) > 1 else candidate
+    several = len(fit.structure.discrete) > 1
+    for index, relation in _relations(fit.problem).items() if several else ():
+        one = fit.take([index]) if len(fit.point.theta) > 1 else fit
         # At the start a parameter may be zero by accident, and a nudge may swamp small values.
         tried = (_narrowing(one, at, relation.coefficients) for at in (one.point, one.generic))
         if (entries := next(filter(np.any, tried), None)) is not None:
-            names, places = candidate.problem.labels.entries
+            names, places = fit.problem.labels.entries
             running = names[np.isin(places, np.flatnonzero(entries))].tolist()
             yield index, _refusal(relation, f" of {listed(running, _MOST_NAMED)}")
-        elif candidate.problem.table.count[index] > len(relation.coefficients):
+        elif fit.problem.table.count[index] > len(relation.coefficients):
             # With fewer rows than columns, as for images, some are constant as a matter of course.
             remedy = "The model does not know that, and takes it for further evidence. Remove it."
             yield index, FitWarning(f"The column {relation.described}. {remedy}")
 
 
-def degenerate_failure(candidate: Candidate) -> Findings:
+def degenerate_failure(fit: Fit) -> Findings:
     """Such a column is the likely cause of a search that failed, whatever the model is."""
-    for index, relation in _relations(candidate.problem).items():
-        if candidate.search is not None and not candidate.search.converged[index]:
+    for index, relation in _relations(fit.problem).items():
+        if fit.searched and not fit.search.converged[index]:
             yield index, _refusal(relation)
 
 
@@ -113,7 +114,7 @@ def _constants(problem: Problem, used: Mask) -> dict[int, Relation]:
 def _totals(problem: Problem, used: Mask) -> dict[int, Relation]:
     """From the sums of squares and products, about the means, of the rows that have no gaps."""
     table = problem.table
-    weights = table.weights * (~problem.gaps.cells.any(-1) if problem.gaps else 1)
+    weights = table.weights * ~problem.design.missing(problem).any(-1)
     count = table.total(weights.sum(1))
     # Measured from one of its own values, a constant column is exactly zero.
     x = table.exact[..., used]
@@ -184,15 +185,15 @@ def _listed(names: list[str], columns: Indices) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def _narrowing(candidate: Candidate, point: Point, coefficients: Vector) -> Mask:
+def _narrowing(fit: Fit, point: Point, coefficients: Vector) -> Mask:
     """The entries of θ, with no prior, that can add a multiple of −(aᵀx − c)² to the log density.
 
     Along a short move v, that square's second difference is 2(aᵀv)². It is regressed on the second
     differences of ∇θ log p̄, and they can if nothing is left over.
     """
-    model, (_, (x,), (z,), _) = candidate.model, candidate.sample
-    table = candidate.problem.table
-    smooth = _in_relations(candidate.problem) & ~candidate.structure.discrete
+    model, (_, (x,), (z,), _) = fit.model, fit.sample
+    table = fit.problem.table
+    smooth = _in_relations(fit.problem) & ~fit.structure.discrete
     own = np.flatnonzero(smooth & (coefficients != 0))[:_MOVED]
     others = np.flatnonzero(smooth & (coefficients == 0))[:_MOVED]
     if not (own.size and len(x)):

@@ -16,10 +16,11 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
-from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.sparsity import differ, separate_parts
 from steinppl.data.table import Table
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import Fit
 from steinppl.language.points import Chain, Point
 
 _SHORT = 1e-3
@@ -61,19 +62,19 @@ class Contrasts:
     Each row is compared with its neighbours, as a Stein operator does, and with `far` values too.
     """
 
-    candidate: Candidate
+    fit: Fit
     point: Point
     sampled: bool = False
     far: bool = False
 
     @property
     def table(self) -> Table:
-        return self.candidate.problem.table
+        return self.fit.problem.table
 
     @functools.cached_property
     def _distinct(self) -> tuple[Indices, Vector]:
-        table = self.candidate.problem.table
-        rows = self.candidate.sample.rows if self.sampled else np.flatnonzero(table.weights[0])
+        table = self.fit.problem.table
+        rows = self.fit.sample.rows if self.sampled else np.flatnonzero(table.weights[0])
         values = np.ascontiguousarray(np.c_[table.exact[0, rows], table.z[0, rows]])
         keys = values.view(f"V{values.shape[1] * values.itemsize}").ravel()
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
@@ -81,25 +82,25 @@ class Contrasts:
 
     @property
     def chain(self) -> Chain:
-        return Chain.at(self.candidate.model.parameters, self.point)
+        return Chain.at(self.fit.model.parameters, self.point)
 
     @functools.cached_property
     def _plan(self) -> list[tuple[slice, slice]]:
         """Each chunk's coordinates and rows. A Stein method moves a network one node at a time."""
-        candidate, problem, plan = self.candidate, self.candidate.problem, []
-        parts = [slice(0, size := len(candidate.structure.binary))]
-        if Assumes.STEIN_IDENTITY in candidate.assumes and problem.is_network:
-            parts = separate_parts(candidate.model.space(problem.table.z[0, :1]))
+        fit, problem, plan = self.fit, self.fit.problem, []
+        parts = [slice(0, size := len(fit.structure.binary))]
+        if Assumes.STEIN_IDENTITY in fit.assumes and problem.is_network:
+            parts = separate_parts(fit.model.space(problem.table.z[0, :1]))
         for part in parts:
             width = max(len(problem.sparsity.entries(range(size)[part])), size)
-            moves = np.maximum(candidate.structure.levels[part], 2).sum() + _FAR_MOVES
+            moves = np.maximum(fit.structure.levels[part], 2).sum() + _FAR_MOVES
             length = max(BLOCK_NUMBERS // (width * int(moves)), 1)
             plan += [(part, slice(k, k + length)) for k in range(0, len(self._distinct[0]), length)]
         return plan
 
     @functools.cached_property
     def _kept(self) -> list[Chunk]:
-        problem, kept = self.candidate.problem, []
+        problem, kept = self.fit.problem, []
         room = max(
             _KEPT if problem.is_network else BLOCK_NUMBERS,
             _MATRICES * problem.model.parameters.free**2,
@@ -116,14 +117,14 @@ class Contrasts:
 
     def total(self, weigh: Weigh) -> Vector:
         """Σ w a over all moves and processes, with w from `weigh`."""
-        total = np.zeros(self.candidate.model.parameters.size)
+        total = np.zeros(self.fit.model.parameters.size)
         for chunk in self:
             total[chunk.entries] += np.tensordot(weigh(chunk), chunk.contrasts, 2)
         return self.table.total(self.chain.slopes(total))
 
     def gram(self, weigh: Weigh = lambda chunk: 1.0) -> Matrix:
         """Σ w a aᵀ, likewise."""
-        total = np.zeros((self.candidate.model.parameters.size,) * 2)
+        total = np.zeros((self.fit.model.parameters.size,) * 2)
         for chunk in self:
             root = chunk.contrasts * np.sqrt(weigh(chunk) * np.ones(1))[..., None]
             root = root.reshape(chunk.log_odds.size, len(chunk.entries))
@@ -134,9 +135,9 @@ class Contrasts:
         self, rows: Indices, moving: Mask
     ) -> tuple[Float[np.ndarray, "rows moves+1 coordinates"], Indices]:
         """Each row followed by its moves in the `moving` coordinates, as `Chunk.coordinates`."""
-        table, structure = self.candidate.problem.table, self.candidate.structure
-        x, space = table.exact[0, rows, None], self.candidate.model.space(table.z[0, rows, None])
-        size = _SHORT * self.candidate.problem.step_size[0]
+        table, structure = self.fit.problem.table, self.fit.structure
+        x, space = table.exact[0, rows, None], self.fit.model.space(table.z[0, rows, None])
+        size = _SHORT * self.fit.problem.step_size[0]
         smooth, (index, offset) = np.flatnonzero(~structure.discrete), structure.neighbours
         index, offset = np.r_[smooth, smooth, index], np.r_[size[smooth], -size[smooth], offset]
         index, offset = index[moving[index]], offset[moving[index]]
@@ -156,7 +157,7 @@ class Contrasts:
         return joined, np.r_[index, np.full(joined.shape[1] - 1 - len(steps), -1)]
 
     def _chunk(self, part: slice, piece: slice) -> Chunk:
-        (rows, counts), problem = (each[piece] for each in self._distinct), self.candidate.problem
+        (rows, counts), problem = (each[piece] for each in self._distinct), self.fit.problem
         discrete, moving = problem.structure.discrete, np.zeros_like(problem.structure.discrete)
         moving[part] = True
         moves, coordinates = self._moves(rows, moving)

@@ -12,11 +12,13 @@ from steinppl.arrays import (
     RowValues,
     Theta,
 )
-from steinppl.checks.candidate import Assumes, Candidate, Findings, each_replicate
+from steinppl.checks.base import Findings, each_replicate
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.data.evaluate import density_and_slopes, evaluate, factors, gradient_rows, rows_at
 from steinppl.data.problem import Problem
 from steinppl.errors import DataError, FitWarning, ModelError
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import Fit
 from steinppl.language.description import Description
 
 _JUMP = 0.1
@@ -32,27 +34,27 @@ _MOST_COORDINATES = 16
 """How many coordinates of a wide row are moved, since each costs a pass over the rows."""
 
 
-def not_finite(candidate: Candidate) -> Findings:
+def not_finite(fit: Fit) -> Findings:
     """Derivatives can be finite where the density is not, so a search may not have noticed."""
-    table = candidate.problem.table
-    for index in np.flatnonzero(~np.isfinite(candidate.log_kernels).all(1)):
-        theta, x, z = candidate.trusted[index], table.exact[index], table.z[index]
-        if Assumes.STEIN_IDENTITY in candidate.assumes:  # It reads the rows from just inside.
-            x = np.where(_finite_limit(candidate.take([int(index)]))[:, None], table.x[index], x)
-        if error := undefined_factor(candidate.problem, theta, x, z):
+    table = fit.problem.table
+    for index in np.flatnonzero(~np.isfinite(fit.log_kernels).all(1)):
+        theta, x, z = fit.trusted[index], table.exact[index], table.z[index]
+        if Assumes.STEIN_IDENTITY in fit.assumes:  # It reads the rows from just inside.
+            x = np.where(_finite_limit(fit.take([int(index)]))[:, None], table.x[index], x)
+        if error := undefined_factor(fit.problem, theta, x, z):
             yield index, error
 
 
-def _finite_limit(candidate: Candidate) -> Mask:
+def _finite_limit(fit: Fit) -> Mask:
     """The rows on the boundary whose Stein features have a finite limit there.
 
     That holds if the log density diverges only like a log, in a term that has no parameter in it.
     """
-    model, table = candidate.model, candidate.problem.table
+    model, table = fit.model, fit.problem.table
     x, exact, z = table.x[0], table.exact[0], table.z[0]
     both = np.stack([x, exact + _FURTHER * (x - exact)])
     rows = gradient_rows(model, model.space(z).tidy(both), z)
-    near, further = np.split(density_and_slopes(model, candidate.generic, rows), 2, 1)
+    near, further = np.split(density_and_slopes(model, fit.generic, rows), 2, 1)
     change, typical = np.abs(near - further), np.abs(near[1:]).mean(1, keepdims=True)
     steady = (change[1:] <= _STEADY * typical).all(0)
     return (x != exact).any(1) & steady & (change[0] < _STEEPEST * np.log(_FURTHER))
@@ -93,15 +95,13 @@ def undefined_factor(
     return None
 
 
-def point_masses(candidate: Candidate) -> Findings:
+def point_masses(fit: Fit) -> Findings:
     """A continuous support has no room for a value whose density differs from its neighbours'."""
-    table, model = candidate.problem.table, candidate.model
+    table, model = fit.problem.table, fit.model
 
     def jumps(x: Columns) -> RowFlags:
-        moved = evaluate(model, candidate.trusted, x, table.z)
-        return np.isfinite(moved + candidate.log_kernels) & (
-            np.abs(moved - candidate.log_kernels) > _JUMP
-        )
+        moved = evaluate(model, fit.trusted, x, table.z)
+        return np.isfinite(moved + fit.log_kernels) & (np.abs(moved - fit.log_kernels) > _JUMP)
 
     for index in np.flatnonzero(jumps(table.x).any(1)) if table.touches_boundary else ():
         yield (
@@ -112,16 +112,16 @@ def point_masses(candidate: Candidate) -> Findings:
                 "boundary, and fit the rest as truncated."
             ),
         )
-    if not candidate.structure.compares:
+    if not fit.structure.compares:
         return
-    space, step = model.space(table.z), _NUDGE * candidate.problem.step_size[:, None]
+    space, step = model.space(table.z), _NUDGE * fit.problem.step_size[:, None]
     isolated = jumps(space.move(table.x, step)) & jumps(space.move(table.x, -step))
     for index in np.flatnonzero(isolated.any(1)):
         yield (
             index,
             ModelError(
                 "The log density has a point mass at the value of "
-                f"{candidate.problem.describe_rows(isolated[index])}, which a continuous support "
+                f"{fit.problem.describe_rows(isolated[index])}, which a continuous support "
                 "cannot hold. Drop those rows and fit the rest, or declare an integer support for "
                 "counts."
             ),
@@ -129,54 +129,51 @@ def point_masses(candidate: Candidate) -> Findings:
 
 
 @each_replicate
-def flat_rows(candidate: Candidate) -> Exception | None:
+def flat_rows(fit: Fit) -> Exception | None:
     """A mask or a zero weight does not leave a row out. It makes the row's density flat."""
-    (rows, (x,), (z,), _), model = candidate.sample, candidate.model
-    space, steps = model.space(z[:, None]), _FAR * np.diag(candidate.problem.step_size[0])
-    chosen = np.flatnonzero(space.unbounded | candidate.structure.outputs.masked)
+    (rows, (x,), (z,), _), model = fit.sample, fit.model
+    space, steps = model.space(z[:, None]), _FAR * np.diag(fit.problem.step_size[0])
+    chosen = np.flatnonzero(space.unbounded | fit.structure.outputs.masked)
     chosen = chosen[:: max(-(-len(chosen) // _MOST_COORDINATES), 1)]
     if not (len(chosen) and len(rows)):
         return None
     moved = space.move(x[:, None], np.r_[0 * steps[:1], steps[chosen], -steps[chosen]])
     # At one point a row can look flat by accident, or because another term swamps it.
-    thetas = candidate.generic.theta[0], candidate.trusted[0]
+    thetas = fit.generic.theta[0], fit.trusted[0]
     values = np.array([evaluate(model, theta, moved, z[:, None]) for theta in thetas])
     same = ((values[..., 1:] == values[..., :1]) & np.isfinite(values[..., :1])).all(0)
     flat = same.reshape(len(rows), 2, -1).all(1)
     if not flat.any():
         return None
     first = flat.any(0).argmax()
-    impute = ', or make such values NaN and give the default engine missing="impute"'
-    remedy = "Drop those rows" + impute * (len(x[0]) > 1)
-    if candidate.problem.field:
-        remedy = "Remove those sites from the data and from the graph"
+    remedy = fit.problem.design.advise_leaving_out(fit.problem)
     return DataError(
-        f"The density does not depend on {candidate.problem.labels.observed[chosen[first]]!r} in "
-        f"{candidate.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask, a "
+        f"The density does not depend on {fit.problem.labels.observed[chosen[first]]!r} in "
+        f"{fit.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask, a "
         "factor of zero or a censored row's probability does not leave a value out, since every "
         f"row is normalised. {remedy}."
     )
 
 
 @each_replicate
-def undefined_slopes(candidate: Candidate) -> Exception | None:
+def undefined_slopes(fit: Fit) -> Exception | None:
     """Why a search could not start, if the density is undefined beside the rows or has no slope."""
-    table, model, names = candidate.problem.table, candidate.model, candidate.problem.labels
+    table, model, names = fit.problem.table, fit.model, fit.problem.labels
     x, z = table.x[0], table.z[0]
-    slopes = density_and_slopes(model, candidate.generic, gradient_rows(model, x, z))
+    slopes = density_and_slopes(model, fit.generic, gradient_rows(model, x, z))
     bad = ~np.isfinite(slopes[1:]) & np.isfinite(slopes[0])
     if bad.any():
         return DataError(
             f"The log density has no finite derivative in {names.of_step(bad.any(1))} in "
-            f"{candidate.problem.describe_rows(bad.any(0))}. Look there for 0 × log 0, as with no "
+            f"{fit.problem.describe_rows(bad.any(0))}. Look there for 0 × log 0, as with no "
             "exposure, or for a NaN in the unused branch of a jnp.where. Drop rows that can have "
             "only one outcome."
         )
-    space, (_, (x,), (z,), _) = model.space(candidate.sample.z[0]), candidate.sample
+    space, (_, (x,), (z,), _) = model.space(fit.sample.z[0]), fit.sample
     for index in np.flatnonzero(space.linear_coordinates)[:_MOST_COORDINATES]:
-        step = candidate.problem.step_size[0] * (np.arange(x.shape[1]) == index)
+        step = fit.problem.step_size[0] * (np.arange(x.shape[1]) == index)
         beside = np.stack([x, space.move(x, step), space.move(x, -step)])
-        finite = np.isfinite(evaluate(model, candidate.trusted[0], beside, z))
+        finite = np.isfinite(evaluate(model, fit.trusted[0], beside, z))
         if (finite[0] & ~finite[1:].all(0)).any():
             return ModelError(
                 f"The density is zero or undefined close to the data of {names.observed[index]!r}, "
@@ -191,18 +188,18 @@ def _valid_arguments(model: Description, theta: Theta, block: Block) -> RowValue
     return over_rows(lambda x, z: model.valid_arguments(theta, x, z), block.x, block.z)
 
 
-def invalid_arguments(candidate: Candidate) -> Findings:
+def invalid_arguments(fit: Fit) -> Findings:
     """NumPyro computes something for a probability of 1.2, and does not say that it is nonsense."""
-    table, arguments = candidate.problem.table, candidate.structure.outputs.arguments
-    rows = rows_at(table.x, table.z, candidate.structure.width, len(table.x))
-    invalid = ~rows.collect(_valid_arguments, candidate.model, candidate.point.theta)
+    table, arguments = fit.problem.table, fit.structure.outputs.arguments
+    rows = rows_at(table.x, table.z, fit.structure.width, len(table.x))
+    invalid = ~rows.collect(_valid_arguments, fit.model, fit.point.theta)
     for index in np.flatnonzero(invalid.any((1, 2))):
         first = invalid[index].any(1).argmax()
         yield (
             index,
             FitWarning(
                 f"The argument {arguments[first][1]} is not valid at these parameters, in "
-                f"{candidate.problem.describe_rows(invalid[index, first])}. Declare the support of "
+                f"{fit.problem.describe_rows(invalid[index, first])}. Declare the support of "
                 "each parameter in it, or use a link function."
             ),
         )

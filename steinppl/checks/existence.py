@@ -16,10 +16,12 @@ from jaxtyping import Bool
 from scipy import special
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
-from steinppl.checks.candidate import SAMPLE_ROWS, USE_DEFAULT, Assumes, Candidate, each_replicate
+from steinppl.checks.base import USE_DEFAULT, each_replicate
 from steinppl.checks.contrasts import Chunk, Contrasts
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError, FitWarning
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import SAMPLE_ROWS, Fit
 from steinppl.language.points import advance
 from steinppl.solve.linalg import null_entries, null_projection, solve
 from steinppl.solve.priors import without_prior
@@ -44,28 +46,26 @@ class Recession(NamedTuple):
     moves: int
 
 
-def may_run_away(candidate: Candidate) -> bool:
+def may_run_away(fit: Fit) -> bool:
     """Inside a continuous support it takes constant data, on which no search converges."""
-    boundary = candidate.structure.discrete.any() or candidate.problem.table.touches_boundary
-    return (bool(boundary) and not candidate.finite) or candidate.failed or candidate.search is None
+    boundary = fit.structure.discrete.any() or fit.problem.table.touches_boundary
+    return (bool(boundary) and not fit.finite) or fit.failed or not fit.searched
 
 
 @each_replicate
-def runaway(candidate: Candidate) -> Exception | None:
+def runaway(fit: Fit) -> Exception | None:
     """Refuse parameters that have neither a finite estimate nor a prior."""
-    free, far = _free_to_run(candidate), Assumes.NEIGHBOURS not in candidate.assumes
-    everything = np.ones_like(free) if Assumes.SANDWICH in candidate.assumes else free
+    free, far = _free_to_run(fit), Assumes.NEIGHBOURS not in fit.assumes
+    everything = np.ones_like(free) if Assumes.SANDWICH in fit.assumes else free
     # Far out, a model's derivatives can underflow, so a failed search is also judged at its start.
-    for point in (candidate.point, candidate.generic)[: 1 + candidate.failed]:
-        contrasts = Contrasts(candidate, point, far=far)
+    for point in (fit.point, fit.generic)[: 1 + fit.failed]:
+        contrasts = Contrasts(fit, point, far=far)
         if not everything.any() or _sample_settles(contrasts, everything):
             continue
         if (found := _recession(contrasts, free)) and _persists(contrasts, found.direction):
             return _refusal(contrasts, _fewest_entries(contrasts, found))
         if (everything != free).any() and (found := _recession(contrasts, everything)):
-            names = candidate.problem.labels.of_step(
-                _fewest_entries(contrasts, found).direction != 0
-            )
+            names = fit.problem.labels.of_step(_fewest_entries(contrasts, found).direction != 0)
             return FitWarning(
                 f"The data alone give no finite estimate of {names}. This engine cannot weigh a "
                 f"prior against such data, so its answer may be far off. {USE_DEFAULT}"
@@ -73,21 +73,21 @@ def runaway(candidate: Candidate) -> Exception | None:
     return None
 
 
-def _free_to_run(candidate: Candidate) -> Mask:
+def _free_to_run(fit: Fit) -> Mask:
     """The entries that no prior holds. For a sampler, a bounded support holds one too."""
     kinds, flat = (
-        candidate.model.parameters.kinds,
-        without_prior(candidate.model, candidate.generic),
+        fit.model.parameters.kinds,
+        without_prior(fit.model, fit.generic),
     )
-    if Assumes.INTERIOR_OPTIMUM in candidate.assumes:
+    if Assumes.INTERIOR_OPTIMUM in fit.assumes:
         return flat
     return flat & ~np.isin(kinds, ["interval", "angle", "direction", "curved"])
 
 
 def _sample_settles(contrasts: Contrasts, free: Mask) -> bool:
     """Whether a sample of many rows fixes every parameter, so that the rest need not be read."""
-    candidate, sampled = contrasts.candidate, dataclasses.replace(contrasts, sampled=True)
-    rest = np.count_nonzero(candidate.problem.table.weights) - len(candidate.sample.rows)
+    fit, sampled = contrasts.fit, dataclasses.replace(contrasts, sampled=True)
+    rest = np.count_nonzero(fit.problem.table.weights) - len(fit.sample.rows)
     if _ROWS_PER_PARAMETER * len(free) > SAMPLE_ROWS or not contrasts.table.anywhere(rest):
         return False
     return not _null(sampled.gram(), free).any() and _recession(sampled, free) is None
@@ -101,10 +101,10 @@ def _null(gram: Matrix, free: Mask) -> Mask:
 
 def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
     """A direction of recession among the `free` entries, or None if there is none."""
-    candidate, table, kept = contrasts.candidate, contrasts.table, np.outer(free, free)
+    fit, table, kept = contrasts.fit, contrasts.table, np.outer(free, free)
     # For a sampler only +∞ is too far along a half-line, so a made-up move bars the way down.
-    barred = free & (candidate.model.parameters.kinds == "half-line")
-    barred &= Assumes.INTERIOR_OPTIMUM not in candidate.assumes
+    barred = free & (fit.model.parameters.kinds == "half-line")
+    barred &= Assumes.INTERIOR_OPTIMUM not in fit.assumes
 
     def weights(chunk: Chunk, s: Vector) -> Matrix:
         first = np.maximum(special.expit(chunk.log_odds), _LEAST_WEIGHT)
@@ -158,12 +158,12 @@ def _persists(contrasts: Contrasts, direction: Vector) -> bool:
 
     At a point where a search has come to rest, a direction that improves the fit is proof enough.
     """
-    candidate = contrasts.candidate
-    if candidate.structure.exponential or (candidate.search and not candidate.failed):
+    fit = contrasts.fit
+    if fit.structure.exponential or (fit.searched and not fit.failed):
         return True
     rising, before = 0, contrasts
     for length in (2.0, 8.0):
-        point = advance(candidate.model.parameters, before.point.theta, length * direction[None])
+        point = advance(fit.model.parameters, before.point.theta, length * direction[None])
         after = dataclasses.replace(contrasts, point=point)
         rising += sum(
             np.sum(new.log_odds > old.log_odds + 1e-6)
@@ -185,22 +185,22 @@ def _fewest_entries(contrasts: Contrasts, found: Recession) -> Recession:
 
 
 def _refusal(contrasts: Contrasts, found: Recession) -> FitError:
-    candidate, moving = contrasts.candidate, found.direction != 0
-    table, labels = candidate.problem.table, candidate.problem.labels
+    fit, moving = contrasts.fit, found.direction != 0
+    table, labels = fit.problem.table, fit.problem.labels
     rows, moved = np.zeros(table.x.shape[1], bool), np.zeros(table.x.shape[2], bool)
     for chunk in contrasts:
         ruled_out = _ruled_out(chunk, found.direction)
         rows[chunk.rows] |= ruled_out.any(1)
         moved[chunk.coordinates[ruled_out.any(0) & (chunk.coordinates >= 0)]] = True
-    cause = _cause(candidate.problem, np.flatnonzero(moved), rows)
+    cause = _cause(fit.problem, np.flatnonzero(moved), rows)
     far = dataclasses.replace(contrasts, far=True)
     if not (contrasts.far or _recession(far, moving)):
         return FitError(
             f"This engine has no finite estimate of {labels.of_step(moving)}. It compares each row "
             f"only with the values next to it, and among those {cause}. {USE_DEFAULT}"
         )
-    unbounded = np.isin(candidate.model.parameters.kinds, ["real", "ordered", "convex"])
-    unbounded |= (candidate.model.parameters.kinds == "half-line") & (found.direction > 0)
+    unbounded = np.isin(fit.model.parameters.kinds, ["real", "ordered", "convex"])
+    unbounded |= (fit.model.parameters.kinds == "half-line") & (found.direction > 0)
     where = "to infinity" if unbounded[moving].all() else "to the edge of its support"
     return FitError(
         f"The data give no finite estimate of {labels.of_step(moving)}, which runs {where}: "
@@ -230,20 +230,18 @@ def _cause(problem: Problem, moved: Indices, rows: Mask) -> str:
 
 
 @each_replicate
-def inert(candidate: Candidate) -> Exception | None:
+def inert(fit: Fit) -> Exception | None:
     """Refuse parameters, without a prior, that have no effect on any contrast."""
-    free, far = _free_to_run(candidate), Assumes.NEIGHBOURS not in candidate.assumes
+    free, far = _free_to_run(fit), Assumes.NEIGHBOURS not in fit.assumes
     # A curved model can be flat at one point by accident, so a parameter must be so at many.
-    others = (
-        [] if candidate.structure.exponential else [candidate.point, *candidates(candidate.problem)]
-    )
+    others = [] if fit.structure.exponential else [fit.point, *candidates(fit.problem)]
     flat, absent = free, free
-    for point in (candidate.generic, *others):
-        gram = Contrasts(candidate, point, far=far).gram()
+    for point in (fit.generic, *others):
+        gram = Contrasts(fit, point, far=far).gram()
         flat, absent = flat & _null(gram, free), absent & (np.diag(gram) == 0)
         if not flat.any():
             return None
-    names = candidate.problem.labels.of_step
+    names = fit.problem.labels.of_step
     if absent.any():
         return FitError(
             f"The data cannot determine {names(absent)}, on which no row's normalised density "

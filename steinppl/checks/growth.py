@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from steinppl.arrays import Columns, HostCovariates, Matrices, Matrix, Thetas, Vector
-from steinppl.checks.candidate import Candidate, Findings
+from steinppl.checks.base import Findings, each_replicate
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import evaluate
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError, FitWarning, warn
+from steinppl.estimate.record import Fit
 from steinppl.language.description import Description
 
 EXPLODED = 50.0
@@ -54,10 +55,10 @@ def _no_normaliser(names: str) -> str:
     )
 
 
-def without_normaliser(candidate: Candidate) -> Findings:
+def without_normaliser(fit: Fit) -> Findings:
     """An engine that needs no normaliser still has a meaning then, so this is only a warning."""
-    (_, x, z, _), labels = candidate.sample, candidate.problem.labels
-    found = _growing(candidate.model, labels, candidate.point.theta, x, z) if x.size else {}
+    (_, x, z, _), labels = fit.sample, fit.problem.labels
+    found = _growing(fit.model, labels, fit.point.theta, x, z) if x.size else {}
     for index, names in found.items():
         message = (
             f"The fitted {_no_normaliser(names)} Until then, the estimate describes each value "
@@ -81,15 +82,24 @@ def warn_of_improper_draws(
             return warn(f"The draws are only from near a local mode. The {_no_normaliser(names)}")
 
 
-def require_normaliser(problem: Problem, thetas: Thetas) -> None:
-    """A finite sum cannot show that a likelihood's normaliser is infinite, so this is checked.
+@each_replicate
+def infinite_normaliser(fit: Fit) -> Exception | None:
+    """A finite sum cannot show that a likelihood's normaliser is infinite, so this is checked."""
+    return _refusal(fit.problem, fit.point.theta[0])
 
-    The first of `thetas` is the estimate, and any others are draws far out in the posterior.
-    """
-    for index, theta in enumerate(thetas):
+
+def _refusal(problem: Problem, theta: Vector) -> FitError | None:
+    if names := grows(problem, theta):
+        return FitError(f"At the parameters that fit the data, the {_no_normaliser(names)}")
+    return None
+
+
+def require_normaliser(problem: Problem, thetas: Thetas) -> None:
+    """The same at the first of `thetas`. Any others are draws far out in the posterior."""
+    if error := _refusal(problem, thetas[0]):
+        raise error
+    for theta in thetas[1:]:
         if names := grows(problem, theta):
-            if not index:
-                raise FitError(f"At the parameters that fit the data, the {_no_normaliser(names)}")
             return warn(f"At some of the posterior's draws, the {_no_normaliser(names)}")
 
 

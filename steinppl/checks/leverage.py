@@ -3,9 +3,10 @@
 import numpy as np
 
 from steinppl.arrays import Mask, Matrix, Vector, VectorFlags
-from steinppl.checks.candidate import USE_DEFAULT, Candidate, each_replicate
+from steinppl.checks.base import USE_DEFAULT, each_replicate
 from steinppl.checks.contrasts import Contrasts
 from steinppl.errors import FitError, FitWarning
+from steinppl.estimate.record import Fit
 from steinppl.solve.linalg import null_entries, restricted, whitener
 from steinppl.solve.priors import without_prior
 
@@ -18,34 +19,34 @@ _TIMES_MEAN = 5
 """A leverage this many times the mean stands out. The usual two or three would flag skewed data."""
 
 
-def may_have_lone_row(candidate: Candidate) -> bool:
-    return candidate.by_long_steps and bool(candidate.structure.covariates) and not candidate.failed
+def may_have_lone_row(fit: Fit) -> bool:
+    return fit.by_long_steps and bool(fit.structure.covariates) and not fit.failed
 
 
-def may_lack_spread(candidate: Candidate) -> bool:
-    return bool(candidate.structure.covariates or candidate.failed or _constant(candidate).any())
+def may_lack_spread(fit: Fit) -> bool:
+    return bool(fit.structure.covariates or fit.failed or _constant(fit).any())
 
 
-def _constant(candidate: Candidate) -> VectorFlags:
+def _constant(fit: Fit) -> VectorFlags:
     """Which coordinates have one value in all rows, for each replicate."""
-    table = candidate.problem.table
+    table = fit.problem.table
     used = table.weights[..., None] > 0
     low = table.gather(table.exact.min(1, where=used, initial=np.inf)).min(0)
     return low == table.gather(table.exact.max(1, where=used, initial=-np.inf)).max(0)
 
 
 @each_replicate
-def no_spread(candidate: Candidate) -> Exception | None:
+def no_spread(fit: Fit) -> Exception | None:
     """Refuse a parameter that rests on one row, or on equal ones. Warn if it rests on a few."""
-    table, labels = candidate.problem.table, candidate.problem.labels
-    describe_rows = candidate.problem.describe_rows
-    point = candidate.generic if candidate.failed else candidate.point
-    contrasts = Contrasts(candidate, point, sampled=True)
+    table, labels = fit.problem.table, fit.problem.labels
+    describe_rows = fit.problem.describe_rows
+    point = fit.generic if fit.failed else fit.point
+    contrasts = Contrasts(fit, point, sampled=True)
     gram, leverage, share = _leverage(contrasts)
     singular = bool(null_entries(gram[None]).any())
     suspicious = singular or bool(table.total(np.sum(share > _HIGH)))
-    if suspicious and table.total(np.count_nonzero(table.weights) - len(candidate.sample.rows)):
-        contrasts = Contrasts(candidate, point)
+    if suspicious and table.total(np.count_nonzero(table.weights) - len(fit.sample.rows)):
+        contrasts = Contrasts(fit, point)
         gram, leverage, share = _leverage(contrasts)
 
     def resting_on(rows: Mask, coordinates: Mask) -> Mask:
@@ -56,14 +57,14 @@ def no_spread(candidate: Candidate) -> Exception | None:
         )
         return null_entries(rest[None])[0] & ~null_entries(gram[None])[0]
 
-    constant, alone, few = _constant(candidate)[0], share > _ALL, leverage > _HIGH
+    constant, alone, few = _constant(fit)[0], share > _ALL, leverage > _HIGH
     if constant.any() and (entries := resting_on(alone & False, constant)).any():
         found = f"rests on {labels.observed[constant.argmax()]!r}, which is constant"
     elif table.total(alone.sum()) and (entries := resting_on(alone, constant & False)).any():
         equal = " and rows equal to it" * bool((leverage[alone] < _ALL).any())
         rows = describe_rows(alone) if alone.any() else "a row of another process"
         found = f"rests on {rows}{equal}, as for a level with a single row"
-    elif candidate.structure.indexes and few.any() and not table.distributed:
+    elif fit.structure.indexes and few.any() and not table.distributed:
         entries = resting_on(few, constant & False)
         return (
             None
@@ -75,7 +76,7 @@ def no_spread(candidate: Candidate) -> Exception | None:
         )
     else:
         return None
-    refused = without_prior(candidate.model, candidate.generic)[entries].all()
+    refused = without_prior(fit.model, fit.generic)[entries].all()
     return (FitError if refused else FitWarning)(
         f"The estimate of {labels.of_step(entries)} {found}. {_REMEDY}, and there is none. "
         f"{USE_DEFAULT}"
@@ -83,12 +84,12 @@ def no_spread(candidate: Candidate) -> Exception | None:
 
 
 @each_replicate
-def lone_row(candidate: Candidate) -> Exception | None:
+def lone_row(fit: Fit) -> Exception | None:
     """With the default features, such a parameter has the model's own standard error, unchecked."""
-    table, free = candidate.problem.table, without_prior(candidate.model, candidate.generic)
+    table, free = fit.problem.table, without_prior(fit.model, fit.generic)
     # A row that alone decides a parameter is in the sample, or leaves it undetermined.
     for sampled in (True, False)[: 2 * free.any()]:
-        contrasts = Contrasts(candidate, candidate.point, sampled, far=True)
+        contrasts = Contrasts(fit, fit.point, sampled, far=True)
         gram, leverage, _ = _leverage(contrasts)
         alone = leverage > _ALL
         if not (table.total(alone.sum()) or null_entries(gram[None]).any()):
@@ -99,9 +100,9 @@ def lone_row(candidate: Candidate) -> Exception | None:
     entries = null_entries(rest[None])[0] & ~null_entries(gram[None])[0]
     if not (entries.any() and free[entries].all()):
         return None
-    rows = candidate.problem.describe_rows(alone) if alone.any() else "a row of another process"
+    rows = fit.problem.describe_rows(alone) if alone.any() else "a row of another process"
     return FitWarning(
-        f"The estimate of {candidate.problem.labels.of_step(entries)} rests on {rows}, as for a "
+        f"The estimate of {fit.problem.labels.of_step(entries)} rests on {rows}, as for a "
         "level with a single row. No other row can show whether its standard error is right. "
         "Merge that level with another, or give it a prior."
     )
@@ -111,7 +112,7 @@ def _leverage(contrasts: Contrasts) -> tuple[Matrix, Vector, Vector]:
     """Σ a aᵀ; each row's largest share of it in any direction; and that share with its copies."""
     gram = contrasts.gram(lambda chunk: chunk.counts[:, None])
     root = contrasts.chain.change(whitener(gram[None])[0])
-    leverage, share = np.zeros((2, contrasts.candidate.problem.table.x.shape[1]))
+    leverage, share = np.zeros((2, contrasts.fit.problem.table.x.shape[1]))
     for chunk in contrasts:
         standard = np.tensordot(chunk.contrasts, restricted(root, chunk.entries), 1)
         largest = (standard**2).sum((1, 2))  # An upper bound, which is enough for most rows.
@@ -123,11 +124,11 @@ def _leverage(contrasts: Contrasts) -> tuple[Matrix, Vector, Vector]:
 
 
 @each_replicate
-def unusual_covariates(candidate: Candidate) -> Exception | None:
+def unusual_covariates(fit: Fit) -> Exception | None:
     """Warn of a fit with a few rows far from the rest, by the usual leverage of a regression."""
-    table = candidate.problem.table
+    table = fit.problem.table
     weights, count = table.weights[0], table.count[0]
-    levels = candidate.problem.declared.covariate_levels
+    levels = fit.problem.declared.covariate_levels
     z = table.z[0, :, : len(levels)] * (levels <= 2)  # `no_spread` finds rare levels.
     z = z - table.total(weights @ z) / count
     root = whitener(table.total((z.T * weights) @ z)[None])[0]
@@ -137,7 +138,7 @@ def unusual_covariates(candidate: Candidate) -> Exception | None:
     if not few.any():
         return None
     return FitWarning(
-        f"The covariates are unlike any others in {candidate.problem.describe_rows(few)}, as for "
+        f"The covariates are unlike any others in {fit.problem.describe_rows(few)}, as for "
         f"a rare level. {_REMEDY}, so a parameter that rests on these few may get far too small a "
         f"one. {USE_DEFAULT}"
     )

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import special
 
 from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.checks.candidate import USE_DEFAULT, Candidate, each_replicate
+from steinppl.checks.base import USE_DEFAULT, each_replicate
 from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitWarning
+from steinppl.estimate.record import Fit
 
 _DEPTH = 2.0
 """How far the log density must dip, below the peaks on both sides, to make a valley."""
@@ -18,19 +19,19 @@ _ERRORS, _SAMPLED = 4, 0.1
 """The two shares may differ by so many standard errors, and by this much more if rows are few."""
 
 
-def one_ordered_coordinate(candidate: Candidate) -> bool:
-    space = candidate.model.space(candidate.problem.table.z[0, :1])
-    ordered = ~(candidate.structure.binary | candidate.structure.unordered)
+def one_ordered_coordinate(fit: Fit) -> bool:
+    space = fit.model.space(fit.problem.table.z[0, :1])
+    ordered = ~(fit.structure.binary | fit.structure.unordered)
     return space.axes in (("line",), ("integer",)) and ordered.tolist() == [True]
 
 
 @each_replicate
-def wrong_weights(candidate: Candidate) -> Exception | None:
+def wrong_weights(fit: Fit) -> Exception | None:
     """Whether the fit and the data share the two sides of a valley alike."""
     model, theta, (_, (x,), (z,), (weights,)) = (
-        candidate.model,
-        candidate.point.theta[0],
-        candidate.sample,
+        fit.model,
+        fit.point.theta[0],
+        fit.sample,
     )
     if not len(x):
         return None

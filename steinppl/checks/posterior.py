@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from steinppl.checks.candidate import Candidate, Findings, each_replicate
+from steinppl.checks.base import Findings, each_replicate
 from steinppl.errors import FitWarning
-from steinppl.solve.linalg import diagonal, inverse
+from steinppl.estimate.record import Fit
+from steinppl.solve.linalg import diagonal
 
 _UNBOUNDED = ("real", "ordered", "convex", "curved")
+_DECISIVE = 1e-4
+"""A p-value that chance does not explain. A few rows can all fall on one side by chance."""
 _WIDE = 2.0
 """A standard deviation in a log or a logit at which a 95% interval spans a factor of 2,500."""
 
@@ -20,12 +23,10 @@ def _is_conflict(prior_conflict: np.ndarray, count: np.ndarray) -> np.ndarray:
     return prior_conflict > np.maximum(0.15 * count, 4)
 
 
-def conflicting_prior(candidate: Candidate) -> Findings:
-    if candidate.prior_conflict is None:
+def conflicting_prior(fit: Fit) -> Findings:
+    if fit.prior_conflict is None:
         return
-    for index in np.flatnonzero(
-        _is_conflict(candidate.prior_conflict, candidate.problem.table.count)
-    ):
+    for index in np.flatnonzero(_is_conflict(fit.prior_conflict, fit.problem.table.count)):
         yield (
             index,
             FitWarning(
@@ -36,23 +37,26 @@ def conflicting_prior(candidate: Candidate) -> Findings:
         )
 
 
-@each_replicate
-def rejected_outright(candidate: Candidate) -> Exception:
-    return FitWarning(
+def rejected_outright(fit: Fit) -> Findings:
+    """Whether the test of fit rejects so strongly that it finds no density ratio."""
+    message = (
         "The goodness-of-fit test rejects the model outright: no weighting of the rows agrees with "
         "it. Check the model and its support against the data."
     )
+    if fit.test is not None:
+        for index in np.flatnonzero(np.isinf(fit.test.log_ratio) & (fit.test.pvalue < _DECISIVE)):
+            yield index, FitWarning(message)
 
 
-def too_wide(candidate: Candidate) -> Findings:
+def too_wide(fit: Fit) -> Findings:
     """A Gaussian on the unconstrained scale cannot describe a very uncertain bounded parameter."""
-    bounded = ~np.isin(candidate.model.parameters.kinds, _UNBOUNDED)
-    if candidate.search is None or not bounded.any():
+    bounded = ~np.isin(fit.model.parameters.kinds, _UNBOUNDED)
+    if not fit.searched or not bounded.any():
         return
-    wide = (diagonal(inverse(candidate.search.precision)) > _WIDE**2) & bounded
+    wide = (diagonal(fit.covariance) > _WIDE**2) & bounded
     for index in np.flatnonzero(wide.any(1)):
         message = (
-            f"The estimate of {candidate.problem.labels.of_step(wide[index])} is so uncertain, for "
+            f"The estimate of {fit.problem.labels.of_step(wide[index])} is so uncertain, for "
             "its support, that the Gaussian posterior is a poor guide. Report the interval of "
             "sp.profile_intervals or of sp.NUTS()."
         )
@@ -60,7 +64,7 @@ def too_wide(candidate: Candidate) -> Findings:
 
 
 @each_replicate
-def coarse_steps(candidate: Candidate) -> Exception:
+def coarse_steps(fit: Fit) -> Exception:
     return FitWarning(
         "The density has finer detail than the default features can follow, and the estimate "
         "depends on how their steps are spaced. Check it against sp.MLE() or sp.NUTS()."
@@ -74,17 +78,21 @@ MANY_OPTIMA = (
 
 
 @each_replicate
-def many_optima(candidate: Candidate) -> Exception:
+def many_optima(fit: Fit) -> Exception:
     return FitWarning(MANY_OPTIMA)
 
 
 @each_replicate
-def hyperparameter(candidate: Candidate) -> Exception:
+def hyperparameter(fit: Fit) -> Exception:
     return FitWarning(
-        f"The parameter {candidate.structure.hyperparameters[0]!r} does not enter the density of "
+        f"The parameter {fit.structure.hyperparameters[0]!r} does not enter the density of "
         "the data, so only priors set it, and their joint mode can mislead. Use sp.NUTS()."
     )
 
 
-def noticed(candidate: Candidate) -> Findings:
-    return ((0, FitWarning(warning)) for warning in candidate.warnings)
+def refused(fit: Fit) -> Findings:
+    return [(0, fit.refusal)] if fit.refusal else []
+
+
+def noticed(fit: Fit) -> Findings:
+    return ((0, FitWarning(warning)) for warning in fit.warnings)

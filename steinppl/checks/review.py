@@ -8,11 +8,8 @@ from steinppl.checks import (
     columns,
     density,
     existence,
-    fields,
-    gaps,
     growth,
     leverage,
-    margin,
     modes,
     posterior,
     search,
@@ -20,13 +17,20 @@ from steinppl.checks import (
     smoothness,
     tails,
 )
-from steinppl.checks.candidate import Assumes, Candidate, Check
+from steinppl.checks.base import Check, Findings
 from steinppl.data.problem import Problem
 from steinppl.errors import FitWarning, warn
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import Fit
 from steinppl.runtime import require_memory
 from steinppl.solve.starts import default_start
 
 _STEIN, _SANDWICH, _GAUSSIAN = Assumes.STEIN_IDENTITY, Assumes.SANDWICH, Assumes.GAUSSIAN
+
+
+def _of_design(fit: Fit) -> Findings:
+    return ((0, FitWarning(message)) for message in fit.problem.design.warnings(fit))
+
 
 # These need no estimate. They come before the search, which their faults would send astray.
 PRELIMINARIES = (Check(censoring.by_hand), Check(columns.degenerate_columns))
@@ -36,36 +40,35 @@ PRELIMINARIES = (Check(censoring.by_hand), Check(columns.degenerate_columns))
 REFUSALS = (
     Check(density.not_finite),
     Check(density.point_masses),
-    Check(density.flat_rows, when=lambda c: c.structure.covariates or c.structure.outputs.masked),
-    Check(density.undefined_slopes, when=lambda c: c.failed),
+    Check(
+        density.flat_rows, when=lambda fit: fit.structure.covariates or fit.structure.outputs.masked
+    ),
+    Check(density.undefined_slopes, when=lambda fit: fit.failed),
     Check(smoothness.jumps_and_kinks, when=smoothness.may_be_rough),
-    Check(columns.degenerate_failure, when=lambda c: c.failed),
-    Check(gaps.undetermined, when=lambda c: c.imputed),
+    Check(columns.degenerate_failure, when=lambda fit: fit.failed),
+    Check(posterior.refused),
     Check(existence.runaway, Assumes.IDENTIFIED, when=existence.may_run_away),
-    Check(existence.inert, Assumes.IDENTIFIED, when=lambda c: c.failed or c.search is None),
+    Check(existence.inert, Assumes.IDENTIFIED, when=lambda fit: fit.failed or not fit.searched),
     Check(leverage.no_spread, _SANDWICH, when=leverage.may_lack_spread),
-    Check(search.failure, when=lambda c: c.failed),
-    Check(gaps.unsettled, when=lambda c: c.imputed and not c.imputed.settled),
+    Check(search.failure, when=lambda fit: fit.failed),
+    Check(growth.infinite_normaliser, Assumes.NORMALISER),
 )
 WARNINGS = (
-    Check(gaps.mostly_missing, when=lambda c: c.imputed),
-    Check(gaps.unmixed, when=lambda c: c.imputed and not c.imputed.mixed),
-    Check(density.invalid_arguments, when=lambda c: c.structure.outputs.arguments),
+    Check(density.invalid_arguments, when=lambda fit: fit.structure.outputs.arguments),
     Check(tails.wrong_support, _STEIN),
-    Check(growth.without_normaliser, _SANDWICH, when=lambda c: _STEIN not in c.assumes),
-    Check(fields.improper_field, _STEIN, when=lambda c: c.problem.field),
-    Check(margin.uncertain_mean, _STEIN | _GAUSSIAN, when=lambda c: c.problem.field),
+    Check(growth.without_normaliser, _SANDWICH, when=lambda fit: _STEIN not in fit.assumes),
+    Check(_of_design),
     Check(modes.wrong_weights, Assumes.NEIGHBOURS, when=modes.one_ordered_coordinate),
-    Check(leverage.unusual_covariates, _SANDWICH, when=lambda c: c.problem.declared.covariates),
+    Check(leverage.unusual_covariates, _SANDWICH, when=lambda fit: fit.problem.declared.covariates),
     Check(leverage.lone_row, _GAUSSIAN, when=leverage.may_have_lone_row),
     Check(posterior.noticed),
     Check(posterior.conflicting_prior),
-    Check(posterior.rejected_outright, when=lambda c: c.rejected),
-    Check(posterior.coarse_steps, when=lambda c: c.coarse),
-    Check(posterior.many_optima, when=lambda c: c.rugged),
-    Check(skewness.displaced, _GAUSSIAN, when=lambda c: c.structure.outputs.priors),
+    Check(posterior.rejected_outright),
+    Check(posterior.coarse_steps, when=lambda fit: fit.coarse),
+    Check(posterior.many_optima, when=lambda fit: fit.rugged),
+    Check(skewness.displaced, _GAUSSIAN, when=lambda fit: fit.structure.outputs.priors),
     Check(posterior.too_wide, _GAUSSIAN),
-    Check(posterior.hyperparameter, _GAUSSIAN, when=lambda c: c.structure.hyperparameters),
+    Check(posterior.hyperparameter, _GAUSSIAN, when=lambda fit: fit.structure.hyperparameters),
 )
 
 
@@ -77,39 +80,39 @@ class Verdict:
     warnings: list[str] = field(default_factory=list)
 
 
-def verdicts(candidate: Candidate, warnings: bool = True) -> list[Verdict]:
+def review_each(fit: Fit, warnings: bool = True) -> list[Verdict]:
     """Each replicate's verdict. With rows on several processes, all of them raise or none does."""
-    return _run(candidate, (*REFUSALS, *WARNINGS) if warnings else REFUSALS)
+    return _run(fit, (*REFUSALS, *WARNINGS) if warnings else REFUSALS)
 
 
 def preliminary_verdicts(problem: Problem) -> list[Verdict]:
     """The same for the model and the data alone, before any engine runs."""
     free = problem.model.parameters.free
     require_memory(free**2, f"A fit with {free:,} parameters", "Use a model with fewer parameters.")
-    start = Candidate(problem, default_start(problem, given=True), Assumes.STEIN_IDENTITY)
+    start = Fit(problem, default_start(problem, given=True), Assumes.STEIN_IDENTITY)
     return _run(start, PRELIMINARIES)
 
 
-def _run(candidate: Candidate, checks: Sequence[Check]) -> list[Verdict]:
-    found = [Verdict() for _ in candidate.point.theta]
+def _run(fit: Fit, checks: Sequence[Check]) -> list[Verdict]:
+    found = [Verdict() for _ in fit.point.theta]
     for check in checks:
-        if check.needs not in candidate.assumes or not check.when(candidate):
+        if check.needs not in fit.assumes or not check.when(fit):
             continue
-        for index, finding in check.find(candidate):
+        for index, finding in check.find(fit):
             if isinstance(finding, FitWarning):
                 found[index].warnings.append(str(finding))
             else:
                 found[index].error = found[index].error or finding
-        found[0].error = candidate.problem.table.processes.shared_error(found[0].error)
+        found[0].error = fit.problem.table.processes.shared_error(found[0].error)
         if all(verdict.error for verdict in found):
             break
     return found
 
 
-def review(candidate: Candidate, warnings: bool = True) -> None:
+def review(fit: Fit, warnings: bool = True) -> None:
     """Raise the error that the checks find for one data set, or else give their warnings."""
-    (verdict,) = verdicts(candidate, warnings)
-    _deliver(candidate.problem, verdict if warnings else Verdict(verdict.error))
+    (verdict,) = review_each(fit, warnings)
+    _deliver(fit.problem, verdict if warnings else Verdict(verdict.error))
 
 
 def preview(problem: Problem) -> None:

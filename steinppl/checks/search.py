@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from steinppl.checks.candidate import Assumes, Candidate, each_replicate
+from steinppl.checks.base import each_replicate
 from steinppl.checks.tails import wrong_support
 from steinppl.data.problem import Problem
 from steinppl.errors import DataError, FitError
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import Fit
 from steinppl.solve.linalg import null_entries
 from steinppl.solve.stopping import Status
 
@@ -26,15 +28,15 @@ def require_rows(problem: Problem, needed: int, what: str) -> None:
 
 
 @each_replicate
-def failure(candidate: Candidate) -> Exception | None:
-    search, names = candidate.search, candidate.problem.labels.of_step
-    if search is None or not candidate.failed:
+def failure(fit: Fit) -> Exception | None:
+    search, names = fit.search, fit.problem.labels.of_step
+    if not fit.failed:
         return None
-    parameters, status = candidate.model.parameters, search.status[0]
+    parameters, status = fit.model.parameters, search.status[0]
     values = ", ".join(
         f"{member.name} = {np.array2string(value.squeeze(), precision=4, threshold=6)}"
         for member, value in zip(
-            parameters.members, parameters.split(candidate.point.theta[0]), strict=True
+            parameters.members, parameters.split(fit.point.theta[0]), strict=True
         )
     )
     # On an edge a step no longer moves the parameter, so the search can seem to converge there.
@@ -66,12 +68,12 @@ def failure(candidate: Candidate) -> Exception | None:
             f"The search did not converge. It stopped at {values}. Give `init` values near the "
             "answer, or use sp.NUTS() with proper priors."
         )
-    sizes = candidate.problem.step_size[0, ~candidate.structure.discrete]
-    if Assumes.NEIGHBOURS in candidate.assumes and (sizes[:, None] > _UNLIKE * sizes).any():
+    sizes = fit.problem.step_size[0, ~fit.structure.discrete]
+    if Assumes.NEIGHBOURS in fit.assumes and (sizes[:, None] > _UNLIKE * sizes).any():
         message += (
             " The columns are in very unlike units, and this engine's loss may then see only the "
             "narrowest. Rescale them."
         )
-    if Assumes.STEIN_IDENTITY in candidate.assumes:
-        message += "".join(f" At the last values tried: {d}" for _, d in wrong_support(candidate))
+    if Assumes.STEIN_IDENTITY in fit.assumes:
+        message += "".join(f" At the last values tried: {d}" for _, d in wrong_support(fit))
     return (Infeasible if status == Status.INFEASIBLE else FitError)(message)

@@ -13,15 +13,15 @@ import numpy as np
 from scipy import linalg
 
 from steinppl.arrays import Vector
-from steinppl.checks.candidate import Candidate, Findings
+from steinppl.checks.base import Findings
 from steinppl.errors import FitWarning
+from steinppl.estimate.record import Fit
 from steinppl.language.points import Point, shift
 from steinppl.solve.linalg import apply, diagonal, inverse, whitener
 from steinppl.solve.priors import barrier, prior_penalty
 from steinppl.steps.fitting import choose_sweeps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
-from steinppl.steps.sweeps import DistinctRows
 
 _SHARE = 0.04
 """Priors matter once their shares of the parameters' precisions, and their squared pulls in
@@ -36,31 +36,31 @@ _DISPLACED = 1.5
 deviations, a 95% interval misses 12% of the posterior."""
 
 
-def displaced(candidate: Candidate) -> Findings:
+def displaced(fit: Fit) -> Findings:
     """Warn of a Gaussian posterior whose centre is far from the posterior's mean."""
-    if candidate.search is None:
+    if not fit.searched:
         return
-    prior, precision = prior_penalty(candidate.model)(candidate.point), candidate.search.precision
+    prior, precision = prior_penalty(fit.model)(fit.point), fit.search.precision
     covariance = inverse(precision)
     pull = apply(covariance, prior.gradient) ** 2 / diagonal(covariance)
     share = (np.abs((prior.hessian * covariance).sum(-1)) + pull).sum(1)
     for index in np.flatnonzero(share > _SHARE):
-        one = candidate.take([int(index)]) if len(share) > 1 else candidate
+        one = fit.take([int(index)]) if len(share) > 1 else fit
         if not (sizes := np.abs(_displacement(one))).max() < _DISPLACED:
             yield index, _warning(one, np.nan_to_num(sizes, nan=np.inf))
 
 
-def _displacement(candidate: Candidate) -> Vector:
+def _displacement(fit: Fit) -> Vector:
     """The posterior's mean less its mode, in standard deviations, for each entry of a step."""
-    model, mode, free = candidate.model, candidate.point, candidate.model.parameters.free
-    sweeps = choose_sweeps(Layout(DistinctRows.of(candidate.problem)))
+    model, mode, free = fit.model, fit.point, fit.model.parameters.free
+    sweeps = choose_sweeps(Layout.of(fit.problem))
     steps = LongSteps([focus(sweep, mode.theta[0], 0) for sweep in sweeps], 0).kept_near()
     root = whitener(steps.penalised(mode).hessian)[0]
 
     def gradient(point: Point) -> Vector:
         # The barrier is minus the log of the volume element, which the mode leaves out.
         penalties = prior_penalty(model)(point).gradient + barrier(model)(point).gradient
-        total = candidate.problem.table.total(steps.terms(point) @ steps.data.weights)
+        total = fit.problem.table.total(steps.terms(point) @ steps.data.weights)
         return total + penalties[0]
 
     random = np.random.default_rng(0).choice([-1.0, 1.0], (_PAIRS, free))
@@ -72,14 +72,14 @@ def _displacement(candidate: Candidate) -> Vector:
     return -root @ root.T @ mean / np.sqrt(diagonal(root @ root.T))
 
 
-def _warning(candidate: Candidate, sizes: Vector) -> FitWarning:
+def _warning(fit: Fit, sizes: Vector) -> FitWarning:
     """A scale drags all of its effects with it, so only the shorter parameters are named."""
-    members = candidate.model.parameters.members
+    members = fit.model.parameters.members
     entries = np.repeat([member.free for member in members], [member.free for member in members])
     far = sizes >= _DISPLACED
     named = far & (entries <= max(entries[far].min(), entries.max() / 2))
     return FitWarning(
-        f"The mode does not stand for the posterior of {candidate.problem.labels.of_step(named)}, "
+        f"The mode does not stand for the posterior of {fit.problem.labels.of_step(named)}, "
         "whose mass lies mostly to one side of it. That happens to the scale of random effects or "
         "of learnt shrinkage, and where a vague prior is all that holds a parameter. Use sp.NUTS()."
     )

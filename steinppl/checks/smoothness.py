@@ -20,9 +20,11 @@ from steinppl.arrays import (
     Scalar,
     Values,
 )
-from steinppl.checks.candidate import Assumes, Candidate, LabelledFeatures, each_replicate
+from steinppl.checks.base import each_replicate
 from steinppl.data.blocks import kernel, over_rows
 from steinppl.errors import ModelError
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import Fit, LabelledFeatures
 from steinppl.language.description import Description
 from steinppl.stein.matching import density_and_gradient
 from steinppl.stein.vector_fields import Potential
@@ -68,26 +70,26 @@ def _along(shared: _Shared, own: _Own, chords: _Chords) -> RowValues:
     return over_rows(row, *chords)
 
 
-def _rough_features(candidate: Candidate) -> list[LabelledFeatures]:
-    return [each for each in candidate.given_features if each.features.rough(candidate.structure)]
+def _rough_features(fit: Fit) -> list[LabelledFeatures]:
+    return [each for each in fit.given_features if each.features.rough(fit.structure)]
 
 
-def may_be_rough(candidate: Candidate) -> bool:
+def may_be_rough(fit: Fit) -> bool:
     """False only if every step of the density and of the features is known to be smooth."""
-    if Assumes.SMOOTH_SCORE not in candidate.assumes or candidate.structure.discrete.all():
+    if Assumes.SMOOTH_SCORE not in fit.assumes or fit.structure.discrete.all():
         return False
-    if candidate.by_long_steps:  # Only a jump that moves does any harm to these.
-        return candidate.structure.rough and candidate.structure.rough_in_parameters
-    return candidate.structure.rough or bool(_rough_features(candidate))
+    if fit.by_long_steps:  # Only a jump that moves does any harm to these.
+        return fit.structure.rough and fit.structure.rough_in_parameters
+    return fit.structure.rough or bool(_rough_features(fit))
 
 
 @each_replicate
-def jumps_and_kinks(candidate: Candidate) -> Exception | None:
+def jumps_and_kinks(fit: Fit) -> Exception | None:
     """Refuse a jump or a kink, in the density or in a feature, that the engine cannot allow for."""
     model, (_, (x,), (z,), _), given_features = (
-        candidate.model,
-        candidate.sample,
-        _rough_features(candidate),
+        fit.model,
+        fit.sample,
+        _rough_features(fit),
     )
     if not len(x):
         return None
@@ -95,15 +97,15 @@ def jumps_and_kinks(candidate: Candidate) -> Exception | None:
     labels = [label for each in given_features for label in each.labels]
     # Values, then slopes, of: the log density, its gradient in the parameters, and the features.
     watched = np.ones((2, 1 + size + len(labels)), bool)
-    watched[1, : 1 + size] = Assumes.SECOND_DERIVATIVE in candidate.assumes
-    watched[0, 1 : 1 + size] = not candidate.by_long_steps
+    watched[1, : 1 + size] = Assumes.SECOND_DERIVATIVE in fit.assumes
+    watched[0, 1 : 1 + size] = not fit.by_long_steps
     shared = model, tuple(each.features for each in given_features)
-    own = candidate.trusted, tuple(each.state for each in given_features)
+    own = fit.trusted, tuple(each.state for each in given_features)
     found = _find_jump(shared, own, _choose_chords(model, x, z), watched)
     if found is None:
         return None
     order, column = found
-    if Assumes.STEIN_IDENTITY not in candidate.assumes and column == 0:
+    if Assumes.STEIN_IDENTITY not in fit.assumes and column == 0:
         return None  # A jump at a fixed place does no harm to a likelihood.
     if order == _WRONG_SLOPE:
         subject = f"feature {labels[column - 1 - size]!r}" if column else "log density"
@@ -127,7 +129,7 @@ def jumps_and_kinks(candidate: Candidate) -> Exception | None:
             "The log density has a jump within the data, which breaks Stein's identity. Make it "
             "continuous (and periodic in any angle), or use sp.NUTS()."
         )
-    names, places = candidate.problem.labels.entries
+    names, places = fit.problem.labels.entries
     return ModelError(
         f"The log density has a kink whose place depends on {str(names[places == column - 1][0])!r}"
         ", so standard errors from derivatives would be wrong. Smooth the kink, as in "

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from steinppl.arrays import ByRow, HostCovariates, HostFree, HostTheta, Indices, Mask, Vector
-from steinppl.checks.candidate import Candidate, Findings
+from steinppl.checks.base import Findings
 from steinppl.checks.growth import EXPLODED, free_log_density, without_normaliser
 from steinppl.errors import FitWarning
+from steinppl.estimate.record import Fit
 from steinppl.language.description import Description
 from steinppl.language.structure import Bound, Structure
 from steinppl.runtime import CACHED_MODELS
@@ -214,10 +215,10 @@ def _choose_lines(
     return _Lines(rows, steps, axis, distances, np.pad(abrupt, [(0, 0), (0, len(rays))]))
 
 
-def wrong_support(candidate: Candidate) -> Findings:
+def wrong_support(fit: Fit) -> Findings:
     """Warn of the declared support, if the fitted density or the data give a reason to."""
-    model, theta, axes = candidate.model, candidate.point.theta, _axes(candidate.structure)
-    _, x, z, weights = candidate.sample
+    model, theta, axes = fit.model, fit.point.theta, _axes(fit.structure)
+    _, x, z, weights = fit.sample
     if not x.size:
         return
     free = model.space(z).locate(x)
@@ -262,9 +263,9 @@ def wrong_support(candidate: Candidate) -> Findings:
                     "has much of its mass. If they are orientations or axes, recorded on one half "
                     "of their support, double each angle, or turn a random half of them round."
                 )
-    for index, warning in without_normaliser(candidate):
+    for index, warning in without_normaliser(fit):
         found.setdefault(int(index), str(warning))
-    if candidate.cut_off:
+    if fit.cut_off:
         found.setdefault(0, _CUT_OFF)
     yield from ((index, FitWarning(message)) for index, message in found.items())
 

@@ -19,7 +19,7 @@ COUNTS = ("n_missing", "n_dropped", "n_imputed")
 """The cells that are missing, the rows that are dropped, and the rows that are kept with gaps."""
 
 
-class Gaps(NamedTuple):
+class MissingCells(NamedTuple):
     cells: Bool[np.ndarray, "replicates rows coordinates"]
     """The observed values that are to be imputed."""
     kept: RowFlags
@@ -33,15 +33,12 @@ def check_missing(missing: Missing) -> Missing:
     return missing
 
 
-def advise_on_gaps(gaps: Bool[np.ndarray, "rows size"], remedies: Remedies, field: bool) -> str:
+def advise_on_gaps(gaps: Bool[np.ndarray, "rows size"], remedies: Remedies, why_none: str) -> str:
     """What to do about one variable's `gaps`, out of the `remedies` that would leave some data."""
     if gaps.all(0).any():
         return "Remove any column that has no values at all, or fill it in."
-    if field:
-        return (
-            "A field needs every site's values, since its neighbours depend on them. Fill them in, "
-            "or remove a site that does not exist together with its edges."
-        )
+    if why_none:
+        return why_none
     drop = 'Leave those rows out with missing="drop".' if remedies else "Remove those rows."
     advice = "Remove any column that is mostly missing." if gaps.any(1).all() else drop
     keep = ' Or use missing="impute" to keep rows with gaps in their observed variables.'

@@ -158,6 +158,11 @@ class Labels:
         restricted._structure = structure
         return restricted
 
+    def require_unused(self, name: str) -> None:
+        """Refuse a variable with the name under which a result would keep an argument."""
+        if name in self.dims:
+            raise ModelError(f"A result keeps an argument as {name!r}. Rename that variable.")
+
     def of_rows(self, rows: Indices, count: int) -> "Labels":
         """The labels when only some of `count` rows are kept. Each keeps its label or number."""
         kept, every = copy.copy(self), self.rows | {"obs": self.row_coords(count)["obs"]}

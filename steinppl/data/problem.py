@@ -3,13 +3,11 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from steinppl.arrays import Indices, Mask, Vectors
-from steinppl.data.dependence import Dependence
-from steinppl.data.field import Field, Joint
-from steinppl.data.gaps import COUNTS, Gaps
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import describe_rows
 from steinppl.data.placement import place_observed
@@ -19,6 +17,9 @@ from steinppl.language.describing import Traced
 from steinppl.language.description import Description
 from steinppl.language.structure import Structure
 from steinppl.supports.base import Placement
+
+if TYPE_CHECKING:  # A design is built on the packages that work on a problem, and is handed down.
+    from steinppl.designs.base import Design
 
 _DRAWS, _CHAINS = 1000, 4
 """The defaults of Stan and PyMC: enough for R-hat, and for the ends of an interval."""
@@ -35,12 +36,8 @@ class Problem:
     traced: Traced
     table: Table
     labels: Labels
-    gaps: Gaps | None = None
-    """Where values are missing, if any may be. The table has mere placeholders there."""
-    dependence: Dependence | None = None
-    """Any clusters, lags or neighbours. They refer to the rows of the user's data."""
-    field: Field | None = None
-    """If the rows are one field, the model and the table are of each site given its neighbours."""
+    design: "Design"
+    """How the rows were collected."""
     seed: int = 0
     draws: int = _DRAWS
     chains: int = _CHAINS
@@ -110,47 +107,26 @@ class Problem:
         return -(-2 * free // self.table.x.shape[2]) if self.is_network else free
 
     @property
-    def imputes(self) -> bool:
-        """Whether any row, in any process, is kept with a gap."""
-        return bool(self.gaps and self.gaps.counts[:, COUNTS.index("n_imputed")].any())
-
-    @property
     def declared(self) -> Structure:
-        """The structure with the user's own covariates only, and none for a site's neighbours."""
-        return self.field.pairs.site.structure if self.field else self.structure
-
-    @property
-    def joint(self) -> Joint:
-        """The density of one data set's whole field."""
-        if self.field is None:
-            raise ValueError("These rows are not a field.")
-        return self.field.joint(self.table.z[0])
+        """The structure with the user's own covariates only."""
+        return self.design.declared(self)
 
     def describe_rows(self, flags: Mask) -> str:
         return describe_rows(flags, self.positions)
 
-    def without_dropped(self) -> "Problem":
-        """One data set, less the rows that are dropped for their gaps."""
-        if self.gaps is None or self.gaps.kept.all():
-            return self
-        rows, (cells, kept, counts) = np.flatnonzero(self.gaps.kept[0]), self.gaps
-        return dataclasses.replace(
-            self,
-            table=self.table.rows(rows),
-            labels=self.labels.of_rows(rows, kept.size),
-            gaps=Gaps(cells[:, rows], kept[:, rows], counts),
-            positions=rows,
-        )
+    def with_design(self, design: "Design") -> "Problem":
+        return dataclasses.replace(self, design=design)
+
+    def as_independent(self) -> "Problem":
+        return self.with_design(self.design.ignoring_dependence())
 
     def without_rows(self) -> "Problem":
         return dataclasses.replace(self, per_row=False)
 
     def take(self, replicates: Indices | list[int]) -> "Problem":
         """Some of the replicates."""
-        gaps = self.gaps and Gaps(*(array[replicates] for array in self.gaps))
-        table, dependence = self.table.take(replicates), self.dependence
-        dependence = dependence and dependence.take(replicates)
-        return dataclasses.replace(self, table=table, gaps=gaps, dependence=dependence)
+        table, design = self.table.take(replicates), self.design.take(replicates)
+        return dataclasses.replace(self, table=table, design=design)
 
     def subset(self, rows: Indices) -> "Problem":
         """Some rows of one data set, each counted once."""

@@ -7,8 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from steinppl.arrays import ByRow, Columns, CovariateColumns, Mask, RowFlags
-from steinppl.data.dependence import Clusters, Dependence
-from steinppl.data.gaps import Gaps, fill_gaps, stand_in
+from steinppl.data.gaps import MissingCells, fill_gaps, stand_in
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import as_numbers
 from steinppl.data.screen import Screen
@@ -27,17 +26,17 @@ def read_rows(
     screen: Screen,
     weights: npt.ArrayLike | None,
     labels: Labels,
-    dependence: Dependence | None,
-) -> tuple[Columns, CovariateColumns, ByRow, Gaps | None]:
+    unlabelled: RowFlags,
+) -> tuple[Columns, CovariateColumns, ByRow, MissingCells | None]:
     """The observed values, covariates and weights, checked.
 
-    Any gaps are filled with values that are merely valid, and a dropped row has no weight.
+    Any gaps are filled with values that are merely valid, and a dropped row has no weight. A row
+    that is `unlabelled` has no cluster, which is a gap too.
     """
     structure, shape = model.structure, screen.source.leading_shape()
     x = screen.stack(structure.observed, shape, labels)
     z = screen.stack(structure.covariates, shape, labels)
     frequencies, gaps = _weights(screen, weights, shape), None
-    unlabelled = dependence.codes < 0 if isinstance(dependence, Clusters) else np.zeros(shape, bool)
     if screen.missing == "raise":
         screen.refuse(
             unlabelled,
@@ -68,7 +67,7 @@ def read_rows(
 
 def _find_gaps(
     screen: Screen, labels: Labels, x: Mask, z: Mask, unlabelled: RowFlags, weights: ByRow
-) -> Gaps:
+) -> MissingCells:
     """Choose the rows to drop, from the cells of `x` and `z` that are missing."""
     imputing = screen.missing == "impute"
     unknown = np.asarray(z.any(-1))
@@ -102,7 +101,7 @@ def _find_gaps(
         screen.warn(unlabelled & ~unknown & ~x.all(-1), "The cluster's label is missing", remedy)
     screen.kept = kept
     counts = (x.sum(-1) + z.sum(-1) + unlabelled, ~kept, cells.any(-1))
-    return Gaps(cells, kept, np.stack([(weights * each).sum(1) for each in counts], 1))
+    return MissingCells(cells, kept, np.stack([(weights * each).sum(1) for each in counts], 1))
 
 
 def _refuse_outside(

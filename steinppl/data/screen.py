@@ -13,6 +13,7 @@ from steinppl.data.categories import level_warnings
 from steinppl.data.gaps import Missing, Remedies, advise_on_gaps, check_missing
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import describe_columns, describe_rows
+from steinppl.data.processes import Processes
 from steinppl.data.sources import Source
 from steinppl.data.spelling import listed
 from steinppl.errors import DataError, collecting_warnings, warn
@@ -24,10 +25,17 @@ CellFlags = Bool[np.ndarray, "replicates rows size"]
 class Screen:
     """Notes bad rows by replicate, and raises as soon as no replicate is left."""
 
-    def __init__(self, source: Source, missing: Missing = "raise", remedies: Remedies = ()) -> None:
+    def __init__(
+        self,
+        source: Source,
+        missing: Missing = "raise",
+        remedies: Remedies = (),
+        processes: Processes = Processes(),  # noqa: B008, as it is immutable.
+    ) -> None:
         self.source, self.missing, self.remedies = source, check_missing(missing), remedies
-        self.field = False
-        """Whether the rows are the sites of a field, which can have no gaps."""
+        self.processes = processes
+        self.why_no_gaps = ""
+        """What to tell a user whose design can have no gaps, whatever `missing` is."""
         self.kept: RowFlags | bool = True
         """The rows that are not dropped for their gaps. No fault is found with the others."""
         self.faults: dict[int, str] = {}
@@ -89,9 +97,9 @@ class Screen:
         for variable, piece in zip(variables, pieces, strict=True):
             if np.isfinite(piece.sum()):
                 continue
-            if self.missing == "raise" or self.field:
+            if self.missing == "raise" or self.why_no_gaps:
                 self._refuse_gaps(variable, labels, np.isnan(piece))
-            gaps_allowed = bool(self.remedies) and not self.field
+            gaps_allowed = bool(self.remedies) and not self.why_no_gaps
             remedy = f"Correct them{', or make them NaN if they are missing' * gaps_allowed}."
             self.refuse_cells(variable, labels, np.isinf(piece), "has infinite values", remedy)
         stacked = np.empty((shape[0], sum(v.size for v in variables), shape[1])).mT
@@ -105,7 +113,7 @@ class Screen:
             labels,
             gaps,
             "has missing values (NaN or masked)",
-            lambda replicate: advise_on_gaps(gaps[replicate], usable, self.field),
+            lambda replicate: advise_on_gaps(gaps[replicate], usable, self.why_no_gaps),
         )
 
     def _encode(self, variable: Variable, shape: tuple[int, ...], labels: Labels) -> None:

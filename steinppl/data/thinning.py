@@ -44,4 +44,4 @@ def thinned(problem: Problem) -> Thinned:
     if not 0 < squares < _TIES * count or count < share * table.count[0] / 2:
         return Thinned(problem)
     table = dataclasses.replace(table.rows(rows), weights=weights[None], count=np.array([count]))
-    return Thinned(dataclasses.replace(problem, table=table), rows)
+    return Thinned(dataclasses.replace(problem, table=table, positions=problem.rows[rows]), rows)

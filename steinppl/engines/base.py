@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
-from steinppl.checks.review import Verdict
+from steinppl.checks.review import review
 from steinppl.data.problem import Problem
+from steinppl.designs.base import Needs
 from steinppl.errors import ModelError
-from steinppl.posterior.estimate import Estimate
-from steinppl.posterior.profile import Profiler
+from steinppl.estimate.driver import Operator, estimate
+from steinppl.estimate.record import Fit
+from steinppl.progress import stage
 from steinppl.supports.base import Support
 
 
@@ -18,29 +20,36 @@ class Engine(ABC):
     _mcmc: ClassVar[bool] = False
     _distributed: ClassVar[bool] = False
     """Whether it works from sums alone, so that its rows can be on several processes."""
-    _fields: ClassVar[bool] = False
-    """Whether it can fit one Markov random field."""
-
-    @property
-    def _imputes(self) -> bool:
-        """Whether it can use rows with gaps."""
-        return False
+    _needs: ClassVar[Needs] = Needs.COMPLETE_ROWS | Needs.SEPARATE_ROWS
 
     @abstractmethod
-    def _estimate(self, problem: Problem) -> Estimate:
+    def _fit(self, problem: Problem) -> Fit:
         """Fit one data set, or raise an error that says why not."""
 
+    def _demands(self) -> tuple[Needs, str]:
+        """What it needs of the design, and its name in a refusal."""
+        return self._needs, f"sp.{type(self).__name__}"
+
+
+class Solver(Engine):
+    """An engine that solves estimating equations, and reports a Gaussian posterior."""
+
+    _profiled: ClassVar[bool] = False
+    """Whether its fits have an objective to profile."""
+
+    @abstractmethod
+    def _operator(self, problem: Problem) -> Operator:
+        """Its equations. This refuses a model that they do not apply to."""
+
+    def _fit(self, problem: Problem) -> Fit:
+        fit = estimate(problem, self._operator(problem))
+        stage("checking")
+        review(fit)
+        return fit
+
     def _batch_size(self, problem: Problem) -> int:
-        """How many replicates `_estimate_many` takes at once."""
+        """How many replicates its operator takes at once."""
         return 1
-
-    def _estimate_many(self, problem: Problem) -> tuple[Estimate | None, dict[int, Verdict]]:
-        """Fit a batch of replicates, and give a verdict on those whose search converged."""
-        return None, {}
-
-    def _profiler(self, problem: Problem) -> Profiler:
-        """Fit one data set, and keep the means to minimise its objective again."""
-        raise ModelError(f"{self!r} has no likelihood ratio to profile. Use sp.DLE() or sp.MLE().")
 
     def _require(
         self, problem: Problem, applies: Callable[[type[Support]], bool], covariates: bool

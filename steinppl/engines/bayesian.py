@@ -5,17 +5,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from steinppl.checks.candidate import Assumes
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
+from steinppl.designs.base import Needs
 from steinppl.engines.base import Engine
-from steinppl.operators.estimator import solve_or_explain
+from steinppl.engines.dle import DLE
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.driver import estimate
+from steinppl.estimate.record import Fit
+from steinppl.likelihood.empirical import EmpiricalLikelihood, log_likelihood
+from steinppl.likelihood.mode import Gaussian
+from steinppl.likelihood.sampling import check_warmup, sample_posterior, warn_of_samples
 from steinppl.operators.selection import Features, frozen
-from steinppl.posterior.empirical import EmpiricalLikelihood, log_likelihood
-from steinppl.posterior.estimate import Estimate
-from steinppl.posterior.mode import Gaussian
-from steinppl.posterior.sampling import check_warmup, sample_posterior, warn_of_samples
-from steinppl.solve.linalg import inverse
 
 _DIVERGENT = 0.01
 """The share of divergences that is tolerated: a step to where the dual is infeasible is one."""
@@ -46,29 +47,24 @@ class BayesianDLE(Engine):
     features: Features = None
     warmup: int = 500
     _mcmc: ClassVar[bool] = True
+    _needs: ClassVar[Needs] = Engine._needs | Needs.JOINT_LIKELIHOOD
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "features", frozen(self.features))
         check_warmup(self.warmup)
 
-    def _estimate(self, problem: Problem) -> Estimate:
-        fit = solve_or_explain(problem.without_rows(), self.features)
+    def _fit(self, problem: Problem) -> Fit:
+        fit = estimate(problem.without_rows(), DLE(self.features)._operator(problem))
         # Empirical likelihood rests on the rows' own spread, whatever the features are.
-        assumes, point = (
-            fit.candidate.assumes & ~Assumes.GAUSSIAN | Assumes.SANDWICH,
-            fit.candidate.point,
-        )
-        candidate = replace(fit.candidate, assumes=assumes)
-        if candidate.failed:
-            review(candidate)
-        likelihood = EmpiricalLikelihood.of(problem, fit.features, point)
+        fit = replace(fit, assumes=fit.assumes & ~Assumes.GAUSSIAN | Assumes.SANDWICH)
+        if fit.failed:
+            review(fit)
+        likelihood = EmpiricalLikelihood.of(problem, fit.equations.function, fit.point)
         if problem.structure.outputs.priors:
-            prior_conflict = -2 * (
-                log_likelihood(likelihood, point.theta[0]) + len(likelihood.basis)
-            )
-            candidate = replace(candidate, prior_conflict=np.asarray(prior_conflict)[None])
-        review(candidate)
-        guess = Gaussian(point, inverse(fit.search.precision))
-        samples = sample_posterior(problem, likelihood, guess, self.warmup)
-        warn_of_samples(samples, _DIVERGENT)
-        return Estimate(point, samples=samples)
+            excess = -2 * (log_likelihood(likelihood, fit.point.theta[0]) + len(likelihood.basis))
+            fit = replace(fit, prior_conflict=np.asarray(excess)[None])
+        review(fit)
+        guess = Gaussian(fit.point, fit.covariance)
+        draws = sample_posterior(problem, likelihood, guess, self.warmup)
+        warn_of_samples(draws, _DIVERGENT)
+        return replace(fit, test=None, draws=draws)

@@ -1,21 +1,17 @@
-"""Discriminative Likelihood Estimation as an engine. The estimator itself is in `steinppl.operators`."""
+"""Discriminative Likelihood Estimation as an engine. Its equations are in `operators`."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from steinppl.checks.review import Verdict, verdicts
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.problem import Problem
-from steinppl.engines.base import Engine
-from steinppl.errors import DataError, FitError, ModelError
-from steinppl.operators.estimator import Fit, solve, solve_checked
-from steinppl.operators.selection import Features, Selection, flatten, frozen
-from steinppl.posterior.estimate import Dual, Estimate
-from steinppl.posterior.profile import Profiler
-from steinppl.solve.linalg import inverse
-from steinppl.solve.priors import prior_penalty
+from steinppl.designs.base import Needs
+from steinppl.engines.base import Solver
+from steinppl.estimate.driver import Operator
+from steinppl.operators.given import GivenFeatures
+from steinppl.operators.selection import Features, Selection, are_default, frozen
 from steinppl.stein.vector_fields import Combination
 
 _LARGEST_BATCH = 256
@@ -23,7 +19,7 @@ _LARGEST_BATCH = 256
 
 
 @dataclass(frozen=True)
-class DLE(Engine):
+class DLE(Solver):
     """Discriminative Likelihood Estimation, the default engine of `fit`.
 
     It needs no normaliser, and applies to every support. The posterior is Gaussian. With features
@@ -47,48 +43,26 @@ class DLE(Engine):
 
     features: Features = None
     _distributed: ClassVar[bool] = True
-    _fields: ClassVar[bool] = True
+    _profiled: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "features", frozen(self.features))
 
-    @property
-    def _imputes(self) -> bool:
-        return flatten(self.features) == flatten(None)
+    def _demands(self) -> tuple[Needs, str]:
+        if are_default(self.features):
+            return Needs.NOTHING, "sp.DLE"
+        return Needs.COMPLETE_ROWS, "sp.DLE with features that you give"
 
-    def _estimate(self, problem: Problem) -> Estimate:
-        return _as_estimate(solve_checked(problem, self.features))
+    def _operator(self, problem: Problem) -> Operator:
+        if are_default(self.features):
+            return problem.design.default_operator()
+        return GivenFeatures(self.features)
 
     def _batch_size(self, problem: Problem) -> int:
+        if are_default(self.features):
+            return 1
         selection = Selection.of(self.features, problem)
         if selection.uses(Combination):  # Features that are learnt differ for each data set.
             return 1
         width = selection.features.width
         return int(np.clip(BLOCK_NUMBERS // (problem.table.x.shape[1] * width), 1, _LARGEST_BATCH))
-
-    def _estimate_many(self, problem: Problem) -> tuple[Estimate | None, dict[int, Verdict]]:
-        try:
-            fit = solve(problem, self.features)
-        except (DataError, ModelError, FitError):
-            return None, {}
-        converged = np.flatnonzero(fit.search.converged)
-        if not converged.size:
-            return None, {}
-        # Repeats fill the places of the failures, so that the checks compile for one batch size.
-        found = verdicts(fit.candidate.take(np.resize(converged, len(problem.table.count))))
-        return _as_estimate(fit), dict(zip(converged.tolist(), found, strict=False))
-
-    def _profiler(self, problem: Problem) -> Profiler:
-        fit = solve_checked(problem, self.features)
-        prior = prior_penalty(problem.model)(fit.origin or fit.candidate.point)
-        curvature = None if fit.curvature is None else fit.curvature + prior.hessian
-        return Profiler(
-            problem.model, fit.refit, _as_estimate(fit), curvature=curvature, origin=fit.origin
-        )
-
-
-def _as_estimate(fit: Fit) -> Estimate:
-    dual = Dual(fit.labels, fit.test, fit.iterations)
-    return Estimate(
-        fit.candidate.point, inverse(fit.search.precision), dual, dependence=fit.dependence
-    )

@@ -4,32 +4,16 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from scipy import linalg, optimize, special
 
-from steinppl.arrays import Mask, Matrices, Matrix, Vector
-from steinppl.checks.candidate import Assumes
-from steinppl.checks.search import require_rows
-from steinppl.data.evaluate import density_and_slopes, rows_at
 from steinppl.data.problem import Problem
-from steinppl.engines.base import Engine
+from steinppl.engines.base import Solver
 from steinppl.errors import ModelError
-from steinppl.language.points import Point
-from steinppl.operators.pilot import Pilot
-from steinppl.posterior.estimate import Estimate
-from steinppl.posterior.sandwich import sandwich_estimate
-from steinppl.runtime import require_memory
-from steinppl.solve.linalg import spectrum
-from steinppl.solve.newton import minimise
-from steinppl.solve.quadratic import Quadratic
-
-_SINGULAR, _RIDGE = 1e-10, 0.01
-"""A covariance with a scaled eigenvalue below the first gets a ridge of the second's size."""
-_CERTAIN = 40.0
-"""Log odds at which a probability rounds to one. They bracket the intercept."""
+from steinppl.estimate.driver import Operator
+from steinppl.operators.nce import NoiseContrast
 
 
 @dataclass(frozen=True)
-class NCE(Engine):
+class NCE(Solver):
     """Tell the data from Gaussian noise by logistic regression, with sandwich standard errors.
 
     This is noise-contrastive estimation. The noise has the data's mean and covariance, in the log
@@ -54,68 +38,6 @@ class NCE(Engine):
         if not (isinstance(self.noise_ratio, Real) and 0 < self.noise_ratio < np.inf):
             raise ModelError(f"`noise_ratio` is {self.noise_ratio!r}. Give a positive number.")
 
-    def _estimate(self, problem: Problem) -> Estimate:
+    def _operator(self, problem: Problem) -> Operator:
         self._require(problem, lambda support: support.euclidean, covariates=False)
-        model, table = problem.model, problem.table
-        require_rows(problem, model.parameters.free, "parameters")
-        x, log_noise, weights = self._with_noise(problem)
-        real = np.arange(len(x)) < table.x.shape[1]
-        rows = rows_at(x, table.z[0, :1], max(problem.structure.width, model.parameters.size))
-
-        def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
-            values = density_and_slopes(model, point, rows)
-            # Noise that falls where the model is undefined is told apart for certain.
-            outside = ~real & ~np.isfinite(values[0])
-            odds = np.where(outside, -np.inf, values[0] - log_noise)
-            return _classify(odds, np.where(outside, 0.0, values[1:]), real, weights)
-
-        start = Pilot.standardised(problem).start
-        found = minimise(objective, model.parameters, start)
-        terms, hessian = [(found.details, weights[None])], found.quadratic.hessian
-        return sandwich_estimate(problem, found, start, hessian, terms, Assumes.NOTHING)
-
-    def _with_noise(self, problem: Problem) -> tuple[Matrix, Vector, Vector]:
-        """The data followed by the noise, the noise's log density at each, and their weights."""
-        table, space = problem.table, problem.model.space(problem.table.z[0, :1])
-        free, weights = space.locate(table.x[0]), table.weights[0]
-        count, size = max(round(self.noise_ratio * table.count[0]), 2), free.shape[1]
-        numbers = 6.0 * count * (size + problem.model.parameters.free)
-        require_memory(numbers, f"Drawing {count:,} noise rows", "Lower `noise_ratio`.")
-        mean = weights @ free / table.count[0]
-        covariance = ((free - mean).T * weights) @ (free - mean) / table.count[0]
-        if not spectrum(covariance)[0][0] > _SINGULAR:  # More dimensions than the rows can span.
-            covariance = covariance + _RIDGE * (np.diag(covariance).mean() or 1.0) * np.eye(size)
-        root = np.linalg.cholesky(covariance)
-        noise = np.random.default_rng([problem.seed, 2]).standard_normal((count, size))
-        standard = np.r_[linalg.solve_triangular(root, (free - mean).T, lower=True).T, noise]
-        x, log_volume = space.embed(np.r_[free, mean + noise @ root.T])
-        return x, -(standard**2).sum(1) / 2 - log_volume, np.r_[weights, np.ones(count)]
-
-
-def _classify(
-    odds: Vector, slopes: Matrix, real: Mask, weights: Vector
-) -> tuple[Quadratic, Matrices]:
-    """The logistic loss, and each row's part of its gradient, at the best intercept.
-
-    The intercept stands for the unknown −log Z.
-    """
-    finite = odds[np.isfinite(odds)]
-
-    def excess(intercept: float) -> float:
-        return weights @ special.expit(odds + intercept) - weights @ real
-
-    if np.isfinite(odds[real]).all() and excess(_CERTAIN - finite.min()) > 0:
-        ends = -_CERTAIN - finite.max(), _CERTAIN - finite.min()
-        odds = odds + optimize.brentq(excess, *ends, maxiter=2000)
-    else:
-        odds = np.full_like(odds, np.nan)
-    probability = special.expit(odds)
-    variance = weights * probability * (1 - probability)
-    slopes = slopes - (slopes @ variance / variance.sum())[:, None]
-    terms = slopes * (probability - real)
-    gradient = terms @ weights
-    for part in (real, ~real):  # The data and the noise are two samples of fixed sizes.
-        terms[:, part] -= (terms[:, part] @ weights[part] / weights[part].sum())[:, None]
-    value = weights @ np.logaddexp(0, np.where(real, -odds, odds))
-    expansion = value, gradient, (slopes * variance) @ slopes.T, (terms * weights) @ terms.T
-    return Quadratic(*(term[None] for term in expansion)), terms[None]
+        return NoiseContrast(self.noise_ratio)

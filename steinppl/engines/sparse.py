@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
 
-from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
+from steinppl.designs.base import Needs
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.errors import ModelError, warn
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import Fit, Selected
 from steinppl.language.points import advance
-from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.runtime import require_memory
 from steinppl.solve.starts import default_start
 from steinppl.sparse.entries import Entries
@@ -55,6 +57,7 @@ class SparseDLE(Engine):
 
     sparse: str | Sequence[str]
     penalty: str | float = "ebic"
+    _needs: ClassVar[Needs] = Needs.SEPARATE_ROWS
 
     def __post_init__(self) -> None:
         many = isinstance(self.sparse, list | tuple | set)
@@ -66,11 +69,7 @@ class SparseDLE(Engine):
         if not (0 <= float(self.penalty) < np.inf if number else self.penalty == "ebic"):
             raise ModelError(f'`penalty` is {self.penalty!r}. Give "ebic", or a number from 0 up.')
 
-    @property
-    def _imputes(self) -> bool:
-        return True
-
-    def _estimate(self, problem: Problem) -> Estimate:
+    def _fit(self, problem: Problem) -> Fit:
         parameters = problem.model.parameters
         entries = Entries.of(
             parameters, [self.sparse] if isinstance(self.sparse, str) else self.sparse
@@ -87,13 +86,13 @@ class SparseDLE(Engine):
         start = np.full(parameters.size, np.nan) if easy else choice.theta
         chosen = entries.restricted(problem, choice.chosen, start)
         if chosen.model.parameters.free:
-            estimate = DLE()._estimate(chosen)
+            fit = DLE()._fit(chosen)
         else:
             zero = advance(parameters, np.zeros((1, parameters.size)))
-            review(Candidate(problem, zero, Assumes.STEIN_IDENTITY))
-            estimate = Estimate(default_start(chosen), np.zeros((1, 0, 0)))
+            review(Fit(problem, zero, Assumes.STEIN_IDENTITY))
+            fit = Fit(chosen, default_start(chosen), Assumes.NOTHING)
         for warning in choice.warnings:
             warn(warning)
         path = choice.penalty, choice.penalties, choice.path, choice.criterion
-        selected = Selected(chosen.model, entries.in_theta(choice.chosen), *path)
-        return replace(estimate, selected=selected)
+        selected = Selected(entries.in_theta(choice.chosen), *path)
+        return replace(fit, selected=selected)

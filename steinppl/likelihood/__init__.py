@@ -1,1 +1,1 @@
-"""log Z(θ), by each method, and the true likelihood that it gives."""
+"""The true likelihood: log Z(θ) by each method, the mode, and draws from the posterior."""

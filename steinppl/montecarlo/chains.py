@@ -80,7 +80,7 @@ _Trial: TypeAlias = tuple[
 _Watched: TypeAlias = Float[np.ndarray, "targets chains draws quantities"]
 
 
-class Draws(NamedTuple):
+class ChainDraws(NamedTuple):
     x: Float[np.ndarray, "targets draws coordinates"]
     """Target × draw × coordinate."""
     warning: str | None
@@ -254,7 +254,7 @@ def draw_by_chains(
     thinned: bool,
     patience: float = np.inf,
     most: float = np.inf,
-) -> Draws:
+) -> ChainDraws:
     """`count` draws for each pair of parameters and covariates: nearly independent if `thinned`.
 
     Thinning stops doubling before the trials take more operations than `patience`, or the draws
@@ -326,7 +326,7 @@ def draw_by_chains(
         f"{correlation:.2f} after thinning), so the draws may not follow it. The density may "
         "have well-separated modes, or may not decay."
     )
-    return Draws(x[:, :count], None if mixed else warning, work)
+    return ChainDraws(x[:, :count], None if mixed else warning, work)
 
 
 def _correlation(watched: _Watched) -> float:

@@ -1,1 +1,5 @@
-"""The estimator of the paper. `estimator.solve` shows all of it, from pilot to test."""
+"""The estimating equations of each estimator, behind the interface `estimate.driver.Operator`.
+
+`given` is the paper's estimator, and `default` makes features that are as near to the score as can
+be. `score_matching`, `ksd` and `nce` are their rivals, and the true score is in `likelihood`.
+"""

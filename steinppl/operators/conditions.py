@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from steinppl.arrays import Counts
-from steinppl.checks.candidate import LabelledFeatures
 from steinppl.checks.search import require_rows
 from steinppl.errors import ModelError
+from steinppl.estimate.record import LabelledFeatures
 from steinppl.language.points import Point
 from steinppl.operators.learning import Learnt, learn_and_solve
 from steinppl.operators.pilot import Pilot
@@ -84,7 +84,7 @@ def _given(selection: Selection, start: Point, learnt: Learnt | None) -> GivenCo
         choose(search.converged, *pair) for pair in ((search.point, point), (point, search.point))
     ]
     starts += [default_start(problem, True)] if np.isfinite(problem.traced.init).any() else []
-    labels, given_features = selection.flat_labels, selection.given_features(states)
+    labels, given_features = selection.flat_labels, selection.labelled_features(states)
     return GivenConditions(conditions, labels, independent, starts, start, search, given_features)
 
 

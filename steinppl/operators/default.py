@@ -1,20 +1,28 @@
 """The default features: one for each parameter, made to be as near to the score as can be.
 
-With as many features as parameters the dual's δ is zero, and the estimate solves Σψ = 0. Since ψ
-stands for minus the score, a prior adds its gradient to that sum.
+With as many features as parameters the dual's δ is zero, and the estimate solves Σψ = 0. There are
+three ways to find such features, and `DefaultFeatures.solve` chooses among them.
 
-If long steps move the whole row, their feature is the score, and nothing more is needed. A wide row
-moves along one line at a time, and its score is also sought in a dictionary of local features.
+1. Long steps that move the whole row (`_from_whole_orbits`). Their ψ is minus the score of a
+   conditional likelihood, which tends to the true one.
+2. The dictionary of local features alone (`dictionary.py`), for a wide exponential family, or for
+   very many rows.
+3. Long steps along one line at a time (`_from_lines`), which give a pseudo-likelihood. The
+   dictionary then takes over in the directions where it is as good.
 """
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from steinppl.arrays import Matrices
+from steinppl.checks.search import require_rows
 from steinppl.data.problem import Problem
 from steinppl.data.thinning import Thinned, thinned
+from steinppl.estimate.driver import Operator
+from steinppl.estimate.equations import EstimatingFunction, Objective
+from steinppl.estimate.record import Fit
 from steinppl.language.points import Point
 from steinppl.operators.dictionary import (
     enough_rows,
@@ -24,24 +32,19 @@ from steinppl.operators.dictionary import (
     suits_dictionary,
 )
 from steinppl.operators.learning import learn
+from steinppl.operators.misfit import Tested
 from steinppl.operators.pilot import Pilot
-from steinppl.operators.root import (
-    BY_LONG_STEPS,
-    EstimatingFunction,
-    Root,
-    Tested,
-    solve_with_prior,
-)
+from steinppl.operators.scores import fit_at_root, solve_with_prior
+from steinppl.operators.selection import Selection
 from steinppl.progress import stage
+from steinppl.runtime import require_memory
 from steinppl.solve.covariance import Expected, godambe_information, rows_variance, shrink_to_model
 from steinppl.solve.linalg import apply, dot, inverse, symmetric, whitener
-from steinppl.solve.newton import Minimum
-from steinppl.solve.quadratic import Penalty, no_penalty
+from steinppl.solve.quadratic import no_penalty
 from steinppl.steps import variance as variances
 from steinppl.steps.fitting import LongFit, choose_sweeps, climb, fit_long_steps, moves_whole_row
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
-from steinppl.steps.sweeps import DistinctRows
 
 _NARROW = 2
 """The most free coordinates on which long steps cost no more than the dictionary does."""
@@ -52,47 +55,72 @@ _MANY_ROWS = 2**16
 """With so many rows, long steps take longer than compiling the dictionary does."""
 _COMPLETIONS = 3
 """With more completions of each row than this, the same holds wherever a row is not narrow."""
+_NETWORK_MATRICES, _NETWORK_TERMS = 14.0, 3.0
+"""The square matrices, and the copies of every row's features, that a network's fit holds at
+once."""
 _FEW = 4
 """Fewer parameters than this count as so many, since one distance alone can be long by chance."""
 _AGREEMENT = 3.0
 """The squared distance per parameter, in standard errors, by which the two may differ."""
 
 
-def find_root(problem: Problem, thorough: bool = False, level: int = 0) -> Root:
-    """Solve by long steps, unless the row is wide and local features are known to be enough.
+@dataclass(frozen=True)
+class DefaultFeatures(Operator):
+    thorough: bool = False
+    """Whether the search goes on for as long as it may, even after its starts agree."""
+    level: int = 0
+    """How fine the first long steps are."""
 
-    The search for the best optimum may be `thorough`, and may use finer steps, of some `level`.
-    """
-    sample = thinned(problem) if suits_dictionary(problem) else Thinned(problem)
-    if sample.rows is not None and not thorough and (root := _from_sample(problem, sample)):
-        return root
-    layout, pilot = Layout(DistinctRows.of(problem)), _quick_pilot(problem)
-    local = suits_dictionary(problem) and _is_wide(layout, problem)
-    if local and (root := from_neighbours(problem, Thinned(problem), layout, pilot)):
-        return root
-    long = _by_long_steps(layout, pilot, thorough, level)
-    stage("standard errors")
-    return _as_found(
-        (_from_whole_orbits if long.steps.complete else _from_lines)(layout, long), long
-    )
+    def more_thorough(self, failed: bool) -> "DefaultFeatures":
+        return replace(self, thorough=True, level=int(failed))
+
+    def solve(self, problem: Problem) -> Fit:
+        require_rows_and_memory(problem)
+        sample = thinned(problem) if suits_dictionary(problem) else Thinned(problem)
+        if sample.rows is not None and not self.thorough and (fit := _from_sample(problem, sample)):
+            return fit
+        layout, pilot = Layout.of(problem), _quick_pilot(problem)
+        local = suits_dictionary(problem) and _is_wide(layout, problem)
+        if local and (fit := from_neighbours(problem, Thinned(problem), layout, pilot)):
+            return fit
+        long = by_long_steps(layout, pilot, self.thorough, self.level)
+        stage("standard errors")
+        fit = (_from_whole_orbits if long.steps.complete else _from_lines)(layout, long)
+        return as_searched(fit, long)
 
 
-def pseudo_likelihood(problem: Problem, thorough: bool, level: int) -> tuple[Root, LongSteps]:
-    """The root for a field's sites, each given its neighbours. Its variance treats them as rows."""
-    layout = Layout(DistinctRows.of(problem))
-    long = _by_long_steps(layout, Pilot.standardised(problem), thorough, level)
-    information = long.information
-    spread = variances.Variance(np.zeros((0, 0)), information, 0 * information)
-    return _as_found(_from_likelihood(layout, long, information, spread), long), long.steps
+def require_rows_and_memory(problem: Problem) -> None:
+    """Refuse a fit that has too few rows, or that would not fit in memory."""
+    parameters, remedy = problem.model.parameters, "Use a model with fewer parameters."
+    what, rows = f"A fit with {parameters.free:,} parameters", problem.table.x.shape[1]
+    # It takes work to find that a model is a network, which needs least.
+    require_memory(least := _NETWORK_MATRICES * parameters.size**2, what, remedy)
+    if problem.is_network:
+        needed = least + _NETWORK_TERMS * rows * parameters.size
+        require_memory(needed, f"{what} and {rows:,} rows", remedy)
+    else:
+        Selection.of(None, problem)  # It refuses a dictionary that is too large.
+    if problem.structure.outputs.priors:
+        require_rows(problem, 1, "parameters")
+    else:
+        each = " for each variable" * problem.is_network
+        require_rows(problem, problem.parameters_per_node, f"parameters{each}")
 
 
 def _quick_pilot(problem: Problem) -> Pilot:
     return replace(Pilot.standardised(problem), thorough=False)
 
 
-def _as_found(root: Root, long: LongFit) -> Root:
-    root = replace(root, settled=long.settled, cut_off=long.cut_off, rugged=long.explored.rugged)
-    return replace(root, conclusive=long.explored.conclusive, finite=long.finite)
+def as_searched(fit: Fit, long: LongFit) -> Fit:
+    """The fit, with what the search noticed on the way."""
+    return replace(
+        fit,
+        coarse=not long.settled,
+        cut_off=long.cut_off,
+        rugged=long.explored.rugged,
+        finite=long.finite,
+        conclusive=long.explored.conclusive,
+    )
 
 
 def _is_wide(layout: Layout, problem: Problem) -> bool:
@@ -104,20 +132,20 @@ def _is_wide(layout: Layout, problem: Problem) -> bool:
     return (many or not moves_whole_row(layout, problem.table.count[0])) and not problem.is_network
 
 
-def _from_sample(problem: Problem, sample: Thinned) -> Root | None:
+def _from_sample(problem: Problem, sample: Thinned) -> Fit | None:
     """Learn local features from a sample of many rows, if they prove as good as long steps."""
-    layout, pilot = Layout(DistinctRows.of(sample.problem)), _quick_pilot(sample.problem)
-    if _is_wide(layout, problem) and (root := from_neighbours(problem, sample, layout, pilot)):
-        return root
+    layout, pilot = Layout.of(sample.problem), _quick_pilot(sample.problem)
+    if _is_wide(layout, problem) and (fit := from_neighbours(problem, sample, layout, pilot)):
+        return fit
     if problem.table.count[0] < _MANY_ROWS or problem.structure.binary.all():
         return None
-    long = _by_long_steps(layout, pilot, False, 0)
+    long = by_long_steps(layout, pilot, False, 0)
     flagged = long.explored.rugged or long.cut_off
     sound = long.minimum.converged[0] and long.settled and not flagged
     return like_long_steps(problem, sample, layout, pilot, long) if sound else None
 
 
-def _by_long_steps(layout: Layout, pilot: Pilot, thorough: bool, level: int) -> LongFit:
+def by_long_steps(layout: Layout, pilot: Pilot, thorough: bool, level: int) -> LongFit:
     problem, structure = pilot.problem, pilot.problem.structure
     # Score matching starts an exponential family in closed form, but takes a second to compile. So
     # it is used at once only for a wide row, or where natural parameters of zero make the density
@@ -133,64 +161,66 @@ def _by_long_steps(layout: Layout, pilot: Pilot, thorough: bool, level: int) -> 
 
 
 def _from_likelihood(
-    layout: Layout, long: LongFit, slope: Matrices, spread: variances.Variance
-) -> Root:
+    layout: Layout, long: LongFit, slope: Matrices, spread: variances.ScoreVariance
+) -> Fit:
     """The root at which the long steps' own likelihood, times any prior, is greatest."""
-
-    def refit(start: Point, penalty: Penalty) -> Minimum:
-        return climb(long.steps, start, penalty=penalty)
-
-    features, tested = EstimatingFunction(None, long.steps), Tested(layout, spread.terms)
-    start = long.explored.start
-    return Root(features, long.minimum, start, slope, spread.variance, tested, refit, BY_LONG_STEPS)
+    point, function = long.minimum.point, EstimatingFunction(None, long.steps)
+    tested = Tested(layout.data.problem, point, slope, function, layout, spread.terms)
+    objective = Objective(functools.partial(climb, long.steps), point, slope)
+    return fit_at_root(long.minimum, long.explored.start, spread.variance, tested, objective)
 
 
-def _from_whole_orbits(layout: Layout, long: LongFit) -> Root:
+def _from_whole_orbits(layout: Layout, long: LongFit) -> Fit:
     point, information = long.minimum.point, long.information
     spread = variances.of_whole_rows(long.steps, point, information)
     return _from_likelihood(layout, long, information, spread)
 
 
-def _from_lines(layout: Layout, long: LongFit) -> Root:
+def _from_lines(layout: Layout, long: LongFit) -> Fit:
     """The pseudo-likelihood's root, weighed against any prior, or a better one."""
     problem, point, slope = layout.data.problem, long.minimum.point, long.information
     spread = variances.of_lines(long.steps, point, slope)
     alone, priors = _from_likelihood(layout, long, slope, spread), problem.structure.outputs.priors
     improvable = suits_dictionary(problem) and enough_rows(problem)
-    if not (long.minimum.converged[0] and (priors or improvable)):
+    if not (alone.search.ended and (priors or improvable)):
         return alone
     # With W = H V⁻¹, the variance of Wψ equals its slope, as a score's does.
     weighting = slope @ inverse(spread.variance)
     information = symmetric(weighting @ slope)
 
-    def solved(features: EstimatingFunction, start: Point) -> Root:
-        refit = functools.partial(solve_with_prior, features, problem, information)
-        found = refit(start, no_penalty)
-        terms = features.terms(found.point, layout.data.first)
+    def solved(function: EstimatingFunction, start: Point) -> Fit:
+        minimise = functools.partial(solve_with_prior, function, problem, information)
+        found = minimise(start, no_penalty)
+        terms = function.terms(found.point, layout.data.first)
         jacobian, variance = found.details, symmetric(found.details)
-        if features.local:
+        if function.local:
             rows = [(terms[None], layout.data.weights[None])]
-            expected = Expected(
-                variance, weighting @ spread.noise @ weighting.mT, problem.table.count
-            )
+            noise = weighting @ spread.noise @ weighting.mT
+            expected = Expected(variance, noise, problem.table.count)
             variance = shrink_to_model(rows_variance(rows, problem.table, centred=True), expected)
-        tested = Tested(layout, terms)
-        return Root(
-            features, found, long.explored.start, jacobian, variance, tested, refit, BY_LONG_STEPS
-        )
+        tested = Tested(problem, found.point, jacobian, function, layout, terms)
+        objective = Objective(minimise, found.point, jacobian)
+        return fit_at_root(found, long.explored.start, variance, tested, objective)
 
     if priors:
         alone = solved(EstimatingFunction(None, long.steps, weighting), point)
-    point = alone.minimum.point
-    if not (alone.minimum.converged[0] and improvable and is_smooth(problem, point)):
+    if not (alone.search.ended and improvable and is_smooth(problem, alone.point)):
         return alone
-    both = solved(_with_dictionary(long.steps, point, weighting, information), point)
-    step = apply(point.inverse_tangent, both.minimum.point.theta - point.theta)
-    near = dot(step, apply(information, step)) < _AGREEMENT * max(step.size, _FEW)
-    # On few rows, the dictionary's information at the pilot need not be borne out at its own root.
-    old, new = (godambe_information(root.jacobian, root.variance) for root in (alone, both))
-    as_precise = _LOCAL_SHARE * np.trace(old[0] @ inverse(new)[0]) < step.size
-    return both if both.minimum.converged[0] and near[0] and as_precise else alone
+    both = solved(_with_dictionary(long.steps, alone.point, weighting, information), alone.point)
+    return both if both.search.ended and _is_as_good(both, alone, information) else alone
+
+
+def _is_as_good(new: Fit, old: Fit, information: Matrices) -> bool:
+    """Whether one estimate is near another, and about as precise.
+
+    On few rows, the dictionary's information at the pilot need not be borne out at its own root.
+    """
+    step = apply(old.point.inverse_tangent, new.point.theta - old.point.theta)
+    near = dot(step, apply(information, step))[0] < _AGREEMENT * max(step.size, _FEW)
+    before, after = (
+        godambe_information(f.equations.slope, f.equations.variance) for f in (old, new)
+    )
+    return bool(near and _LOCAL_SHARE * np.trace(before[0] @ inverse(after)[0]) < step.size)
 
 
 def _with_dictionary(

@@ -1,27 +1,32 @@
 """The default features from the dictionary alone, where it is known or shown to be enough."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from steinppl.arrays import Matrices
-from steinppl.checks.candidate import ASSUMES, Candidate
 from steinppl.checks.smoothness import jumps_and_kinks, may_be_rough
 from steinppl.data.problem import Problem
 from steinppl.data.thinning import Thinned
+from steinppl.estimate.assumptions import BY_LOCAL_FEATURES, BY_LONG_STEPS
+from steinppl.estimate.equations import EstimatingFunction, Objective
+from steinppl.estimate.record import Fit
 from steinppl.language.points import Point
 from steinppl.operators.learning import Learnt, learn_and_solve
+from steinppl.operators.misfit import Tested
 from steinppl.operators.pilot import Pilot
-from steinppl.operators.root import (
-    BY_LONG_STEPS,
-    EstimatingFunction,
-    Root,
-    Tested,
-    solve_with_prior,
-)
+from steinppl.operators.scores import fit_at_root, solve_with_prior
 from steinppl.progress import stage
-from steinppl.solve.covariance import Expected, compare, rows_noise, rows_variance, shrink_to_model
+from steinppl.solve.covariance import (
+    Expected,
+    compare,
+    godambe_information,
+    rows_noise,
+    rows_variance,
+    shrink_to_model,
+)
 from steinppl.solve.dual import saddle_point
 from steinppl.solve.linalg import apply, dot, null_entries, symmetric, whitener
 from steinppl.solve.moment_matching import Moments, match_moments
@@ -46,7 +51,7 @@ _CHANCE = 10
 """A χ² variable on p degrees of freedom seldom exceeds p by more than this, for a small p."""
 
 
-def from_neighbours(problem: Problem, sample: Thinned, layout: Layout, pilot: Pilot) -> Root | None:
+def from_neighbours(problem: Problem, sample: Thinned, layout: Layout, pilot: Pilot) -> Fit | None:
     """The root for an exponential family, or None if local features are not enough.
 
     They are learnt from the `sample`, which the layout and the pilot are of, and used on all rows.
@@ -61,7 +66,7 @@ def from_neighbours(problem: Problem, sample: Thinned, layout: Layout, pilot: Pi
 
 def like_long_steps(
     problem: Problem, sample: Thinned, layout: Layout, pilot: Pilot, long: LongFit
-) -> Root | None:
+) -> Fit | None:
     """The same for any model, if in the sample the local features explain the `long` steps' own.
 
     Both must also give the same estimate there, which a wrong model need not.
@@ -81,8 +86,8 @@ def like_long_steps(
     close = np.linalg.svd(shared, compute_uv=False).min() ** 2 > _AS_GOOD
     if not (close and dot(missed, missed)[0] < (1 - _AS_GOOD) * (size + _CHANCE)):
         return None
-    root = _solve(problem, sample, layout, learnt, matched, long.explored.start)
-    return root and replace(root, assumes=BY_LONG_STEPS, conclusive=long.explored.conclusive)
+    fit = _solve(problem, sample, layout, learnt, matched, long.explored.start)
+    return fit and replace(fit, assumes=BY_LONG_STEPS, conclusive=long.explored.conclusive)
 
 
 def _neighbours_suffice(pilot: Pilot, layout: Layout) -> bool:
@@ -109,7 +114,7 @@ def _solve(
     learnt: Learnt,
     matched: Minimum[Moments],
     start: Point,
-) -> Root | None:
+) -> Fit | None:
     """From the sample's root to that of all rows. None if it fails, or rests on a few events."""
     table, parameters = problem.table, problem.model.parameters
     mixing = learnt.as_score(matched.point)
@@ -121,27 +126,32 @@ def _solve(
         matched = match_moments(conditions, parameters, matched.point, first, Stopping.tolerance)
         jacobian = matched.details.jacobian
     information = symmetric(jacobian)
-    features, priors = EstimatingFunction(conditions), bool(problem.structure.outputs.priors)
-
-    def refit(start: Point, penalty: Penalty) -> Minimum:
-        if priors:
-            return solve_with_prior(features, problem, information, start, penalty)
-        return saddle_point(conditions, parameters, start, penalty)
-
-    found: Minimum = refit(matched.point, no_penalty) if priors else matched
-    jacobian, point = found.details if priors else jacobian, found.point
+    function, priors = EstimatingFunction(conditions), bool(problem.structure.outputs.priors)
+    minimise: Callable[[Point, Penalty], Minimum]
+    found: Minimum = matched
+    if priors:
+        minimise = functools.partial(solve_with_prior, function, problem, information)
+        found = minimise(matched.point, no_penalty)
+        jacobian = found.details
+    else:  # The root is also the saddle point of the paper's nℓ, which a profile can follow.
+        minimise = functools.partial(saddle_point, conditions, parameters)
     stage("standard errors")
     # A score's variance is also its slope, and the slope is by far the steadier of the two.
+    point = found.point
     terms = functools.partial(conditions.terms, point.theta, np.zeros((1, conditions.size)))
     noise = rows_noise(symmetric(jacobian), terms(), table)
     expected = Expected(symmetric(jacobian), noise, table.count)
     rare = problem.structure.discrete.any() and compare(noise, expected)[1].max() > _RARE
     if rare or not (matched.converged[0] and found.converged[0]):
         return None
-    variance = shrink_to_model(rows_variance(terms(), table, centred=priors), expected)
+    seen = rows_variance(terms(), table, centred=priors)
     rows = layout.data.first if sample.rows is None else sample.rows[layout.data.first]
-    tested = Tested(layout, features.terms(point, rows), sample.rows)
-    return Root(features, found, start, jacobian, variance, tested, refit, ASSUMES, not priors)
+    at_rows = function.terms(point, rows)
+    tested = Tested(problem, point, jacobian, function, layout, at_rows, sample.rows)
+    curvature = jacobian if priors else godambe_information(jacobian, seen)
+    objective = Objective(minimise, point, curvature, calibrated=not priors)
+    variance = shrink_to_model(seen, expected)
+    return fit_at_root(found, start, variance, tested, objective, BY_LOCAL_FEATURES)
 
 
 def _alike(information: Matrices, jacobian: Matrices) -> bool:
@@ -161,6 +171,6 @@ def enough_rows(problem: Problem) -> bool:
 
 def is_smooth(problem: Problem, point: Point) -> bool:
     """Whether the density has no jump and no kink that moves, as local features require."""
-    candidate = Candidate(problem, point, ASSUMES)
-    rough = may_be_rough(candidate) and any(jumps_and_kinks(candidate))
+    fit = Fit(problem, point, BY_LOCAL_FEATURES)
+    rough = may_be_rough(fit) and any(jumps_and_kinks(fit))
     return not problem.table.anywhere(rough)

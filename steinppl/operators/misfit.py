@@ -5,20 +5,22 @@ model. Legendre polynomials of that rank have mean zero, and so has their produc
 in the row. These are Stein features that are bounded, and they give Neyman's smooth test.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.arrays import Indices, Matrices, Matrix, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
-from steinppl.dependence.clusters import membership
-from steinppl.dependence.testing import grouped_statistic
+from steinppl.estimate.equations import EstimatingFunction, Leftover
+from steinppl.estimate.ratio import Ratio, ratio_along
 from steinppl.language.points import Point
-from steinppl.operators.departures import Part, Regressor
-from steinppl.operators.ratio import Ratio, ratio_along
-from steinppl.operators.root import Root
+from steinppl.operators.departures import Part, Regressor, named_features
+from steinppl.operators.selection import efficient_labels
 from steinppl.solve.linalg import symmetric, whitener
 from steinppl.steps.conditional import Conditional
 from steinppl.steps.likelihood import LongSteps
@@ -41,7 +43,22 @@ _CHUNK = 2**14
 """How many rows' features are held at once."""
 
 
-def has_ranks(problem: Problem, point: Point) -> bool:
+class Tested(NamedTuple):
+    """Equations at a `point`, and the rows on which they are to be tested."""
+
+    problem: Problem
+    point: Point
+    slope: Matrices
+    function: EstimatingFunction
+    layout: Layout
+    """The rows that are read, which may be a sample."""
+    terms: Matrix
+    """ψ at each distinct one."""
+    rows: Indices | None = None
+    """Where they are in the data, if they are a sample."""
+
+
+def _has_ranks(problem: Problem, point: Point) -> bool:
     """False if a row was rounded on to a boundary where the density is infinite.
 
     Much of the mass is within rounding of such a boundary, so that row's rank is unknown.
@@ -147,65 +164,87 @@ def _over(slopes: Matrix, jacobian: Matrix) -> Matrix:
     return slopes @ root @ np.linalg.pinv(root.T @ jacobian @ root) @ root.T
 
 
-def test_of_fit(
-    problem: Problem, root: Root, named: list[tuple[Part, ...]], groups: Indices | None = None
-) -> Ratio:
-    """Test the estimate that solves Σψ = 0.
+def rank_features(tested: Tested) -> Leftover:
+    """The features that test an estimate which solves Σψ = 0, and their test on independent rows.
 
-    Each feature has so much of ψ subtracted that its mean does not change with θ, to first order.
-    So it can be tested at the estimate as if θ were known, and on any sample of the rows. The
-    statistic is SᵀV⁻¹S, for the features' sum S and its variance V. If only `groups` of rows are
-    independent, V comes from their sums.
+    The statistic is SᵀV⁻¹S, for the features' sum S and its variance V.
     """
-    (layout, terms, sampled), point = root.tested, root.minimum.point
-    data, table = layout.data, layout.data.problem.table
-    steps, count = _lines(layout, root.features.steps, point), table.count[0]
-    features = _Features(layout, steps, point, named)
-    correction = _over(features.slopes * (problem.table.count[0] / count), root.jacobian[0])
-    size, expected, fitted = len(correction), np.diag(features.within), problem.parameters_per_node
-    total, variance, seen = np.zeros(size), np.zeros((size, size)), np.zeros(size)
-    for rows, values in features.chunks():
-        corrected, weights = values - correction @ terms[:, rows], data.weights[rows]
-        total, seen = total + corrected @ weights, seen + values**2 @ weights
-        variance += (corrected * weights) @ corrected.T
-    total, variance, seen = table.total((total, variance, seen))
+    problem, data, named = tested.problem, tested.layout.data, named_features(tested.problem)
+    labels = [*efficient_labels(len(tested.terms)), *named]
+    absent = Ratio.absent(problem, labels)
+    if not _has_ranks(problem, tested.point):
+        return Leftover(problem, lambda adding: np.zeros((0, 0)), np.eye(0), np.zeros(0), absent)
+    steps = _lines(tested.layout, tested.function.steps, tested.point)
+    features = _Features(tested.layout, steps, tested.point, list(named.values()))
+    corrected, count = _Corrected(tested, features), data.problem.table.count[0]
+    total, variance, seen = corrected.moments()
     # With one coordinate the model gives V. With more, only the rows show how they covary.
-    single = len(steps.sweeps) == 1
-    variance = features.within - correction @ features.slopes.T if single else variance
+    from_model = len(steps.sweeps) == 1
+    if from_model:
+        variance = symmetric(features.within - corrected.correction @ features.slopes.T)
+    expected, fitted = np.diag(features.within), problem.parameters_per_node
     scale = np.where(expected > _ROUNDING * count, expected, np.inf) ** -0.5
     shares, vectors = np.linalg.eigh(np.nan_to_num(variance * np.outer(scale, scale)))
     kept = scale[:, None] * vectors[:, shares > np.clip(_CURVED * fitted / count, _NEW, _NAMED)]
-    variance = variance + np.diag(np.maximum(_COLLAPSED * expected - seen, 0)) * (not single)
-    direction = kept @ np.linalg.solve(kept.T @ variance @ kept, kept.T @ total)
-    statistic, df = direction @ total, kept.shape[1]
-    if not single:  # It is then n R², and Bartlett's form of Wilks's Λ is much nearer to χ².
+    if not from_model:
+        variance = variance + np.diag(np.maximum(_COLLAPSED * expected - seen, 0))
+    df = kept.shape[1]
+    white = kept @ whitener((kept.T @ variance @ kept)[None])[0] if df else kept
+    direction = white @ (total @ white)
+    statistic = direction @ total
+    if not from_model:  # It is then n R², and Bartlett's form of Wilks's Λ is much nearer to χ².
         spare = count - 1 - (df + fitted) / 2
         statistic = -spare * np.log1p(-min(statistic / count, 1 - _ROUNDING))
-    squares = np.diag(variance)
-    if groups is not None:
-        adding = membership(
-            groups if sampled is None else groups[sampled], table.weights[0], data.which
-        )
-        sums = sum(adding[:, r] @ (v - correction @ terms[:, r]).T for r, v in features.chunks())
-        white = kept @ whitener((kept.T @ variance @ kept)[None])[0] if df else kept
-        statistic = grouped_statistic(sums @ white, table)
-        squares = table.total(np.square(sums).sum(0))
-    scores = total / np.sqrt(np.where(np.diag(variance) * scale**2 > _NAMED, squares, np.nan))
-    along = [
-        direction @ (values - correction @ terms[:, rows]) for rows, values in features.chunks()
-    ]
-    found, unused = (
-        ratio_along(data.problem, np.concatenate(along)[data.which]),
-        np.zeros(len(terms)),
-    )
-    if sampled is not None and found.ratio is not None:  # The feature is zero on the other rows.
-        ratio = np.ones_like(problem.table.weights)
-        ratio[:, sampled] = found.ratio
-        found = found._replace(ratio=ratio)
-    return found._replace(
+    variances = np.where(np.diag(variance) * scale**2 > _NAMED, np.diag(variance), np.nan)
+    found, unused = corrected.ratio_along(direction), np.zeros(len(tested.terms))
+    test = found._replace(
         delta=np.r_[unused, direction][None] * found.delta,
         statistic=np.array([statistic]),
         df=np.array([df]),
-        misfit=np.r_[unused * np.nan, scores][None],
-        rows=table.count,
+        misfit=np.r_[unused * np.nan, total / np.sqrt(variances)][None],
+        rows=data.problem.table.count,
+        labels=labels,
     )
+    return Leftover(data.problem, corrected.sums, white, variances, test)
+
+
+class _Corrected:
+    """Each feature, less so much of ψ that its mean does not change with θ, to first order."""
+
+    def __init__(self, tested: Tested, features: _Features) -> None:
+        self.tested, self.features, self.data = tested, features, tested.layout.data
+        share = self.data.problem.table.count[0] / tested.problem.table.count[0]
+        self.correction = _over(features.slopes / share, tested.slope[0])
+        """How much of each entry of ψ is taken from each feature."""
+
+    def _chunks(self) -> Iterator[tuple[slice, Matrix, Matrix]]:
+        """Some distinct rows, with the features there before and after their correction."""
+        for rows, values in self.features.chunks():
+            yield rows, values, values - self.correction @ self.tested.terms[:, rows]
+
+    def moments(self) -> tuple[Vector, Matrix, Vector]:
+        """Their sum, their sums of products, and the sums of squares before the correction."""
+        size = len(self.correction)
+        total, products, seen = np.zeros(size), np.zeros((size, size)), np.zeros(size)
+        for rows, values, corrected in self._chunks():
+            weights = self.data.weights[rows]
+            total, seen = total + corrected @ weights, seen + values**2 @ weights
+            products += (corrected * weights) @ corrected.T
+        return self.data.problem.table.total((total, products, seen))
+
+    def sums(self, adding: sparse.csr_array) -> Matrix:
+        """A matrix with a column for each row, times the features."""
+        each = np.arange(len(self.data.which))
+        adding = adding @ sparse.csr_array((np.ones(len(each)), (each, self.data.which)))
+        parts = (adding[:, rows] @ corrected.T for rows, _, corrected in self._chunks())
+        return functools.reduce(np.add, parts)
+
+    def ratio_along(self, direction: Vector) -> Ratio:
+        """The paper's density ratio, for one combination of the features."""
+        along = np.concatenate([direction @ corrected for *_, corrected in self._chunks()])
+        found = ratio_along(self.data.problem, along[self.data.which])
+        if self.tested.rows is None or found.ratio is None:
+            return found
+        ratio = np.ones_like(self.tested.problem.table.weights)  # The feature is zero elsewhere.
+        ratio[:, self.tested.rows] = found.ratio
+        return found._replace(ratio=ratio)

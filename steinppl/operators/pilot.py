@@ -22,7 +22,6 @@ from steinppl.steps.exploring import explore
 from steinppl.steps.fitting import choose_sweeps, fit_long_steps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
-from steinppl.steps.sweeps import DistinctRows
 
 _SEARCHES, _MOST_SEARCHES = 3, 6
 """How many of the best starts are always followed, and how many if none of those converges."""
@@ -33,7 +32,7 @@ _TIE = 1e-3
 
 
 def _long_steps(problem: Problem) -> tuple[Layout, LongSteps]:
-    layout = Layout(DistinctRows.of(problem))
+    layout = Layout.of(problem)
     return layout, LongSteps(choose_sweeps(layout), 0)
 
 

@@ -9,10 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from steinppl.arrays import Matrices
-from steinppl.checks.candidate import LabelledFeatures
 from steinppl.data.blocks import Rows
 from steinppl.data.problem import Problem
 from steinppl.errors import ModelError
+from steinppl.estimate.record import LabelledFeatures
 from steinppl.features import _Choice, auto
 from steinppl.language.points import Point
 from steinppl.runtime import require_memory
@@ -36,8 +36,6 @@ Features: TypeAlias = "Feature | Sequence[Features] | None"
 
 _MATRICES, _ROWS = 24.0, 4.0
 """The most square matrices, and rows of derivatives, that a fit holds at once."""
-_NETWORK_MATRICES, _NETWORK_TERMS = 14.0, 3.0
-"""The same for a network under the default features, with the copies of every row's features."""
 
 
 def flatten(features: Features) -> tuple[Feature, ...]:
@@ -85,20 +83,11 @@ class Selection:
 
     def _require_memory(self) -> None:
         """Refuse at once a fit that is too wide. The multiples are from measured peaks."""
-        problem, size = self.problem, self.features.size
-        parameters, remedy = problem.model.parameters, "Use a model with fewer parameters"
-        what = f"A fit with {parameters.free:,} parameters"
-        if self.automatic:  # It takes work to find that a model is a network, which needs least.
-            least = _NETWORK_MATRICES * parameters.size**2
-            require_memory(least, what, f"{remedy}.")
-            if problem.is_network:
-                rows = problem.table.x.shape[1]
-                needed = least + _NETWORK_TERMS * rows * parameters.size
-                return require_memory(needed, f"{what} and {rows:,} rows", f"{remedy}.")
+        size, free = self.features.size, self.problem.model.parameters.free
         require_memory(
-            _MATRICES * (size + parameters.free) ** 2 + _ROWS * self.features.width,
-            f"{what} and {size:,} features",
-            f"{remedy}, or fewer features.",
+            _MATRICES * (size + free) ** 2 + _ROWS * self.features.width,
+            f"A fit with {free:,} parameters and {size:,} features",
+            "Use a model with fewer parameters, or fewer features.",
         )
 
     @property
@@ -107,11 +96,6 @@ class Selection:
 
     def uses(self, *kinds: type[VectorFields]) -> bool:
         return any(isinstance(fields, kinds) for fields in self.features.fields)
-
-    @property
-    def automatic(self) -> bool:
-        """Whether the default features are the only ones."""
-        return len(self.labels) == 1 and self.uses(Combination)
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -132,7 +116,7 @@ class Selection:
 
         return tuple(map(state, self.features.fields))
 
-    def given_features(self, states: tuple[State, ...]) -> list[LabelledFeatures]:
+    def labelled_features(self, states: tuple[State, ...]) -> list[LabelledFeatures]:
         triples = zip(self.features.fields, states, self.labels, strict=True)
         return [
             LabelledFeatures(f, state, labels)
@@ -157,4 +141,13 @@ def _resolve(item: Feature, problem: Problem) -> tuple[VectorFields, list[str]]:
         return Gradient(free), numbered("sufficient", free)
     inner = dictionary(structure, problem.table.count[0])
     tests = min(MOST_TESTS, inner.size)
-    return Combination(inner, free + tests), numbered("efficient", free) + numbered("test", tests)
+    return Combination(inner, free + tests), efficient_labels(free) + numbered("test", tests)
+
+
+def are_default(features: Features) -> bool:
+    return flatten(features) == flatten(None)
+
+
+def efficient_labels(count: int) -> list[str]:
+    """Those of the default features, which have no meaning one by one."""
+    return [f"efficient[{k}]" for k in range(count)]

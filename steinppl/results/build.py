@@ -1,4 +1,4 @@
-"""From an engine's estimate to labelled groups."""
+"""From a fit to labelled groups."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,20 +9,18 @@ import numpy as np
 import xarray as xr
 
 from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
-from steinppl.data.dependence import Clusters
-from steinppl.data.gaps import COUNTS, stand_in
-from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
+from steinppl.data.gaps import stand_in
+from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
 from steinppl.data.spelling import listed
 from steinppl.engines.base import Engine
 from steinppl.errors import warn
+from steinppl.estimate.ratio import Ratio
+from steinppl.estimate.record import Fit, Selected
 from steinppl.language.description import Description, unpack
 from steinppl.language.structure import Variable
-from steinppl.operators.ratio import Ratio
-from steinppl.posterior.estimate import Estimate, Selected
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
-from steinppl.results.graphs import GROUP, graphs_dataset
 from steinppl.runtime import compiled, require_memory
 from steinppl.solve.linalg import diagonal, square_root, symmetric
 from steinppl.supports.circle import wrap
@@ -59,56 +57,42 @@ def _report_each(model: Description, theta: Thetas) -> Array:
     return jax.vmap(model.report)(theta)
 
 
-def fit_values(
-    problem: Problem, estimate: Estimate, draws: Matrices | None = None
-) -> dict[str, np.ndarray]:
+def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dict[str, np.ndarray]:
     """The variables of the `fit` group, by replicate. For MCMC, `draws` give the moments."""
-    labels, model = problem.labels, _fitted_model(problem, estimate)
+    labels, model = problem.labels, fit.model
     places = labels.entries[1]
     if draws is not None:
         flat = draws.reshape(-1, draws.shape[-1])
         centre = flat.mean(0)[None]
         covariance = np.cov(flat[:, places], rowvar=False).reshape(1, flat.shape[1], -1)
     else:
-        centre, slopes = estimate.point
+        centre, slopes = fit.point
         if model.structure.reports_more:
-            centre, slopes = map(np.asarray, _report_with_slopes(model, *estimate.point))
-        covariance = np.asarray(estimate.covariance)
+            centre, slopes = map(np.asarray, _report_with_slopes(model, *fit.point))
+        covariance = fit.covariance
         if model.structure.reports_more or not model.parameters.unconstrained:
             covariance = _carried(covariance, slopes[:, places])
         else:
             covariance = symmetric(covariance[:, places[:, None], places])
-    converged = estimate.samples is None or estimate.samples.converged
+    converged = fit.draws is None or fit.draws.converged
     values = {
         "estimate": np.where(labels.circular, wrap(centre), centre)[:, places],
         "std_error": np.sqrt(np.maximum(diagonal(covariance), 0.0)),
         "covariance": covariance,
-        "n_obs": count_rows(problem),
         "converged": np.full(len(centre), converged),
     }
-    counts = problem.gaps.counts if problem.gaps else np.zeros((len(centre), len(COUNTS)))
-    values |= dict(zip(COUNTS, whole_if_possible(counts).T, strict=True))
-    values |= {name: np.array([count]) for name, count in estimate.dependence.items()}
-    if problem.field:
-        values["n_edges"] = np.full(len(centre), problem.field.edges)
-    if estimate.dual:
-        values |= ratio_values(estimate.dual.test) | {"iterations": estimate.dual.iterations}
-    if selected := estimate.selected:
+    counts = problem.design.counts(problem)
+    values |= {name: whole_if_possible(count) for name, count in counts.items()}
+    if fit.design_variance:
+        values |= {name: np.array([count]) for name, count in fit.design_variance.counts.items()}
+    if fit.test:
+        values |= ratio_values(fit.test) | {"iterations": fit.search.iterations}
+    if selected := fit.selected:
         # A deterministic counts as selected unless it is zero whatever the chosen entries are.
         derived = (centre[0] != 0) | slopes[0].any(1)
         values["selected"] = np.r_[selected.kept, derived[len(selected.kept) :]][None, places]
         values["chosen_penalty"] = np.array([selected.penalty])
     return values
-
-
-def count_rows(problem: Problem) -> np.ndarray:
-    """Each replicate's rows, with their weights. A field's hubs have none, and still count."""
-    count = problem.table.count
-    return np.full(len(count), problem.field.sites) if problem.field else whole_if_possible(count)
-
-
-def _fitted_model(problem: Problem, estimate: Estimate) -> Description:
-    return estimate.selected.model if estimate.selected else problem.model
 
 
 def _carried(covariance: Matrices, slopes: Matrices) -> Matrices:
@@ -169,24 +153,24 @@ def labelled(
     return xr.Dataset({k: (("replicate", *_DIMS.get(k, ())), v) for k, v in values.items()}, coords)
 
 
-def fit_attrs(problem: Problem, engine: Engine, estimate: Estimate | None) -> dict[str, Any]:
-    found = estimate.attrs if estimate else {}
+def fit_attrs(problem: Problem, engine: Engine, fit: Fit | None) -> dict[str, Any]:
+    found = fit.attrs if fit else {}
     name = type(engine).__name__
     return {"engine": name, "format_version": FORMAT_VERSION, "model": problem.traced.name, **found}
 
 
-def _draws(problem: Problem, estimate: Estimate) -> Matrices:
+def _draws(problem: Problem, fit: Fit) -> Matrices:
     """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
-    model, labels, theta = _fitted_model(problem, estimate), problem.labels, estimate.point.theta[0]
+    model, labels, theta = fit.model, problem.labels, fit.point.theta[0]
     count, size = problem.chains * problem.draws, len(labels.entries[1])
     require_memory(4.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
-    if estimate.samples is not None:
-        values = np.array(estimate.samples.theta).reshape(count, -1)
+    if fit.draws is not None:
+        values = np.array(fit.draws.theta).reshape(count, -1)
         values = np.array(_report_each(model, values)) if size > len(theta) else values
         theta = values.mean(0)
     else:
         noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
-        steps = (square_root(np.asarray(estimate.covariance))[0] @ noise).T
+        steps = (square_root(fit.covariance)[0] @ noise).T
         plain = model.parameters.unconstrained and not model.structure.reports_more
         values = theta + steps if plain else np.array(_report(model, theta, steps))
     angles = [np.full(m.size, m.kind == "angle") for m in model.parameters.members]
@@ -225,35 +209,32 @@ def _data(
     return {variable.name: stored(variable) for variable in variables}
 
 
-def build_result(problem: Problem, source: Source, engine: Engine, estimate: Estimate) -> Result:
-    draws, structure, labels = _draws(problem, estimate), problem.declared, problem.labels
+def _fit_group(problem: Problem, engine: Engine, fit: Fit, draws: Matrices) -> xr.Dataset:
+    values = fit_values(problem, fit, None if fit.draws is None else draws)
+    values |= _path_values(problem, fit.selected) if fit.selected else {}
+    found = labelled(values, problem.labels, fit.test.labels if fit.test else None)
+    if (angles := problem.labels.circular).any():
+        found["circular"] = "parameter", angles[problem.labels.entries[1]]
+    return found.assign_attrs(fit_attrs(problem, engine, fit))
+
+
+def build_result(problem: Problem, source: Source, engine: Engine, fit: Fit) -> Result:
+    draws, structure, labels = _draws(problem, fit), problem.declared, problem.labels
     names = [variable.name for variable in labels.reported]
     posterior = dict(zip(names, unpack(labels.reported, draws), strict=True))
     samples = {"chain": range(problem.chains), "draw": range(problem.draws)}
-    weights = problem.table.weights[0]
-    rows = labels.row_coords(len(weights))
-    constant = _data(problem, source, structure.covariates)
-    if (weights != 1).any() and not problem.field:
-        constant[WEIGHTS] = weights
-    if isinstance(clusters := problem.dependence, Clusters):
-        constant[CLUSTERS] = clusters.labels[clusters.codes[0, problem.rows]]
-    values = fit_values(problem, estimate, None if estimate.samples is None else draws)
-    values |= _path_values(problem, estimate.selected) if estimate.selected else {}
-    fit = labelled(values, labels, estimate.dual.labels if estimate.dual else None)
-    fit.attrs = fit_attrs(problem, engine, estimate)
-    if (angles := labels.circular).any():
-        fit["circular"] = "parameter", angles[labels.entries[1]]
+    rows = labels.row_coords(len(problem.rows))
     groups = {
         "posterior": labels.dataset({name: posterior[name] for name in labels.order}, samples),
         "observed_data": labels.dataset(_data(problem, source, structure.observed), rows),
-        "fit": fit,
+        "fit": _fit_group(problem, engine, fit, draws),
     }
     groups["posterior"].attrs = {"inference_library": "steinppl"}
-    if constant:
+    covariates = _data(problem, source, structure.covariates)
+    if constant := covariates | problem.design.constant_data(problem):
         groups["constant_data"] = labels.dataset(constant, rows)
-    if problem.field:
-        groups[GROUP] = graphs_dataset(problem.field)
-    if estimate.samples is not None:
-        stats = {name: (("chain", "draw"), v) for name, v in estimate.samples.stats.items()}
+    groups |= problem.design.groups()
+    if fit.draws is not None:
+        stats = {name: (("chain", "draw"), v) for name, v in fit.draws.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, samples)
     return bundle(groups)

@@ -13,9 +13,9 @@ import xarray as xr
 from steinppl.arrays import Mask, Vector
 from steinppl.data.gaps import COUNTS
 from steinppl.data.labels import entry_labels, shortest_times
+from steinppl.designs.field.saved import GRAPH
 from steinppl.errors import DataError
 from steinppl.results.container import Result, group
-from steinppl.results.graphs import GROUP as GRAPH
 from steinppl.supports.circle import wrap
 
 _REJECTED = 0.05

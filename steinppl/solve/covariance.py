@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from steinppl.arrays import ByRow, Matrices, Scalars, Vectors
+from steinppl.arrays import ByRow, Matrices, Matrix, Scalars, Vector, Vectors
 from steinppl.data.table import Table
 from steinppl.solve.linalg import apply, diagonal, outer, whitener
 
@@ -37,6 +37,8 @@ def godambe_information(jacobian: Matrices, variance: Matrices) -> Matrices:
     ψᵢ / (1 + δᵀψᵢ), so that V = −H_δδ and J = H_δθ, for the Hessian H of nℓ. That is the paper's
     Theorem 2, in which H is that of ℓ and the covariance is divided by n.
     """
+    if variance is jacobian:  # As for a score. The formula would lose digits, and any sign.
+        return jacobian
     white = whitener(variance).mT @ jacobian
     return white.mT @ white
 
@@ -95,3 +97,9 @@ def rows_noise(
     """`Expected.noise` from the rows themselves, where the model gives only the `variance`."""
     root = whitener(variance).mT
     return rows_variance(((u, weights * ((root @ u) ** 2).sum(1)) for u, weights in terms), table)
+
+
+def side_by_side(blocks: Iterable[tuple[Matrices, ByRow]]) -> tuple[Matrix, Vector]:
+    """One data set's blocks of terms as a single array of equation × row, with their weights."""
+    terms, weights = (np.concatenate(parts, -1)[0] for parts in zip(*blocks, strict=True))
+    return np.where(weights > 0, terms, 0.0), weights

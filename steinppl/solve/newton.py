@@ -17,8 +17,9 @@ from steinppl.solve.stopping import Status, Stopping
 Details = TypeVar("Details")
 """What an objective finds at a point besides its expansion, such as the dual's δ."""
 
-Objective = Callable[[Point, tuple[Details, Vectors] | None], tuple[Quadratic, Details]]
-"""Takes a point and, for a warm start, the last accepted details with the step from there."""
+Expander = Callable[[Point, tuple[Details, Vectors] | None], tuple[Quadratic, Details]]
+"""An objective. It takes a point and, for a warm start, the last accepted details with the step
+from there."""
 
 
 class Minimum(NamedTuple, Generic[Details]):
@@ -38,7 +39,7 @@ class Minimum(NamedTuple, Generic[Details]):
 
 
 def minimise(
-    objective: Objective[Details],
+    objective: Expander[Details],
     parameters: Parameters,
     start: Point,
     stopping: Stopping = Stopping(),  # noqa: B008, as it is immutable.

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse, special
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
-from steinppl.dependence.variance import separate_variances
 from steinppl.language.points import Point
 from steinppl.solve.linalg import whitener
 from steinppl.solve.priors import own_scale_penalty
@@ -69,9 +68,12 @@ class Expansion:
         terms = terms[optional] - shared @ (root.T @ terms[~optional])
         variances, used = terms**2 @ data.weights, information > 0
         inflation = np.ones(len(used))
-        if data.problem.dependence and used.any():
-            centred = (terms.T - data.mean(terms.T))[data.which]
-            variances, df = separate_variances(data.problem, centred)
+
+        def centred() -> Matrix:
+            return (terms.T - data.mean(terms.T))[data.which]
+
+        if used.any() and (found := data.problem.design.separate_variances(data.problem, centred)):
+            variances, df = found
             inflation[used] = _inflation(variances[used] / information[used], df)
         dispersion = max(np.mean(variances[used] / information[used]) if used.any() else 1.0, 1.0)
         profiled, scale = gradient[optional] - shared @ others, np.sqrt(information / dispersion)

@@ -4,17 +4,16 @@ The last path is therefore on the expansion at the chosen model's own estimate. 
 entry that is in the model by Wald's test, and one that is not by the score test.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from steinppl.arrays import Mask, Matrix, Vector
-from steinppl.checks.candidate import Assumes, Candidate
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError
-from steinppl.imputation.completions import Imputer
+from steinppl.estimate.assumptions import Assumes
+from steinppl.estimate.record import Fit
 from steinppl.language.points import advance
 from steinppl.progress import stage, tick
 from steinppl.solve.priors import own_scale_penalty
@@ -26,7 +25,6 @@ from steinppl.sparse.unknown import lost_in_covariates, lost_in_gaps, warnings
 from steinppl.steps.fitting import choose_sweeps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
-from steinppl.steps.sweeps import DistinctRows
 
 _ROUNDS = 30
 """The most expansions. Four or five are usual."""
@@ -66,13 +64,12 @@ class _Found(NamedTuple):
 
 def choose_entries(problem: Problem, entries: Entries, penalty: float | None) -> Choice:
     """The entries at a given `penalty`, or else where the extended BIC is least."""
-    found = _select(replace(problem, gaps=None), entries, None)
+    found = _select(problem, entries, None)
     hidden = lost_in_gaps(problem, entries, found.theta)
-    imputer = Imputer(problem) if problem.imputes else None
-    for _ in range(_IMPUTATIONS):
-        if imputer:
+    if complete := problem.design.completer(problem):
+        for _ in range(_IMPUTATIONS):
             stage("filling gaps")
-            found = _select(imputer.complete(found.theta, _DRAWS).problem, entries, found.theta)
+            found = _select(complete(found.theta, _DRAWS), entries, found.theta)
     lasso, root = found.lasso, np.sqrt(problem.table.count[0])
     thresholds, points, criterion = lasso.path
     b = points[criterion.argmin()]
@@ -102,10 +99,10 @@ def _unsettled(expansion: Expansion) -> list[str]:
 
 
 def _select(problem: Problem, entries: Entries, start: Vector | None) -> _Found:
-    """For rows with no gaps."""
+    """Any gaps are taken at their placeholders."""
     stage("searching")
     theta = without_any(problem, entries) if start is None else start
-    layout = Layout(DistinctRows.of(problem))
+    layout = Layout.of(problem)
     sweeps = choose_sweeps(layout)
     steps = LongSteps(sweeps, 0 if problem.is_network else 1)
     stage("selecting")
@@ -169,9 +166,7 @@ def _is_flat(steps: LongSteps, theta: Vector) -> bool:
 
 def _refuse(problem: Problem, theta: Vector) -> None:
     """Any fault in the data or the model is the better message."""
-    review(
-        Candidate(problem, advance(problem.model.parameters, theta[None]), Assumes.NOTHING), False
-    )
+    review(Fit(problem, advance(problem.model.parameters, theta[None]), Assumes.NOTHING), False)
     raise FitError(
         "The objective is not finite when the sparse entries are zero. The model must be a proper "
         "density then: declare any entries that it cannot do without as a parameter of their own."

@@ -17,7 +17,6 @@ from steinppl.steps.fitting import choose_sweeps
 from steinppl.steps.guesses import coordinate_search, trial_steps
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
-from steinppl.steps.sweeps import DistinctRows
 
 _ROWS = 32
 """Enough rows to tell a guess on the scale of the data from one that is not."""
@@ -29,7 +28,7 @@ def without_any(problem: Problem, entries: Entries) -> Vector:
     null = entries.restricted(problem, none, problem.traced.init)
     parameters, point = null.model.parameters, default_start(null)
     if parameters.free and not (problem.structure.convex and problem.structure.discrete.all()):
-        layout = Layout(DistinctRows.of(null))
+        layout = Layout.of(null)
         steps = LongSteps(choose_sweeps(layout), 0)
         point = _matched(layout) or _guessed(layout, steps, point)
         best = explore(layout, steps, False, [point]).best

@@ -3,10 +3,10 @@
 import numpy as np
 
 from steinppl.arrays import Mask, Matrix, Vector
-from steinppl.checks.gaps import entry_names, never_together
 from steinppl.data.problem import Problem
+from steinppl.designs.gaps.findings import entry_names, never_together
+from steinppl.designs.gaps.overlap import WARNED, MadeUp, Overlap, beside
 from steinppl.errors import FitError
-from steinppl.imputation.overlap import WARNED, MadeUp, Overlap, beside
 from steinppl.solve.priors import own_scale_penalty
 from steinppl.sparse.entries import Entries
 

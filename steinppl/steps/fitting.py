@@ -26,10 +26,8 @@ from steinppl.steps.sweeps import Sweep
 
 _JOINT_DIMENSIONS = 5
 """The most continuous coordinates that one lattice of a few hundred points can fill."""
-_JOINT_MEMBERS, _STATES = 2**21, 2**16
-"""The most members of all rows' joint orbits, and of one orbit that all the rows share."""
-_AT_A_SITE = 128
-"""The most members of a joint orbit in a field, where each is read along dozens of links."""
+_STATES = 2**16
+"""The most members of an orbit that all the rows share."""
 _MOST_MEMBERS, _FINEST = 2**23, 2**12
 """Steps get no finer once there are so many members in all, or in one orbit."""
 _MOST_IN_NETWORK = 2**20
@@ -107,8 +105,7 @@ def moves_whole_row(layout: Layout, rows: float) -> bool:
     integer = data.kinds == "integer"
     size, finer = (math.prod(data.orbit_sizes(np.arange(len(integer)), k)) for k in (1, 2))
     shared = size == finer and not data.z.shape[1]
-    cheap = size * int(rows) <= _JOINT_MEMBERS or (shared and size <= _STATES)
-    cheap = size <= _AT_A_SITE if data.problem.field else cheap
+    cheap = size <= data.problem.design.most_members(rows) or (shared and size <= _STATES)
     return len(data.kinds) == 1 or ((~integer).sum() <= _JOINT_DIMENSIONS and cheap)
 
 
@@ -155,7 +152,7 @@ def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
     """Centre the steps on the fit and make them finer, until it stays put."""
     problem = steps.data.problem
     closely = _CLOSELY * problem.model.parameters.free
-    found, move = climb(steps, start.point, closely), 0.0
+    found, move = climb(steps, start.point, tolerance=closely), 0.0
     iterations, failures = start.iterations + found.iterations, 0
     for count in range(_ROUNDS):
         # After a long move the steps were in the wrong place, and need not be any finer.
@@ -169,7 +166,7 @@ def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
         sweeps = [focus(sweep, found.point.theta[0], 1) for sweep in steps.sweeps]
         steps, before = LongSteps(sweeps, steps.level + finer), found.quadratic
         here = steps.penalised(found.point)
-        found = climb(steps, found.point, closely)
+        found = climb(steps, found.point, tolerance=closely)
         # Twice the fall in the loss is the squared move, even where the information misleads.
         move = 2 * (here.value - found.quadratic.value)[0] / here.gradient.size
         iterations = iterations + found.iterations
@@ -232,7 +229,7 @@ def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
 
 
 def climb(
-    steps: LongSteps, start: Point, tolerance: float = _EXACTLY, penalty: Penalty = no_penalty
+    steps: LongSteps, start: Point, penalty: Penalty = no_penalty, tolerance: float = _EXACTLY
 ) -> Minimum[None]:
     """Maximise the likelihood times the prior, less any `penalty`, by Fisher scoring."""
     problem, parameters = steps.data.problem, steps.data.model.parameters

@@ -10,6 +10,7 @@ from scipy import special
 
 from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
+from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
 from steinppl.language.points import nudged
 from steinppl.solve.starts import default_start
@@ -44,6 +45,10 @@ class Layout:
     """The rows in standard units, in which a linear model gives the first references."""
 
     data: DistinctRows
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Layout":
+        return cls(DistinctRows.of(problem))
 
     @functools.cached_property
     def charts(self) -> Matrix:

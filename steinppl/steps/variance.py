@@ -18,7 +18,7 @@ _MOST_LEVERAGE = 0.75
 Beyond it the term is mostly noise, which would be multiplied more than fourfold."""
 
 
-class Variance(NamedTuple):
+class ScoreVariance(NamedTuple):
     terms: Matrix
     """The features at each distinct row."""
     variance: Matrices
@@ -39,7 +39,7 @@ def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices
     return rows_variance(rows, steps.data.problem.table)
 
 
-def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Variance:
+def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> ScoreVariance:
     """The features are a score, so V is the `information`, unless the rows show otherwise.
 
     A row's leverage is its share of the information, in the direction of its own score.
@@ -58,10 +58,12 @@ def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Vari
             leverage[rows] = (along * piece.probabilities[orbit]).sum(1) / ((own**2).sum(0) + TINY)
     terms, noise = chain.slopes(terms), table.total(chain.square(noise))[None]
     seen = _rows_variance(steps, terms, 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
-    return Variance(terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise)
+    return ScoreVariance(
+        terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise
+    )
 
 
-def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> Variance:
+def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> ScoreVariance:
     """Sweeps overlap, and only the rows show by how much. So V is the rows' own, with a supplement.
 
         V = Σ (1 − h²) ψψᵀ  +  Σ over sweeps of r E[h u uᵀ]
@@ -90,7 +92,7 @@ def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> Variance:
     noise, terms = chain.square(_overlaid(steps, seen, supplements))[None], chain.slopes(terms)
     variance = _rows_variance(steps, terms, (1 - floor) * (1 - leverage**2))
     noise = table.total(noise)
-    return Variance(terms, variance + noise, noise)
+    return ScoreVariance(terms, variance + noise, noise)
 
 
 def _prior_share(steps: LongSteps, point: Point, root: Matrices) -> float:

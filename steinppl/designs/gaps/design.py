@@ -1,0 +1,93 @@
+"""The design of rows with gaps. It wraps that of the rows themselves, such as their clusters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool
+
+from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.data.gaps import COUNTS, MissingCells
+from steinppl.data.problem import Problem
+from steinppl.designs.base import Completer, Design, Needs
+from steinppl.designs.gaps.completions import Imputer
+from steinppl.designs.gaps.rounds import solve_incomplete
+from steinppl.errors import DataError, ModelError
+from steinppl.estimate.driver import Operator
+from steinppl.estimate.equations import Leftover, Variance
+from steinppl.estimate.ratio import Ratio
+from steinppl.estimate.record import Fit
+
+
+@dataclass(frozen=True)
+class Gaps(Design):
+    rows: Design
+    """The design that the rows would have if they were complete."""
+    found: MissingCells
+    batched = False
+
+    @property
+    def _imputes(self) -> bool:
+        """Whether any row, in any process, is kept with a gap. If not, rows are only dropped."""
+        return bool(self.found.counts[:, COUNTS.index("n_imputed")].any())
+
+    def require(self, problem: Problem, needs: Needs, who: str) -> None:
+        if self._imputes and Needs.COMPLETE_ROWS in needs:
+            raise ModelError(
+                f'{who} cannot use rows with gaps. With missing="impute", use sp.DLE() with its '
+                'default features or sp.SparseDLE. Any engine takes missing="drop".'
+            )
+        if self._imputes and Needs.ROW_LIKELIHOOD in needs:
+            raise DataError(
+                "The fit has rows with gaps, whose likelihood needs an integral over those gaps. "
+                'To compare models by their likelihoods, fit them with missing="drop".'
+            )
+        self.rows.require(problem, needs, who)
+
+    def solve(self, problem: Problem, operator: Operator) -> Fit:
+        if not self._imputes:
+            return self.rows.solve(problem, operator)
+        return solve_incomplete(Imputer(problem, self.rows), operator)
+
+    def missing(self, problem: Problem) -> Bool[np.ndarray, "replicates rows coordinates"]:
+        return self.found.cells
+
+    def completer(self, problem: Problem) -> Completer | None:
+        if not self._imputes:
+            return None
+        imputer = Imputer(problem, self.rows)
+        return lambda theta, draws: imputer.complete(theta, draws).problem
+
+    def variance(self, fit: Fit) -> Variance | None:
+        return self.rows.variance(fit)
+
+    def separate_variances(
+        self, problem: Problem, terms: Callable[[], Matrix]
+    ) -> tuple[Vector, float] | None:
+        return self.rows.separate_variances(problem, terms)
+
+    def test(self, fit: Fit, leftover: Leftover) -> Ratio:
+        return self.rows.test(fit, leftover)
+
+    def take(self, replicates: Indices | list[int]) -> "Gaps":
+        found = MissingCells(*(array[replicates] for array in self.found))
+        return Gaps(self.rows.take(replicates), found)
+
+    def without_dropped(self, problem: Problem) -> Problem:
+        cells, kept, counts = self.found
+        if kept.all():
+            return problem
+        rows = np.flatnonzero(kept[0])
+        return replace(
+            problem,
+            table=problem.table.rows(rows),
+            labels=problem.labels.of_rows(rows, kept.size),
+            design=Gaps(self.rows, MissingCells(cells[:, rows], kept[:, rows], counts)),
+            positions=rows,
+        )
+
+    def counts(self, problem: Problem) -> dict[str, np.ndarray]:
+        return self.rows.counts(problem) | dict(zip(COUNTS, self.found.counts.T, strict=True))
+
+    def constant_data(self, problem: Problem) -> dict[str, np.ndarray]:
+        return self.rows.constant_data(problem)

@@ -1,0 +1,48 @@
+"""The one path from a model and its data to an estimate, whatever the operator and the design."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+from steinppl.data.problem import Problem
+from steinppl.estimate.record import Fit
+from steinppl.estimate.sandwich import sandwich
+from steinppl.progress import stage
+
+_SUSPICIOUS = 1e-3
+"""A fit with a smaller p-value may be at the wrong optimum, so the search is made again."""
+
+
+class Operator(ABC):
+    """A way to make estimating equations that need no normaliser, or that compute it."""
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Fit:
+        """Search for the root of Σψ = 0 on complete rows, and give the `equations` there.
+
+        A search that fails is returned with its status, so that the checks can find out why.
+        """
+
+    def more_thorough(self, failed: bool) -> "Operator":
+        """The same with a longer search, after one that was not conclusive, or that `failed`."""
+        return self
+
+
+def estimate(problem: Problem, operator: Operator) -> Fit:
+    """Solve, find the covariance, and test the fit. Nothing is checked yet: `review` does that."""
+    fit = _attempt(problem, operator)
+    misfits = fit.test is not None and fit.test.pvalue[0] < _SUSPICIOUS
+    if not fit.conclusive and (fit.failed or fit.coarse or misfits):
+        return _attempt(problem, operator.more_thorough(fit.failed))
+    return fit
+
+
+def _attempt(problem: Problem, operator: Operator) -> Fit:
+    # The root of Σψ = 0. The design completes any unknown values, and the operator does the rest.
+    root = problem.design.solve(problem, operator)
+    # J⁻¹VJ⁻ᵀ, with the design's V, and any prior.
+    fit = sandwich(root)
+    if fit.equations.leftover is None or not fit.search.converged.any():
+        return fit
+    # Whether the features that are left over have a mean of zero, by the design's law for a sum.
+    stage("testing the fit")
+    return replace(fit, test=problem.design.test(fit, fit.equations.leftover()))

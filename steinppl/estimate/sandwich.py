@@ -1,0 +1,45 @@
+"""The one sandwich: from estimating equations to a Gaussian posterior.
+
+With a slope J and a variance V, the sum g = Σψ carries the information JᵀV⁻¹J, and stands for the
+likelihood exp(−gᵀV⁻¹g / 2). The posterior is the prior times that, with g linear in the parameters.
+"""
+
+from dataclasses import replace
+
+from steinppl.arrays import Matrices
+from steinppl.estimate.record import Fit
+from steinppl.solve.covariance import godambe_information
+from steinppl.solve.linalg import apply, inverse
+from steinppl.solve.priors import prior_penalty, times_prior
+
+
+def sandwich(fit: Fit) -> Fit:
+    """The fit with its precision, and at the posterior's mode."""
+    equations, prior = fit.equations, prior_penalty(fit.model)(fit.point)
+    variance, total = equations.variance, equations.total
+    information = godambe_information(equations.slope, variance)
+    fit = _with_precision(fit, information + prior.hessian)
+    if fit.failed:
+        return fit
+    if found := fit.problem.design.variance(fit):
+        variance = found.matrix[None] + equations.noise
+        information = godambe_information(equations.slope, variance)
+        fit = replace(
+            _with_precision(fit, information + prior.hessian),
+            objective=fit.objective and fit.objective._replace(calibrated=False),
+            design_variance=found,
+            warnings=[*fit.warnings, *found.warnings],
+        )
+        # The search balanced g against the prior's gradient. The new V changes their weights.
+        if total is None and fit.structure.outputs.priors:
+            total = -prior.gradient
+    if total is None:
+        return fit
+    gradient = apply(equations.slope.mT @ inverse(variance), total)
+    mode = times_prior(fit.model, fit.point, information, gradient)
+    search = replace(fit.search, status=mode.status, active_bounds=mode.active_bounds)
+    return _with_precision(replace(fit, point=mode.point, search=search), mode.quadratic.hessian)
+
+
+def _with_precision(fit: Fit, precision: Matrices) -> Fit:
+    return replace(fit, search=replace(fit.search, precision=precision))

@@ -1,1 +1,0 @@
-"""From an objective to a statement of uncertainty: a mode, a sandwich, a profile or draws."""
