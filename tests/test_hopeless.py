@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import steinppl as sp
+from steinppl.designs.field import chains as settling
 from steinppl.montecarlo import chains
 
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
 from steinppl.api.fitting import DEFAULT_ENGINE
-from steinppl.api.inputs import check_engine, load, require_suitable
+from steinppl.api.inputs import check_engine, gap_remedies, load, require_suitable
 from steinppl.checks.review import preview, review
 from steinppl.data.gaps import Missing
 from steinppl.data.problem import Problem
@@ -16,7 +16,7 @@ from steinppl.data.processes import Data, Sharded
 from steinppl.designs.reading import DesignArguments
 from steinppl.designs.series import Lags
 from steinppl.engines.base import Engine, Solver
-from steinppl.errors import DataError, ModelError, warn
+from steinppl.errors import ModelError, warn
 from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.driver import estimate
 from steinppl.estimate.profile import Profile
@@ -64,7 +64,7 @@ def profile_intervals(
     weights
         How often each row occurred: an array of shape (rows,), or the name of a column.
     missing
-        "raise" refuses gaps in the data, and "drop" leaves out the rows that have any.
+        "raise", "drop" or "impute", as for `fit`.
     clusters
         Each row's cluster, or the name of a column, as for `fit`.
     lags
@@ -100,23 +100,22 @@ def profile_intervals(
         missing,
         None,
         design,
-        ("drop",),
+        gap_remedies(check_engine(engine)),
         per_row=False,
         progress=progress,
     )
-    return profile_problem(problem, check_engine(engine), prob)
+    return profile_problem(problem, engine, prob)
 
 
 def _checked_profile(problem: Problem, engine: Engine) -> Profile:
     require_suitable(engine, problem)
-    if not (isinstance(engine, Solver) and engine._profiled):
-        raise ModelError(
-            f"{engine!r} has no likelihood ratio to profile. Use sp.DLE() or sp.MLE()."
-        )
+    refusal = f"{engine!r} has no likelihood ratio to profile. Use sp.DLE() or sp.MLE()."
+    if not isinstance(engine, Solver):
+        raise ModelError(refusal)
     preview(problem)
     fit = estimate(problem, engine._operator(problem))
     if fit.objective is None:
-        raise DataError('A fit that imputes has no profile. Use sp.fit, or missing="drop".')
+        raise ModelError(refusal)
     review(replace(fit, assumes=fit.assumes & ~Assumes.WALD) if fit.objective.calibrated else fit)
     return Profile(fit, fit.objective)
 

@@ -34,9 +34,6 @@ class Engine(ABC):
 class Solver(Engine):
     """An engine that solves estimating equations, and reports a Gaussian posterior."""
 
-    _profiled: ClassVar[bool] = False
-    """Whether its fits have an objective to profile."""
-
     @abstractmethod
     def _operator(self, problem: Problem) -> Operator:
         """Its equations. This refuses a model that they do not apply to."""

@@ -43,7 +43,6 @@ class DLE(Solver):
 
     features: Features = None
     _distributed: ClassVar[bool] = True
-    _profiled: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "features", frozen(self.features))

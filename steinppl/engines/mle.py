@@ -32,7 +32,6 @@ class MLE(Solver):
 
     normalizer: str = "auto"
     _needs: ClassVar[Needs] = Needs.COMPLETE_ROWS
-    _profiled: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_method(self.normalizer)

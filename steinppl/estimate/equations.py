@@ -31,6 +31,11 @@ class EstimatingFunction(NamedTuple):
     weighting: Matrices | None = None
     """A matrix that multiplies the long steps' features, if there is one."""
 
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether ψ is the gradient of a true log likelihood: long steps that move the whole row."""
+        return self.local is None and self.steps is not None and self.steps.complete
+
     def weighted(self, long: np.ndarray) -> np.ndarray:
         """The weighting times an array of the long steps', along its first axis."""
         return long if self.weighting is None else np.tensordot(self.weighting[0], long, 1)

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
-from steinppl.data.evaluate import evaluate
+from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.designs.base import Design
 from steinppl.designs.gaps.chains import Chains
+from steinppl.language.points import Point, advance
 from steinppl.runtime import require_memory
 
 ROUGH_DRAWS = 2
@@ -43,11 +44,38 @@ class Completed:
     """How many were drawn for its set, which is infinite if the gaps are summed out."""
     origin: Indices
     """The row of the data that it completes."""
+    point: Point
+    """The parameters under which they were made."""
+
+    @functools.cached_property
+    def means(self) -> sparse.csr_array:
+        """Set × completion: the matrix that averages over each set."""
+        return sparse.csr_array((self.share, (self.owner, np.arange(len(self.owner)))))
+
+    def density_and_slopes(self, point: Point) -> Matrix:
+        """log p̄ at each completion, and then t along a step."""
+        model, table = self.problem.model, self.problem.table
+        found = density_and_slopes(model, point, gradient_rows(model, table.x[0], table.z[0]))
+        return np.r_[found[:1], np.nan_to_num(found[1:])]
+
+    @functools.cached_property
+    def log_density(self) -> Vector:
+        """log p̄ at each completion, under the parameters that made it."""
+        table = self.problem.table
+        return evaluate(self.problem.model, self.point.theta[0], table.x[0], table.z[0])
+
+    def weight_slopes(self, point: Point) -> Matrix:
+        """Entry × completion: how each one's weight w changes along a step, which is w (t − t̄).
+
+        So these times any function of the completions give Σ Cov(function, t | seen). A covariance
+        of m draws about their own mean is too small by one part in m, which is put back.
+        """
+        departures = self.departures(self.density_and_slopes(point)[1:])
+        return departures * self.problem.table.weights * (1 + 1 / (self.draws - 1))
 
     def departures(self, values: Matrix) -> Matrix:
         """Values by completion along the last axis, less their mean over its set."""
-        means = sparse.csr_array((self.share, (self.owner, np.arange(len(self.owner))))) @ values.T
-        return values - means[self.owner].T
+        return values - (self.means @ values.T)[self.owner].T
 
     def by_row(self, values: Matrix) -> Matrix:
         """The mean of some values over the completions of each of the data's rows."""
@@ -135,7 +163,8 @@ class Imputer:
         filled = dataclasses.replace(
             problem, table=table, design=self.design, positions=problem.rows[rows]
         )
-        return Completed(filled, owner, share, count, rows)
+        point = advance(problem.model.parameters, theta[None])
+        return Completed(filled, owner, share, count, rows, point)
 
     def _probabilities(self, theta: Vector) -> Vector:
         """Each summed completion's probability, given the rest of its row."""

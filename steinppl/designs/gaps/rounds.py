@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from steinppl.arrays import Matrices, Matrix, Vector
-from steinppl.data.evaluate import density_and_slopes, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.designs.gaps.completions import ROUGH_DRAWS, Completed, Imputer
 from steinppl.designs.gaps.findings import never_together, refusal, warnings_of_gaps
 from steinppl.designs.gaps.overlap import Overlap
+from steinppl.designs.gaps.seen import seen_objective
 from steinppl.errors import FitError
 from steinppl.estimate.driver import Operator
 from steinppl.estimate.equations import Equations
@@ -77,7 +77,8 @@ def solve_incomplete(imputer: Imputer, operator: Operator) -> Fit:
             break
         draws = imputer.draws if settled else draws
     mixed = not problem.table.anywhere(not imputer.chains.mixed)
-    terms = functools.partial(fit.equations.function.of_each_row, fit.point, len(completed.origin))
+    function = fit.equations.function
+    terms = functools.partial(function.of_each_row, fit.point, len(completed.origin))
     return replace(
         fit,
         # Between items that never meet, the likeliest values would make up an empty cell.
@@ -86,7 +87,7 @@ def solve_incomplete(imputer: Imputer, operator: Operator) -> Fit:
         equations=Equations(
             step.jacobian, step.variance, lambda: completed.by_row(terms()), floor=step.variance
         ),
-        objective=None,
+        objective=fit.objective and seen_objective(completed, fit.objective, function),
         test=Ratio.absent(problem, [f"efficient[{k}]" for k in range(parameters.free)]),
         refusal=refusal(problem, step.unseen, settled),
         warnings=list(warnings_of_gaps(problem, step.unseen, mixed)),
@@ -160,19 +161,15 @@ class _NewtonStep(NamedTuple):
 
 def _conditional_moments(completed: Completed, fit: Fit) -> tuple[Matrix, Matrix, Matrix]:
     """−Σ Cov(ψ, t | seen); the part of V that averaging over completions removes; and its noise."""
-    problem, point = completed.problem, fit.point
-    (x,), (z,), (weights,) = problem.table.x, problem.table.z, problem.table.weights
+    problem, (weights,) = completed.problem, completed.problem.table.weights
     require_memory(
-        _COPIES * len(x) * problem.model.parameters.size,
+        _COPIES * len(weights) * problem.model.parameters.size,
         f"Imputing with {problem.model.parameters.free:,} parameters",
         'Use sp.SparseDLE, or missing="drop".',
     )
-    terms = completed.departures(fit.equations.function.of_each_row(point, len(x)))
-    slopes = density_and_slopes(problem.model, point, gradient_rows(problem.model, x, z))[1:]
-    # A covariance of m draws about their own mean is too small by one part in m.
-    short = 1 / (completed.draws - 1)
-    lost = -(terms * weights * (1 + short)) @ completed.departures(np.nan_to_num(slopes)).T
-    sums = lost, (terms * weights) @ terms.T, (terms * weights * short) @ terms.T
+    terms = completed.departures(fit.equations.function.of_each_row(fit.point, len(weights)))
+    lost, weighted = -terms @ completed.weight_slopes(fit.point).T, terms * weights
+    sums = lost, weighted @ terms.T, (weighted / (completed.draws - 1)) @ terms.T
     return problem.table.total(sums)
 
 
