@@ -33,7 +33,7 @@ class EstimatingFunction(NamedTuple):
 
     @property
     def is_likelihood(self) -> bool:
-        """Whether ψ is the gradient of a true log likelihood: long steps that move the whole row."""
+        """Whether ψ is the gradient of a true likelihood, as long steps on whole rows give."""
         return self.local is None and self.steps is not None and self.steps.complete
 
     def weighted(self, long: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from steinppl.estimate.assumptions import BY_LONG_STEPS, Assumes
 from steinppl.estimate.equations import Equations, EstimatingFunction, Objective
 from steinppl.estimate.record import Fit, Search
 from steinppl.language.points import Point
-from steinppl.operators.misfit import Tested, rank_features
+from steinppl.operators.misfit import Tested, leftover_features
 from steinppl.solve.linalg import apply, whitener
 from steinppl.solve.moment_matching import Moments
 from steinppl.solve.newton import Minimum, minimise
@@ -40,7 +40,7 @@ def fit_at_root(
         variance,
         functools.partial(function.of_each_row, found.point, len(problem.rows)),
         floor=variance,
-        leftover=functools.partial(rank_features, tested),
+        leftover=functools.partial(leftover_features, tested),
         function=function,
     )
     return Fit(problem, found.point, assumes, Search.of(found, start), equations, objective)

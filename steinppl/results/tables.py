@@ -246,8 +246,8 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
             notes.append(f"That test read a sample of {fit['gof_rows'].item():,.10g} rows.")
         if pvalue < _REJECTED and "misfit" in fit and fit["misfit"].notnull().any():
             notes.append(_misfit(fit["misfit"]))
-    elif "gof_df" in fit and fit.get("n_imputed"):
-        notes.append("Goodness of fit: no test, as it needs every value of a row.")
+    elif "gof_df" in fit and fit.get("n_imputed") and fit["gof_statistic"].isnull():
+        notes.append("Goodness of fit: no test was made of these rows with gaps.")
     elif "gof_df" in fit and fit["gof_statistic"].isnull():
         notes.append("Goodness of fit: no test, as some rows lie where the density is infinite.")
     elif "gof_df" in fit:

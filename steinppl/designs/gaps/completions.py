@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
+from steinppl.data.blocks import Rows
 from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.designs.base import Design
@@ -52,10 +53,14 @@ class Completed:
         """Set × completion: the matrix that averages over each set."""
         return sparse.csr_array((self.share, (self.owner, np.arange(len(self.owner)))))
 
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        table = self.problem.table
+        return gradient_rows(self.problem.model, table.x[0], table.z[0])
+
     def density_and_slopes(self, point: Point) -> Matrix:
         """log p̄ at each completion, and then t along a step."""
-        model, table = self.problem.model, self.problem.table
-        found = density_and_slopes(model, point, gradient_rows(model, table.x[0], table.z[0]))
+        found = density_and_slopes(self.problem.model, point, self._rows)
         return np.r_[found[:1], np.nan_to_num(found[1:])]
 
     @functools.cached_property

@@ -22,11 +22,10 @@ from steinppl.data.problem import Problem
 from steinppl.designs.gaps.completions import ROUGH_DRAWS, Completed, Imputer
 from steinppl.designs.gaps.findings import never_together, refusal, warnings_of_gaps
 from steinppl.designs.gaps.overlap import Overlap
-from steinppl.designs.gaps.seen import seen_objective
+from steinppl.designs.gaps.seen import seen_features, seen_objective
 from steinppl.errors import FitError
 from steinppl.estimate.driver import Operator
 from steinppl.estimate.equations import Equations
-from steinppl.estimate.ratio import Ratio
 from steinppl.estimate.record import Fit
 from steinppl.language.points import Point, advance
 from steinppl.progress import stage
@@ -79,16 +78,21 @@ def solve_incomplete(imputer: Imputer, operator: Operator) -> Fit:
     mixed = not problem.table.anywhere(not imputer.chains.mixed)
     function = fit.equations.function
     terms = functools.partial(function.of_each_row, fit.point, len(completed.origin))
+    # Between items that never meet, the likeliest values would make up an empty cell.
+    filled = completed.one_each(problem, point.theta[0], detour)
+    equations = Equations(
+        step.jacobian,
+        step.variance,
+        lambda: completed.by_row(terms()),
+        floor=step.variance,
+        leftover=functools.partial(seen_features, completed, filled, function, step.jacobian),
+    )
     return replace(
         fit,
-        # Between items that never meet, the likeliest values would make up an empty cell.
-        problem=completed.one_each(problem, point.theta[0], detour),
+        problem=filled,
         point=point,
-        equations=Equations(
-            step.jacobian, step.variance, lambda: completed.by_row(terms()), floor=step.variance
-        ),
+        equations=equations,
         objective=fit.objective and seen_objective(completed, fit.objective, function),
-        test=Ratio.absent(problem, [f"efficient[{k}]" for k in range(parameters.free)]),
         refusal=refusal(problem, step.unseen, settled),
         warnings=list(warnings_of_gaps(problem, step.unseen, mixed)),
     )

@@ -1,14 +1,19 @@
 """A profile and a test of fit for the values that are seen, from those for their completions."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
+from steinppl.arrays import Matrices
+from steinppl.data.problem import Problem
 from steinppl.designs.gaps.completions import Completed
-from steinppl.estimate.equations import EstimatingFunction, Objective
+from steinppl.estimate.equations import EstimatingFunction, Leftover, Objective
 from steinppl.language.points import Point
+from steinppl.operators.misfit import Pooling, Tested, leftover_features
 from steinppl.solve.newton import Minimum
 from steinppl.solve.quadratic import Penalty, Quadratic
+from steinppl.steps.placing import Layout
 
 
 def seen_objective(
@@ -49,3 +54,24 @@ def _minus_divergence(completed: Completed, point: Point) -> Quadratic:
     (weights,), moved = table.weights, (completed.means @ (slopes * ratios).T)[owner].T
     sums = weights @ divergence, moved @ weights, ((slopes - moved) * ratios * weights) @ slopes.T
     return Quadratic.of_likelihood(*(-np.asarray(each)[None] for each in table.total(sums)))
+
+
+def seen_features(
+    completed: Completed, problem: Problem, function: EstimatingFunction, slope: Matrices
+) -> Leftover:
+    """The default features of the test of fit, each averaged over a row's completions.
+
+    They are read where the completions were made, since only there is their mean zero. The `slope`
+    is J̄, and `problem` has the data's own rows.
+    """
+    filled, first = completed.problem, np.unique(completed.owner, return_index=True)[1]
+    weights = np.bincount(completed.owner, filled.table.weights[0])
+    table = replace(filled.table.rows(first), weights=weights[None])
+    sets = replace(filled, table=table, positions=filled.rows[first])
+    pooling = Pooling(sets, completed.means, completed.weight_slopes(completed.point))
+    layout = Layout(function.steps.data) if function.steps else Layout.of(filled)
+    terms = function.terms(completed.point, layout.data.first)
+    rows = completed.origin[first]
+    return leftover_features(
+        Tested(problem, completed.point, slope, function, layout, terms, rows, pooling)
+    )
