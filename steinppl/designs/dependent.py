@@ -65,8 +65,9 @@ class Dependent(Design, ABC):
         if Needs.JOINT_LIKELIHOOD in needs:
             raise ModelError(
                 f"{who} needs a likelihood for all the rows together, and with `clusters` or "
-                "`lags` the model gives only each row's own distribution. Use sp.DLE() or "
-                "sp.MLE(), or model the dependence with sp.neighbor and a `graph`."
+                "`lags` the model gives only each row's own distribution. Use sp.DLE(), "
+                "sp.BayesianDLE() or sp.MLE(), or model the dependence with sp.neighbor and a "
+                "`graph`."
             )
 
     def variance(self, fit: Fit) -> Variance | None:

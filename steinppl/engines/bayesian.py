@@ -7,7 +7,6 @@ import numpy as np
 
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.designs.base import Needs
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.estimate.assumptions import Assumes
@@ -26,7 +25,10 @@ _DIVERGENT = 0.01
 class BayesianDLE(Engine):
     """MCMC that needs no normaliser: the likelihood is replaced by DLE's objective, exp(−nℓ).
 
-    The density is zero where the dual is infeasible. With this engine, `fit` reports the mean and
+    The density is zero where the dual is infeasible. With `clusters` or `lags`, the objective is
+    widened to agree with the standard errors of `DLE`.
+
+    With this engine, `fit` reports the mean and
     the sd of the draws, and adds `sample_stats` by `chain` and `draw`.
 
     Parameters
@@ -47,7 +49,6 @@ class BayesianDLE(Engine):
     features: Features = None
     warmup: int = 500
     _mcmc: ClassVar[bool] = True
-    _needs: ClassVar[Needs] = Engine._needs | Needs.JOINT_LIKELIHOOD
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "features", frozen(self.features))
@@ -59,7 +60,7 @@ class BayesianDLE(Engine):
         fit = replace(fit, assumes=fit.assumes & ~Assumes.GAUSSIAN | Assumes.SANDWICH)
         if fit.failed:
             review(fit)
-        likelihood = EmpiricalLikelihood.of(problem, fit.equations.function, fit.point)
+        likelihood = EmpiricalLikelihood.of(fit)
         if problem.structure.outputs.priors:
             excess = -2 * (log_likelihood(likelihood, fit.point.theta[0]) + len(likelihood.basis))
             fit = replace(fit, prior_conflict=np.asarray(excess)[None])

@@ -1,4 +1,9 @@
-"""DLE's own likelihood, exp(−nℓ(θ)), in a form that a sampler can differentiate."""
+"""DLE's own likelihood, exp(−nℓ(θ)), in a form that a sampler can differentiate.
+
+Near the estimate nℓ is gᵀV⁻¹g / 2, for g = Σψ and the variance V that g has if the rows are
+independent. If the design gives it another variance, every row's ψ is shifted alike, so that their
+sum becomes A g, with AᵀV⁻¹A the inverse of the design's variance.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from steinppl.arrays import Array, RowValues, Scalar, Theta, Vectors
-from steinppl.data.problem import Problem
+from steinppl.arrays import Array, Matrix, RowValues, Scalar, Theta, Vectors
 from steinppl.estimate.equations import EstimatingFunction
+from steinppl.estimate.record import Fit
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 from steinppl.likelihood.density import NodeSum, log_kernels
@@ -58,7 +63,7 @@ class _Stepped:
         return jnp.subtract(means[:, self.orbit], self.features[:, self.orbit, self.member])
 
 
-@record("model", "local", "stepped", "which", "weights", "basis")
+@record("model", "local", "stepped", "which", "weights", "basis", "shift")
 @dataclass(frozen=True)
 class EmpiricalLikelihood:
     """All the rows at once. `which` takes them to the distinct rows that long steps work on."""
@@ -69,12 +74,14 @@ class EmpiricalLikelihood:
     which: Int[Array, "rows"]
     weights: Float[Array, "rows"]
     basis: Float[Array, "features features"]
+    shift: Float[Array, "features features"]
+    """A − 1, for the features in that `basis`."""
     distinct: int
 
     @classmethod
-    def of(
-        cls, problem: Problem, features: EstimatingFunction, point: Point
-    ) -> "EmpiricalLikelihood":
+    def of(cls, fit: Fit) -> "EmpiricalLikelihood":
+        problem, features = fit.problem, fit.equations.function
+        point = fit.objective.origin if fit.objective else fit.point
         local, steps, weights = features.local, features.steps, problem.table.weights[0]
         size = local.size if local else problem.model.parameters.free
         stored = jax.tree.leaves(local.rows.block(0)) if local else []
@@ -90,11 +97,19 @@ class EmpiricalLikelihood:
         block = jax.tree.map(joined, *local.rows) if local else None
         stepped = [_Stepped.of(steps, p, point, features) for p in steps.at(point)] if steps else []
         which, distinct = (steps.data.which, len(steps.data.x)) if steps else (np.zeros(0, int), 0)
-        plain = cls(problem.model, block, stepped, which, weights, np.eye(size), distinct)
-        values = np.asarray(_values(plain, point.theta[0]))
-        return jax.device_put(
-            replace(plain, basis=whitener(((values * weights) @ values.T)[None])[0])
+        plain = cls(
+            problem.model,
+            block,
+            stepped,
+            which,
+            weights,
+            np.eye(size),
+            np.zeros((size, size)),
+            distinct,
         )
+        values = np.asarray(_values(plain, point.theta[0]))
+        basis = whitener(((values * weights) @ values.T)[None])[0]
+        return jax.device_put(replace(plain, basis=basis, shift=_shift(fit, basis.T @ values)))
 
     def values(self, theta: Theta) -> RowValues:
         """The Stein features ψ, recombined to be uncorrelated at the estimate."""
@@ -104,7 +119,8 @@ class EmpiricalLikelihood:
             for piece in self.stepped:
                 long = long.at[:, piece.rows].add(piece.at(theta))
             total = total + long[:, self.which]
-        return jnp.matmul(self.basis.T, total)
+        values = jnp.matmul(self.basis.T, total)
+        return values + (self.shift @ (values @ self.weights) / self.weights.sum())[:, None]
 
     def log_likelihood(self, theta: Theta) -> Scalar:
         """−nℓ(θ). At its maximum, nℓ is flat in δ, so holding δ fixed gives the exact gradient."""
@@ -118,6 +134,21 @@ class EmpiricalLikelihood:
         inner = maximise(sums_at, jnp.zeros((1, len(values))), lambda *_: _DECREMENT)
         log = continued_log(inner.delta[0] @ values, weights, weights.sum())[0]
         return jnp.where(inner.feasible[0], -weights @ log, -jnp.inf)
+
+
+def _shift(fit: Fit, white: Matrix) -> Matrix:
+    """A − 1, from the features at each row, which have Σ w ψψᵀ = 1.
+
+    It acts only on the combinations that the estimate uses, since the mean of the others does not
+    change with θ.
+    """
+    if fit.design_variance is None or fit.equations.terms is None:
+        return np.zeros((len(white), len(white)))
+    used = (fit.equations.terms() * fit.problem.table.weights) @ white.T
+    root = whitener((used @ used.T)[None])[0]
+    variances, axes = np.linalg.eigh(root.T @ fit.design_variance.matrix @ root)
+    axes = used.T @ root @ axes
+    return axes * (np.where(variances > 0, variances, 1.0) ** -0.5 - 1) @ axes.T
 
 
 _values = compiled(EmpiricalLikelihood.values)
