@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import steinppl as sp
-from steinppl.designs.field import chains as settling
-from steinppl.montecarlo import chains
+from steinppl.montecarlo import chains, mixing
 
 
 @sp.model
@@ -42,7 +41,7 @@ def test_chains_that_do_not_mix_draw_no_more_than_their_trials(rng, monkeypatch)
 
 def test_the_length_that_chains_need_follows_their_gain(rng):
     def runs(draw):
-        return [settling.Run(draw(thin)[..., None], np.zeros(0), thin, 2) for thin in (8, 16, 32)]
+        return [mixing.Run(draw(thin)[..., None], thin, 2) for thin in (8, 16, 32)]
 
     def slow(thin):
         """An autoregression that forgets over 200 sweeps."""
@@ -55,5 +54,5 @@ def test_the_length_that_chains_need_follows_their_gain(rng):
         return rng.normal(size=(32, 2000)) + 5 * rng.choice([-1, 1], 2000)
 
     # Each half must hold five independent draws, which are 400 sweeps apart.
-    assert settling.sweeps_needed(runs(slow)) == pytest.approx(4000, rel=0.5)
-    assert settling.sweeps_needed(runs(stuck)) > 1e6
+    assert mixing.sweeps_needed(runs(slow)) == pytest.approx(4000, rel=0.5)
+    assert mixing.sweeps_needed(runs(stuck)) > 1e6

@@ -79,9 +79,9 @@ class Importance(Method):
         return len(self.z) * size * float(self.model.parameters.free) ** 2
 
     def _require_affordable_chains(self, size: int, most: float) -> None:
-        work = least_work(self.model, len(self.z), size)
+        work = least_work(self.model, self.z, size)
         # It must also be quick to find whether the chains of one row mix.
-        if work > most or least_work(self.model, 1, 0) > 2 * _PATIENCE:
+        if work > most or least_work(self.model, self.z[:1], 0) > 2 * _PATIENCE:
             raise Inaccurate(
                 f"rows of {self.problem.table.x.shape[2]:,} values are too costly to simulate for "
                 f"importance sampling, which would take over {work:.0e} operations"

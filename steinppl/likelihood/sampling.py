@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from numpyro.diagnostics import split_gelman_rubin
 
 from steinppl.arrays import Array, Scalar, Theta, Values
 from steinppl.data.problem import Problem
@@ -17,6 +16,7 @@ from steinppl.language.parameters import Parameters
 from steinppl.likelihood.density import Likelihood, LogLikelihood
 from steinppl.likelihood.mode import Gaussian
 from steinppl.likelihood.surrogate import ACCEPTED, Surrogate, fit_surrogate
+from steinppl.montecarlo.mixing import split_rhat
 from steinppl.montecarlo.nuts import run_chains
 from steinppl.runtime import compiled, record
 from steinppl.solve.linalg import square_root
@@ -154,10 +154,10 @@ def _run(
     theta = np.asarray(_place(posterior.coordinates, positions.reshape(-1, free)))
     # Ranks keep R-hat meaningful under heavy tails.
     ranks = positions.reshape(-1, free).argsort(0).argsort(0).reshape(positions.shape)
-    rhat = split_gelman_rubin(ranks.astype(float)).max()
+    rhat = split_rhat(ranks.astype(float).swapaxes(0, 1))
     converged = rhat < _RHAT + 10 / problem.draws and np.ptp(positions, axis=1).all()
     theta = theta.reshape(problem.chains, problem.draws, -1)
-    return Draws(theta, stats, bool(converged), float(rhat)), positions.reshape(-1, free)
+    return Draws(theta, stats, bool(converged), rhat), positions.reshape(-1, free)
 
 
 def warn_of_samples(samples: Draws, tolerated: float = 0.0) -> None:

@@ -44,7 +44,7 @@ class Standardisation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Move:
+class RowMove:
     """One row, about to move along one coordinate k."""
 
     model: Description
@@ -92,10 +92,10 @@ def _squash(value: Values) -> Values:
 class Weight:
     """The Chebyshev polynomial, of some `degree`, of a function of the move."""
 
-    function: Callable[[Move], Scalar]
+    function: Callable[[RowMove], Scalar]
     degree: int = 1
 
-    def __call__(self, move: Move) -> Scalar:
+    def __call__(self, move: RowMove) -> Scalar:
         value = self.function(move)
         previous, current = jnp.ones(()), value
         for _ in range(self.degree - 1):
@@ -106,29 +106,29 @@ class Weight:
         return self.function.__name__ + f"({self.degree})" * (self.degree > 1)
 
 
-def standardised(move: Move) -> Scalar:
+def standardised(move: RowMove) -> Scalar:
     """s = (xₖ − centre) / scale. With a constant, it gives the exact score of a Gaussian."""
     return move.axis.unit @ move.positions[1]
 
 
-def position(move: Move) -> Scalar:
+def position(move: RowMove) -> Scalar:
     """q, the squashed s. Polynomials in it approximate any smooth field, and stay bounded."""
     return move.axis.unit @ move.positions[0]
 
 
-def mobility(move: Move) -> Scalar:
+def mobility(move: RowMove) -> Scalar:
     """The support's other classical weight, such as 1/x on a half-line or y for a count."""
     return move.axis.unit @ move.axis.space.mobility(move.x, move.scales.placement)
 
 
-def drift(move: Move) -> Scalar:
+def drift(move: RowMove) -> Scalar:
     """r, the squashed slope of log p̄ along k. In a regression it is a standardised residual."""
     axis, slope = move.axis, move.slopes[0]
     slope = slope if axis.discrete else slope + axis.unit @ axis.space.divergence(move.x)
     return _squash(slope / (axis.unit @ move.scales.drift))
 
 
-def remoteness(move: Move) -> Scalar:
+def remoteness(move: RowMove) -> Scalar:
     """How far out the row is, by its squashed log p̄.
 
     Rows with different covariates have different normalisers, so there it is the `drift`.
@@ -139,12 +139,12 @@ def remoteness(move: Move) -> Scalar:
     return _squash((move.values[0] - mean) / sd)
 
 
-def damping(move: Move) -> Scalar:
+def damping(move: RowMove) -> Scalar:
     """1 − r². T h is mostly h times the drift, so this keeps it bounded, and fit to test with."""
     return 1 - drift(move) ** 2
 
 
-def inverse_drift(move: Move) -> Scalar:
+def inverse_drift(move: RowMove) -> Scalar:
     """r √(1 − r²), which falls like 1/drift in the tails. There T(t / drift) is about t itself."""
     return drift(move) * jnp.sqrt(damping(move) + _LEAST_DAMPING)
 
@@ -153,7 +153,7 @@ def inverse_drift(move: Move) -> Scalar:
 class Basis:
     """A vector of fields. `size` takes the numbers of parameters, coordinates and covariates."""
 
-    values: Callable[[Move], Values]
+    values: Callable[[RowMove], Values]
     size: Callable[[int, int, int], int]
 
     def count(self, structure: Structure) -> int:
@@ -164,46 +164,46 @@ class Basis:
         return self.values.__name__
 
 
-def _basis(size: Callable[[int, int, int], int]) -> Callable[[Callable[[Move], Values]], Basis]:
+def _basis(size: Callable[[int, int, int], int]) -> Callable[[Callable[[RowMove], Values]], Basis]:
     return lambda values: Basis(values, size)
 
 
 @_basis(lambda p, d, c: p)
-def statistic_slopes(move: Move) -> Values:
+def statistic_slopes(move: RowMove) -> Values:
     """∂t/∂xₖ, for each statistic t. Alone, these give score matching."""
     return move.size**2 * (move.slopes[1:] @ move.scales.directions)
 
 
 @_basis(lambda p, d, c: p * (d == 1 and c == 0))
-def statistics(move: Move) -> Values:
+def statistics(move: RowMove) -> Values:
     """t less its mean. On a line, the ideal field solves h′ + h × drift = −(t − E t)."""
     return move.size * (move.values[1:] @ move.scales.directions - move.scales.mean_statistics)
 
 
 @_basis(lambda p, d, c: d)
-def each_coordinate(move: Move) -> Values:
+def each_coordinate(move: RowMove) -> Values:
     """A field along each coordinate alone, for the shape of that coordinate's distribution."""
     return jnp.asarray(move.axis.unit)
 
 
 @_basis(lambda p, d, c: d * (d - 1))
-def pairs(move: Move) -> Values:
+def pairs(move: RowMove) -> Values:
     """sⱼ along k, for each j ≠ k: linear dependence between coordinates."""
     return _others(move, move.positions[1])
 
 
 @_basis(lambda p, d, c: d * (d - 1))
-def squashed_pairs(move: Move) -> Values:
+def squashed_pairs(move: RowMove) -> Values:
     """qⱼ along k, for each j ≠ k. For an angle q is like a sine, and s like a cosine."""
     return _others(move, move.positions[0])
 
 
-def _others(move: Move, values: ByCoordinate) -> Values:
+def _others(move: RowMove, values: ByCoordinate) -> Values:
     first, second = np.nonzero(1 - np.eye(len(values)))
     return move.axis.unit[first] * values[second]
 
 
 @_basis(lambda p, d, c: d * c)
-def covariates(move: Move) -> Values:
+def covariates(move: RowMove) -> Values:
     """Each standardised covariate along each coordinate: residual times covariate."""
     return jnp.outer(move.axis.unit, move.covariates).ravel()

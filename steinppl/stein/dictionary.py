@@ -17,7 +17,7 @@ from steinppl.language.description import Description
 from steinppl.language.structure import Structure
 from steinppl.runtime import CACHED_MODELS, record
 from steinppl.stein import building_blocks as b
-from steinppl.stein.building_blocks import Basis, Move, Standardisation, Weight
+from steinppl.stein.building_blocks import Basis, RowMove, Standardisation, Weight
 from steinppl.stein.operator import Axis
 from steinppl.stein.vector_fields import VectorFields
 
@@ -94,7 +94,7 @@ class Dictionary(VectorFields[Standardisation]):
     def __call__(
         self, model: Description, state: Standardisation, axis: Axis, x: Observed, z: Covariates
     ) -> Values:
-        move = Move(model, state, axis, x, z)
+        move = RowMove(model, state, axis, x, z)
         value = functools.cache(lambda block: block(move))  # Each block is traced once.
         fields = [
             math.prod(map(value, e.weights), start=value(e.basis.values)) for e in self.entries

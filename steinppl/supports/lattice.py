@@ -65,11 +65,10 @@ class Lattice(Support):
         return np.where(gaps, np.clip(np.round(x), *self.limits), x)
 
     def move_gaps(self, x: Matrix, gaps: Mask, step: Matrix) -> tuple[Matrix, Matrix]:
-        # Between two bounds a move wraps round. One that passes a lone bound is not made.
+        # A move that would pass a bound is not made, and has no weight.
         moved, (low, high) = x + np.sign(step) * np.ceil(np.abs(step)), self.limits
-        if self.lower is not None and self.upper is not None:
-            moved = low + (moved - low) % (high - low + 1)
-        return np.where((low <= moved) & (moved <= high), moved, x), np.zeros_like(x)
+        inside = (low <= moved) & (moved <= high)
+        return np.where(inside, moved, x), np.where(inside, 0.0, -np.inf)
 
     def between(
         self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float

@@ -65,7 +65,10 @@ class Sphere(Support):
         return flatten(np.where(open_, shares, vectors))
 
     def move_gaps(self, x: Matrix, gaps: Mask, step: Matrix) -> tuple[Matrix, Matrix]:
-        """Turn the gaps in the plane of their diagonal and the step. A lone gap changes sign."""
+        """Turn the gaps in the plane of their diagonal and the step.
+
+        A lone gap changes its sign on half of the steps, or a chain would alternate for ever.
+        """
         vectors, open_, step = map(self._vectors, (x, gaps, step))
         count = open_.sum(-1, keepdims=True)
         first = open_ / np.sqrt(np.maximum(count, 1))
@@ -75,7 +78,7 @@ class Sphere(Support):
         angle = length / (np.linalg.norm(vectors * open_, axis=-1, keepdims=True) + _EPSILON)
         here = (vectors * (first + 1j * second)).sum(-1, keepdims=True)
         turned = vectors + (here * np.expm1(1j * angle) * (first - 1j * second)).real
-        return flatten(np.where((count == 1) & (step != 0), -vectors, turned)), np.zeros_like(x)
+        return flatten(np.where((count == 1) & (step > 0), -vectors, turned)), np.zeros_like(x)
 
     def between(
         self, start: Observed, end: Observed, t: Float[Array, "*#rows 1"] | float

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from steinppl.arrays import Mask, Matrix, Thetas, Vector
-from steinppl.designs.field.chains import UNMIXED, Chains, Configurations
+from steinppl.designs.field.chains import UNMIXED, Configurations, FieldChains
 from steinppl.designs.field.gibbs import Sampler
 from steinppl.designs.field.joint import Field, Joint
 from steinppl.designs.field.propriety import IMPROPER, REMEDY, Rays, log_kernels
@@ -17,9 +17,8 @@ _TOGETHER = 2**17
 """Predictive fields are drawn in batches of about so many sites, which fit a CPU's cache."""
 _PILOTS, _MOST_CHAINS = 4, 64
 """The draws at which a pair of chains shows how fast the field mixes, and the most in one batch."""
-_APART = 2.0
-"""The sweeps between predictive fields, in autocorrelation times. That leaves a correlation of
-2%."""
+_APART = 0.02
+"""The correlation that is left between one predictive field and the next."""
 _PREDICTIVE_UPDATES = 2**31
 """The most updates for all the predictive fields together: a minute or two."""
 _FEWEST_SWEEPS = 8
@@ -38,7 +37,7 @@ def _somewhere_likely(
     fields = space.embed(np.where(np.equal(space.axes, "integer"), whole, free))[0]
     if all(isinstance(move, int) or move == "angle" for move in sampler.moves):
         return fields[0]
-    chains = Chains.at(sampler, fields, np.ones(len(space.axes)), generator)
+    chains = FieldChains.at(sampler, fields, np.ones(len(space.axes)), generator)
     for thin in 1, 2, 4, 8:
         if chains.run(theta[None], count, thin).mixed:
             break
@@ -51,7 +50,7 @@ def draw_field(field: Field, joint: Joint, theta: Vector, generator: np.random.G
     start = _somewhere_likely(sampler, theta, count, generator)
     if Rays(joint, theta, start).improper(theta[None]):
         raise FitError(f"At these parameters the field {IMPROPER}. {REMEDY}")
-    chains = Chains.around(sampler, start, count, generator)
+    chains = FieldChains.around(sampler, start, count, generator)
     found = chains.settle(theta[None], count)[-1]
     x = chains.fields[-1]
     if not np.isfinite(log_kernels(joint, theta[None], x)).all():
@@ -76,21 +75,21 @@ def draw_fields(
     # How long a chain takes to forget its start is found at some draws from across the posterior.
     some = thetas[np.arange(_PILOTS) * len(thetas) // _PILOTS]
     sampler = Sampler.of(field, rays.joint)
-    found = Chains.around(sampler, rays.x, 2 * len(some), generator).settle(some, 2)[-1]
-    needed = max(_APART * found.disagreement * found.sweeps / 2, _FEWEST_SWEEPS)
+    found = FieldChains.around(sampler, rays.x, 2 * len(some), generator).settle(some, 2)[-1]
+    needed = max(found.spacing(_APART), _FEWEST_SWEEPS)
     sweeps = int(
         min(needed, max(_PREDICTIVE_UPDATES / rays.x.size / len(thetas), 4 * _FEWEST_SWEEPS))
     )
     if not found.mixed:
         warn(f"{UNMIXED.format(found.sweeps)}. The predictions may not be typical of the model.")
-    elif sweeps < needed / _APART:
+    elif sweeps < needed / 2:
         warn(
             "The field mixes slowly, so each prediction is partly like the one before it. Fit with "
             "fewer `draws`, to give each a longer run."
         )
     count = int(np.clip(_TOGETHER // rays.x.size, 1, min(len(thetas), _MOST_CHAINS)))
     chains, x = (
-        Chains.around(sampler, rays.x, count, generator),
+        FieldChains.around(sampler, rays.x, count, generator),
         np.empty((len(thetas), *rays.x.shape)),
     )
     burn_in = min(found.sweeps // 2, _PREDICTIVE_UPDATES // 4 // chains.state.x.size)

@@ -23,11 +23,12 @@ from jaxtyping import Float
 from scipy import linalg, optimize, special
 
 from steinppl.arrays import Array, Matrix, Scalar, Theta, Thetas, Vector
-from steinppl.designs.field.chains import Configurations, Run
+from steinppl.designs.field.chains import Configurations
 from steinppl.designs.field.gibbs import Probes
 from steinppl.designs.field.joint import Joint
 from steinppl.designs.field.propriety import log_kernels
 from steinppl.language.description import Description
+from steinppl.montecarlo.mixing import Run, disagreement
 from steinppl.runtime import compiled, record
 
 _WALL = 20.0
@@ -133,7 +134,7 @@ class Simulated:
         changes = (gains[1:] - gains[0]).T
         axes, sizes, _ = np.linalg.svd(changes - changes.mean(0), full_matrices=False)
         axes = axes[:, sizes > _SLIGHT * sizes[0]]
-        shares = self.run.shares(axes.reshape(*self.run.values.shape[:2], -1))
+        shares = disagreement(axes.reshape(*self.run.values.shape[:2], -1), self.run.group)
         return max(float(shares.max(initial=0)) * len(self.run.values) / 2, 1.0)
 
     def effective_draws(self, thetas: Thetas) -> Vector:

@@ -8,7 +8,7 @@ import numpy as np
 from steinppl.arrays import Matrices, Matrix, Thetas
 from steinppl.checks.review import review
 from steinppl.data.problem import Problem
-from steinppl.designs.field.chains import UNMIXED, Chains, sweeps_needed
+from steinppl.designs.field.chains import UNMIXED, FieldChains
 from steinppl.designs.field.gibbs import Probes, Sampler
 from steinppl.designs.field.joint import Field
 from steinppl.designs.field.normalizer import Simulated
@@ -22,6 +22,7 @@ from steinppl.likelihood.mode import Gaussian, find_mode
 from steinppl.likelihood.normalizer import TOLERABLE
 from steinppl.likelihood.sampling import sample_posterior, warn_of_samples
 from steinppl.likelihood.score import TrueScore, fit_at_mode
+from steinppl.montecarlo.mixing import sweeps_needed
 from steinppl.solve.linalg import apply, dot, inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import gaussian_penalty
@@ -92,7 +93,7 @@ class FieldPosterior:
     """The likelihood near its mode, and the chains that it comes from."""
 
     problem: Problem
-    chains: Chains
+    chains: FieldChains
     rays: Rays
     guess: Gaussian
     simulated: Simulated | None = None
@@ -109,7 +110,7 @@ class FieldPosterior:
         guess, (x,), joint = _first_guess(problem), problem.table.x, field.joint(problem.table.z[0])
         generator = np.random.default_rng([problem.seed, 3])
         count = _COMPONENTS * (1 + (problem.model.parameters.free > _FEW_PARAMETERS))
-        chains = Chains.around(Sampler.of(field, joint), x, 2 * count, generator)
+        chains = FieldChains.around(Sampler.of(field, joint), x, 2 * count, generator)
         return cls(problem, chains, Rays(joint, guess.point.theta[0], x), guess)
 
     @functools.cached_property

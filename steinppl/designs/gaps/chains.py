@@ -1,114 +1,159 @@
 """Markov chains that move only the gaps of some rows, all in step."""
 
+import functools
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
-from steinppl.supports.circle import wrap
+from steinppl.language.description import Description
+from steinppl.montecarlo.kernel import (
+    LEAST_UNIFORM,
+    Move,
+    Place,
+    choose_moves,
+    metropolis,
+    possible,
+    update,
+)
+from steinppl.montecarlo.mixing import RECORDS, Run, run_until_mixed
 
-_FIRST, _LONGEST = 12, 1536
-"""The moves for each gap in a chain's first run, and in the longest that is tried."""
-_TOGETHER = 0.25
-"""The share of moves that change all of a row's gaps at once, which correlated ones need."""
-_FAR = 0.1
-"""The share of moves that are as long as the distance between two rows, and so can change mode."""
-_ACCEPTED = 0.25
-"""The share of moves to accept. Barker's rule accepts half of the very shortest."""
-_MIXED, _ERRORS = 0.95, 3.0
-"""Chains have mixed once they move this share of the distance between two of them, which is an
-autocorrelation of 0.1, or are within so many standard errors of that."""
+_WARM_UP, _MOST_THIN = 8, 32
+"""The fewest sweeps in which the steps adapt, and the most between two records."""
+_WATCHED = 512
+"""The most rows that show whether the chains mix. More would only cost memory."""
+_APART = 0.05
+"""The correlation that is left between two draws of a row, which come from one chain at first."""
+_FAR, _USUAL = 0.4, 0.3
+"""The share of joint moves that are as long as the distance between two rows, and so can change
+mode, and the median of the others, as a share of that distance."""
 
 
-class Chains:
-    """Barker's random walk, with steps along the differences between rows of the data.
+class GapChains:
+    """A sweep takes each of a row's gaps in turn, and after each it moves them all together.
 
-    Those have the data's own scales and correlations. The scale of each coordinate's steps is then
-    adapted on all the chains together, so that no one chain has much say in it.
+    That joint move is along the difference between two rows of the data, which has the data's own
+    correlations. The chains run in NumPy, since each data set has a pattern of gaps of its own, for
+    which they would have to be compiled.
     """
 
     def __init__(self, problem: Problem, rows: Indices, gaps: Mask) -> None:
         self.problem, self.gaps, self.z = problem, gaps, problem.table.z[0, rows]
         self.x: Float[np.ndarray, "chains rows coordinates"] = problem.table.x[:, rows]
         self.mixed, self.random = True, np.random.default_rng(problem.seed)
-        self._scale, self._length = np.ones(gaps.shape[1]), _FIRST
         self._donors = self._chart(problem.table.x[0], problem.table.z[0])
-        self._angles = np.concatenate(
-            [np.full(s.size, s.periodic) for s in problem.model.space(self.z[:1]).supports]
-        )
+        self._scale, self._spacing = problem.placement.scale[0] * np.ones_like(self.x), 0
+        space, structure = problem.model.space(problem.table.z[0]), problem.structure
+        moves = choose_moves(space, structure, structure.quadratic)
+        self._moves: list[Move] = []
+        """One for each observed coordinate. The parts of a simplex or a sphere move together."""
+        for support, part in space:
+            own = itertools.compress(
+                moves, np.isin(space.coordinates, range(part.start, part.stop))
+            )
+            self._moves += ["line"] * support.size if support.vector else own
 
     def _chart(self, x: np.ndarray, z: Matrix) -> np.ndarray:
         return self.problem.model.space(z).chart(x, self.problem.placement.pad[0])
 
     def draw(self, theta: Vector, count: int) -> Float[np.ndarray, "chains rows coordinates"]:
-        """So many independent draws for each row, by chains that go on from the last ones."""
-        self.x = self.x[np.arange(count) % len(self.x)]
-        while self.gaps.size:
-            before, self.x = self.x, self._run(theta)
-            self.mixed = self._has_mixed(before)
-            if self.mixed or self._length >= _LONGEST:
-                break
-            self._length *= 2
+        """So many independent draws for each row, by chains that go on from the last ones.
+
+        Whenever their number changes, a pair of them shows how fast they mix.
+        """
+        if self.gaps.size and count != len(self.x):
+            self._keep(2)
+            run = functools.partial(self._run, theta)
+            found = run_until_mixed(run, lambda runs: runs[-1].thin < _MOST_THIN)[-1]
+            self.mixed, self._spacing = found.mixed, found.spacing(_APART)
+        self._keep(count)
+        for _ in range(self._spacing):
+            self._sweep(theta, rate=0.0)
         return self.x
 
-    def _has_mixed(self, before: np.ndarray) -> bool:
-        old, new = (self._chart(x, self.z) for x in (before, self.x))
+    def _keep(self, count: int) -> None:
+        chains = np.arange(count) % len(self.x)
+        self.x, self._scale = self.x[chains], self._scale[chains]
 
-        def distance(change: np.ndarray) -> Matrix:
-            change = np.where(self._angles, wrap(change), change)
-            change = np.where(self.problem.structure.unordered, change != 0, np.abs(change))
-            return change.sum(0) * self.gaps
+    def _run(self, theta: Vector, thin: int) -> Run:
+        some, records = slice(None, None, 1 + len(self.z) // _WATCHED), []
+        angles = np.array([move == "angle" for move in self._moves])
+        for _ in range(max(thin * RECORDS // 4, _WARM_UP)):
+            self._sweep(theta, rate=1.0)
+        for _ in range(RECORDS):
+            density = [self._sweep(theta, rate=0.0) for _ in range(thin)][-1]
+            charts = self._chart(self.x[:, some], self.z[some])
+            parts = np.where(angles, np.cos(charts), charts), np.sin(charts[..., angles])
+            records.append(np.concatenate([*parts, density[:, some, None]], -1).swapaxes(0, 1))
+        watched = np.array(records)
+        return Run(watched.reshape(RECORDS, -1, watched.shape[-1]), thin, len(self.x))
 
-        # Rows are independent. Each coordinate is judged, and then all of them together.
-        apart = distance(new - np.roll(new, 1, 0))
-        excess = (distance(new - old) - _MIXED * apart) / (apart.sum(0) / self.gaps.sum(0))
-        excess = np.nan_to_num(excess, posinf=0.0)
-        excess = np.c_[excess, excess.sum(1)]
-        errors = np.sqrt((excess**2).sum(0))
-        return bool((excess.sum(0) >= -_ERRORS * errors).all())
+    def _sweep(self, theta: Vector, rate: float) -> Float[np.ndarray, "chains rows"]:
+        """Update every gap once, and give the log density where the chains then are."""
+        count, size = len(self.x), self.x.shape[2]
+        x, scale = self.x.reshape(-1, size).copy(), self._scale.reshape(-1, size)
+        gaps, z = np.tile(self.gaps, (count, 1)), np.tile(self.z, (count, 1))
+        density = possible(evaluate(self.problem.model, theta, x, z))
+        order, kinds = np.argsort(~gaps, 1, kind="stable"), np.array(self._moves, object)
+        for turn in range(gaps.sum(1).max()):
+            rows = np.flatnonzero(gaps.sum(1) > turn)
+            for move in dict.fromkeys(kinds[order[rows, turn]]):
+                own = rows[kinds[order[rows, turn]] == move]
+                column, place = order[own, turn], (own, order[own, turn])
+                line = _Line(
+                    self.problem.model, theta, x[own], z[own], gaps[own], np.eye(size)[column]
+                )
+                start = Place(np.zeros(len(own)), density[own], scale[place])
+                uniforms = self.random.uniform(LEAST_UNIFORM, 1, (2, len(own)))
+                found = update(move, line.along, start, line.lowest(column), uniforms, rate)
+                (x[own], density[own]), scale[place] = line.end(found), found.scale
+            x[rows], density[rows] = self._move_together(
+                theta, x[rows], z[rows], gaps[rows], density[rows]
+            )
+        self.x, self._scale = x.reshape(self.x.shape), scale.reshape(self.x.shape)
+        return density.reshape(count, -1)
 
-    def _run(self, theta: Vector) -> Float[np.ndarray, "chains rows coordinates"]:
-        """Move each gap `_length` times. Rows with more gaps go on for longer."""
-        model, shape = self.problem.model, self.x.shape
-        x, (gaps, z) = self.x.reshape(-1, shape[2]).copy(), self._for_each_chain()
-        counts, order = gaps.sum(1), np.argsort(~gaps, 1, kind="stable")
-        density = evaluate(model, theta, x, z)
-        for turn in range(self._length * counts.max()):
-            own = np.flatnonzero(counts * self._length > turn)
-            column = order[own, turn % counts[own]]
-            together = (self.random.random(len(own)) < _TOGETHER) & (counts[own] > 1)
-            moving = np.where(together[:, None], gaps[own], column[:, None] == np.arange(shape[2]))
-            space, here = model.space(z[own]), x[own]
-            there, stretch = space.move_gaps(here, gaps[own], self._steps(moving))
-            proposed = evaluate(model, theta, there, z[own])
-            odds = np.nan_to_num(proposed - density[own] + stretch.sum(1), nan=-np.inf)
-            probability = special.expit(odds) * np.isfinite(proposed)
-            taken = self.random.random(len(own)) < probability
-            x[own[taken]], density[own[taken]] = there[taken], proposed[taken]
-            tried = ~together & (there != here).any(1)
-            self._adapt(column[tried], probability[tried])
-        return x.reshape(shape)
+    def _move_together(
+        self, theta: Vector, x: Matrix, z: Matrix, gaps: Mask, density: Vector
+    ) -> tuple[Matrix, Vector]:
+        random = self.random
+        one, other = self._donors[random.integers(len(self._donors), size=(2, len(x)))]
+        line = _Line(self.problem.model, theta, x, z, gaps, np.where(gaps, one - other, 0.0))
+        far, near = random.random(len(x)) < _FAR, random.lognormal(np.log(_USUAL), size=len(x))
+        start, length = Place(np.zeros(len(x)), density, None), np.where(far, 1.0, near)
+        return line.end(metropolis(line.along, start, length, random.random(len(x)))[0])
 
-    def _for_each_chain(self) -> tuple[Mask, Matrix]:
-        return np.tile(self.gaps, (len(self.x), 1)), np.tile(self.z, (len(self.x), 1))
 
-    def _steps(self, moving: Mask) -> Matrix:
-        """Steps that are as likely as their opposites, in the `moving` coordinates."""
-        random, structure, (chain, column) = self.random, self.problem.structure, moving.nonzero()
-        one, other = random.integers(len(self._donors), size=(2, len(moving)))[:, chain]
-        far = (random.random(len(moving)) < _FAR)[chain]
-        size = np.where(far, 1.0, self._scale[column] * random.lognormal(size=len(moving))[chain])
-        step = size * (self._donors[one, column] - self._donors[other, column])
-        # Equal counts still give a step of one, and a category may go to any other level.
-        least = random.choice([-1.0, 1.0], len(step)) * structure.discrete[column]
-        step = np.where((step == 0) | structure.binary[column], least, step)
-        levels, steps = structure.levels[column], np.zeros(moving.shape)
-        steps[chain, column] = np.where(levels, random.integers(1, np.maximum(levels, 2)), step)
-        return steps
+class _Line(NamedTuple):
+    """A `direction` in which the gaps of each of some rows can move."""
 
-    def _adapt(self, columns: Indices, probabilities: Vector) -> None:
-        tried, size = np.bincount(columns, minlength=len(self._scale)), len(self._scale)
-        excess = np.bincount(columns, probabilities - _ACCEPTED, size) / (tried + 1 / _ACCEPTED)
-        self._scale = np.minimum(self._scale * np.exp(excess / _ACCEPTED), 1.0)
+    model: Description
+    theta: Vector
+    x: Matrix
+    z: Matrix
+    gaps: Mask
+    direction: Matrix
+
+    def _moved(self, distance: Vector) -> tuple[Matrix, Vector]:
+        """The rows so far along, and the log of the volume element there."""
+        step = distance[:, None] * self.direction
+        moved, stretch = self.model.space(self.z).move_gaps(self.x, self.gaps, step)
+        return moved, np.nan_to_num(stretch.sum(1), nan=-np.inf)
+
+    def along(self, distance: Vector) -> Vector:
+        moved, stretch = self._moved(distance)
+        return possible(evaluate(self.model, self.theta, moved, self.z)) + stretch
+
+    def lowest(self, column: Indices) -> Vector:
+        """The distance to the least value of one coordinate of each row."""
+        distances = np.asarray(self.model.space(self.z).limits(0)) - self.x
+        return distances[np.arange(len(column)), column]
+
+    def end(self, place: Place) -> tuple[Matrix, Vector]:
+        """The rows at a place along the line, and their log density."""
+        moved, stretch = self._moved(place.value)
+        return moved, place.log_density - stretch

@@ -12,7 +12,7 @@ from steinppl.data.blocks import Rows
 from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.designs.base import Design
-from steinppl.designs.gaps.chains import Chains
+from steinppl.designs.gaps.chains import GapChains
 from steinppl.language.points import Point, advance
 from steinppl.runtime import require_memory
 
@@ -136,7 +136,7 @@ class Imputer:
         self._weights = np.r_[weights[self._summed], (weights / copies)[self._drawn]]
         self.exact = not table.anywhere(self._drawn.size)
         """Whether every gap is summed out, so that nothing is random."""
-        self.chains = Chains(problem, self._drawn, self.gaps[self._drawn])
+        self.chains = GapChains(problem, self._drawn, self.gaps[self._drawn])
 
     @functools.cached_property
     def _every_value(self) -> tuple[Matrix, Indices]:
