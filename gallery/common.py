@@ -32,7 +32,8 @@ def beside_nuts(model, data, output, name, small, parameters=None, **options):
     print(sp.summary(dle), f"\nAgainst NUTS ({nuts['fit'].attrs['normalizer']}):", sep="\n")
     print(comparison.sel(fit="DLE", drop=True)[["mean_shift", "sd_ratio"]].to_dataframe().round(2))
     save(sp.plot_comparison(comparison, parameters=parameters)[0].figure, output, name)
-    return dle, comparison.sel(fit="DLE")
+    divergences = int(nuts["sample_stats"]["diverging"].sum())
+    return dle, comparison.sel(fit="DLE").assign(divergences=divergences)
 
 
 def save_network(fit, parameter, output, name):

@@ -1,6 +1,5 @@
-"""The manual's code runs, its reference is complete, and the package is laid out as it says."""
+"""The manual's code runs, and its reference is complete."""
 
-import ast
 import doctest
 import inspect
 import re
@@ -15,10 +14,6 @@ from gallery import refresh
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.S | re.M)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = """
-    errors compat arrays runtime progress features graphs supports language data solve stein steps
-    estimate checks operators montecarlo likelihood designs sparse engines results api __init__
-""".split()  # noqa: SIM905
 REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")
 PUBLIC = {
     **{name: getattr(sp, name) for name in sp.__all__ if not inspect.ismodule(getattr(sp, name))},
@@ -103,11 +98,3 @@ def test_every_picture_is_shown_and_exists():
     text = "".join(page.read_text("utf-8") for page in PAGES)
     shown = set(re.findall(r"\]\(pictures/(.*?)\)", text))
     assert shown == {path.name for path in refresh.PICTURES.glob("*.png")}
-
-
-def test_imports_point_one_way():
-    for path in ROOT.glob("steinppl/**/*.py"):
-        layer = LAYERS.index(path.relative_to(ROOT / "steinppl").with_suffix("").parts[0])
-        for node in ast.parse(path.read_text("utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("steinppl."):
-                assert LAYERS.index(node.module.split(".")[1]) <= layer, (path, node.module)

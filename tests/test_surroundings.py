@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 import steinppl as sp
 from steinppl.designs.field.posterior import Untrusted
 from steinppl.likelihood.normalizer import Inaccurate
+from tests.data.test_labels import SLOPES, Y, Z, field, linear
 from tests.helpers import POSITIVE, density, estimate, mean
-from tests.test_labels import SLOPES, Y, Z, field, linear
 
 COPIES = [copy.copy, copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))]
 

@@ -26,7 +26,7 @@ from steinppl.estimate.driver import estimate
 from steinppl.estimate.record import NO_SEARCH, Fit
 from steinppl.language.model import Model
 from steinppl.language.points import Point
-from steinppl.results.build import fit_attrs, fit_values, labelled, whole_if_possible
+from steinppl.results.build import BY_FEATURE, fit_attrs, fit_values, labelled, whole_if_possible
 from steinppl.runtime import in_float64, progress_bar, require_memory
 
 _OPENING = 30
@@ -113,6 +113,7 @@ def fit_many(
         verdicts |= {index: first} if first.error else {}
     valid = np.setdiff1d(valid, list(verdicts))
     values, last = _blank(problem), None
+    features: dict[str, int] = {}
     with progress_bar(len(valid), "Fitting", progress) as bar:
         for batch, replicates, fit, found in _outcomes(problem, engine, valid):
             for index, verdict in found.items():
@@ -121,21 +122,42 @@ def fit_many(
             passed = [index for index, verdict in found.items() if verdict.error is None]
             if fit is not None and passed:
                 last = fit
-                for name, value in fit_values(batch, fit).items():
-                    if name not in values:
-                        values[name] = np.full((total, *value.shape[1:]), np.nan)
-                    values[name][replicates[passed]] = value[passed]
+                _store(values, features, fit_values(batch, fit), fit, replicates[passed], passed)
             bar.update(len(found))
     ordered = [verdicts[index] for index in range(total)]
     _announce(ordered)
     values |= {name: values[name] == 1 for name in ("converged", "selected") if name in values}
     values["n_obs"] = whole_if_possible(problem.design.counts(problem)["n_obs"])
-    result = labelled(
-        values, problem.labels, last.test.labels if last and last.test else None, many=True
-    )
+    result = labelled(values, problem.labels, list(features), many=True)
     texts = [str(v.error) if v.error else " ".join(v.warnings) for v in ordered]
     result = result.assign_coords(verdict=("replicate", np.array(texts, object)))
     return result.assign_attrs(fit_attrs(problem, engine, last))
+
+
+def _store(
+    values: dict[str, np.ndarray],
+    features: dict[str, int],
+    found: dict[str, np.ndarray],
+    fit: Fit,
+    replicates: Indices,
+    passed: list[int],
+) -> None:
+    """Add what was `found` for the members of a batch that `passed` to the `values` of all.
+
+    Data sets with different numbers of rows or levels have different features. Each new label gets
+    the next place in `features`.
+    """
+    labels = fit.test.labels if fit.test else ()
+    places = [features.setdefault(label, len(features)) for label in labels]
+    for name, value in found.items():
+        if name not in values:
+            values[name] = np.full((len(values["converged"]), *value.shape[1:]), np.nan)
+        if name in BY_FEATURE:
+            if more := len(features) - values[name].shape[1]:
+                values[name] = np.pad(values[name], [(0, 0), (0, more)], constant_values=np.nan)
+            values[name][np.ix_(replicates, places)] = value[passed]
+        else:
+            values[name][replicates] = value[passed]
 
 
 def _blank(problem: Problem) -> dict[str, np.ndarray]:

@@ -25,10 +25,11 @@ from steinppl.runtime import compiled, require_memory
 from steinppl.solve.linalg import diagonal, square_root, symmetric
 from steinppl.supports.circle import wrap
 
+BY_FEATURE = ("delta", "misfit")
 _DIMS = {
     **dict.fromkeys(["estimate", "std_error"], ("parameter",)),
     "covariance": ("parameter", "parameter_2"),
-    **dict.fromkeys(["delta", "misfit"], ("feature",)),
+    **dict.fromkeys(BY_FEATURE, ("feature",)),
     **dict.fromkeys(["ratio", "mu"], ("obs",)),
     "selected": ("parameter",),
     "path": ("penalty", "parameter"),

@@ -142,7 +142,8 @@ class _Line(NamedTuple):
         """The rows so far along, and the log of the volume element there."""
         step = distance[:, None] * self.direction
         moved, stretch = self.model.space(self.z).move_gaps(self.x, self.gaps, step)
-        return moved, np.nan_to_num(stretch.sum(1), nan=-np.inf)
+        stretch = stretch.sum(1)  # A very long step can overflow, and is then never taken.
+        return moved, np.where(np.isfinite(stretch), stretch, -np.inf)
 
     def along(self, distance: Vector) -> Vector:
         moved, stretch = self._moved(distance)

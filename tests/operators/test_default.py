@@ -21,8 +21,16 @@ from steinppl import constraints
 from tests.helpers import POSITIVE, assert_within, density, estimate, regression, std_error
 
 COUNTS = constraints.nonnegative_integer
-# An efficiency of 0.95 leaves an estimate with an sd of 0.23 standard errors about the MLE.
-NEAR = 0.7
+# Distances from the MLE, in standard errors. Orbits that fill the support leave almost none.
+NEAR = 0.05
+# A few models have a kink, wide cells of counts, or more coordinates than an orbit can fill. These
+# are the furthest of 100 fits in docs/performance.md.
+FURTHER = {
+    "Negative binomial regression": 0.1,
+    "Laplace": 0.39,
+    "Mixture, 5-d, 10 sd apart": 0.33,
+    "Neural energy, 2-d": 0.32,
+}
 
 
 def mode(log_posterior, start):
@@ -49,7 +57,7 @@ def test_an_ordinary_model_reaches_its_mle_from_no_start(name):
     pairs = zip(fits["estimate"].values, fits["std_error"].values, strict=True)
     found = np.array([case.aligned(*pair)[0] for pair in pairs])
     best, errors = case.mle(data, found)
-    np.testing.assert_array_less(np.abs(found - best) / errors, NEAR)
+    np.testing.assert_array_less(np.abs(found - best) / errors, FURTHER.get(name, NEAR))
 
 
 @pytest.mark.parametrize(
@@ -63,7 +71,7 @@ def test_the_weight_of_a_far_mode_is_the_share_of_its_rows(dimensions, gap, rng)
     first = rng.random(400) < 0.2
     x = rng.normal(size=(400, dimensions)) + gap * ~first[:, None]
     result = sp.fit(density(log_density, theta=constraints.unit_interval), x)
-    assert_within(result, first.mean(), NEAR, 0.02)
+    assert_within(result, first.mean(), NEAR if dimensions < 3 else 0.33, 0.02)
     assert_allclose(std_error(result), np.sqrt(first.var() / 400), rtol=0.15)
 
 

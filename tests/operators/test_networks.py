@@ -119,8 +119,14 @@ def test_a_network_of_positive_values_is_found_from_no_start(rng):
 
     model = density(log_density, sp.constraints.positive, shape=2 * ITEMS + len(FIRST))
     fit = sp.fit(model, rng.gamma(2, size=(800, ITEMS)))
-    scores = (estimate(fit) - np.r_[np.ones(2 * ITEMS), np.zeros(len(FIRST))]) / std_error(fit)
-    assert np.abs(scores).max() < 4.5 and 0.75 < scores.std() < 1.25
+    # Fisher's information is the covariance of the statistics, here from many more rows.
+    x = rng.gamma(2, size=(100_000, ITEMS))
+    information = np.cov(np.c_[np.log(x), -x, np.sqrt(x[:, FIRST] * x[:, SECOND])].T)
+    errors = np.sqrt(np.diag(np.linalg.inv(800 * information)))
+    error = estimate(fit) - np.r_[np.ones(2 * ITEMS), np.zeros(len(FIRST))]
+    assert stats.chi2.sf(error @ (800 * information) @ error, len(error)) > 1e-3
+    # Each node is a regression with 18 parameters, which adds about 18/800 to its variances.
+    assert np.median(std_error(fit) / errors) == pytest.approx(1, abs=0.05)
 
 
 def test_a_network_may_have_more_parameters_than_rows(rng):

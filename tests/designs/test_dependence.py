@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import steinppl as sp
 from gallery.benchmarks.clusters import (
@@ -92,11 +93,54 @@ def test_a_prior_is_weighed_against_the_clustered_variance(rng, engine):
         np.testing.assert_allclose(ends, centre + np.array([-1.96, 1.96]) * error, atol=0.1 * error)
 
 
+def student(df):
+    return stats.t.ppf(0.975, df) / stats.norm.ppf(0.975)
+
+
+def newey_west(x, lags):
+    """statsmodels' variance of a mean, with the share that centring takes put back."""
+    fit = sm.OLS(x, np.ones(len(x))).fit(cov_type="HAC", cov_kwds={"maxlags": lags})
+    return fit.bse.item() ** 2 / (1 - (lags + 1) / len(x))
+
+
+@pytest.mark.parametrize("lags", [20, "auto"])
+def test_a_window_is_statsmodels_with_the_stated_corrections(rng, lags):
+    x = autoregression(rng, 600, 0.6)
+    result = sp.fit(mean(), {"x": x}, sp.ScoreMatching(), lags=lags)
+    used = result["fit"]["lags"].item()
+    variance = newey_west(x, used)
+    variance += max(variance - newey_west(x, used // 2), 0) * (lags == "auto")
+    expected = student(1.5 * 600 / (used + 1)) * np.sqrt(variance)
+    assert std_error(result).item() == pytest.approx(expected, rel=1e-6)
+
+
 def test_automatic_lags_find_the_long_run_variance(rng):
-    result = sp.fit(mean(), {"x": autoregression(rng, 15000, 0.6)}, lags="auto")
-    # A flat window of m lags has a relative error of about √(m/n) in the standard error.
-    tolerance = 3 * np.sqrt(result["fit"]["lags"].item() / 15000)
-    assert std_error(result).item() == pytest.approx(np.sqrt(4 / 15000), rel=tolerance)
+    x = np.array([autoregression(rng, 4000, 0.6) for _ in range(60)])
+    fits = sp.fit_many(mean(), {"x": x}, sp.ScoreMatching(), lags="auto")
+    variances = (fits["std_error"][:, 0] / student(1.5 * 4000 / (fits["lags"] + 1))) ** 2
+    exact = (1 + 0.6) / (1 - 0.6) / 4000
+    assert variances.mean() == pytest.approx(exact, abs=3 * variances.std().item() / 60**0.5)
+
+
+def test_few_clusters_give_the_jackknife_with_students_quantile(rng):
+    clusters = np.repeat(np.arange(12), 40)
+    x = rng.normal(size=12)[clusters] / 4 + rng.normal(size=480)
+    with pytest.warns(sp.FitWarning, match="only 12 clusters"):
+        result = sp.fit(mean(), {"x": x}, sp.ScoreMatching(), clusters=clusters)
+    changes = np.array([x[clusters != k].mean() for k in range(12)]) - x.mean()
+    # The correction is the jackknife's to first order. Without it, the error is 8% smaller.
+    expected = student(11) * np.sqrt(changes @ changes)
+    assert std_error(result).item() == pytest.approx(expected, rel=0.025)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", [None, sp.features.polynomial(3)], ids=["default", "given"])
+def test_bayesian_dle_has_the_error_of_a_clustered_mean(rng, features):
+    clusters, x = shared_noise(rng, 300)
+    result = sp.fit(mean(), {"x": x}, sp.BayesianDLE(features, 200), clusters=clusters, chains=2)
+    # About 800 effective draws give an sd to 2.5%. Spare features change it by a few per cent too.
+    assert std_error(result).item() == pytest.approx(error_of_mean(x, clusters), rel=0.1)
+    assert result["fit"]["n_clusters"] == 300
 
 
 def test_dropped_rows_keep_their_places_in_time(rng):
@@ -169,10 +213,7 @@ def test_a_parameter_of_one_cluster_keeps_a_standard_error(rng):
         ({"lags": 20}, "only 40 rows"),
         ({"lags": 1, "weights": np.ones(40)}, "no frequency"),
         ({"lags": 1, "engine": sp.NUTS()}, "likelihood for all the rows"),
-        (
-            {"clusters": np.arange(40) % 20, "engine": sp.BayesianDLE()},
-            "likelihood for all the rows",
-        ),
+        ({"clusters": np.arange(40) % 20, "engine": sp.NUTS()}, "likelihood for all the rows"),
     ],
 )
 def test_bad_arguments_are_refused(rng, arguments, message):

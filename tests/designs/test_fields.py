@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
-from scipy import sparse, special
+from scipy import optimize, sparse, special, stats
 
 import steinppl as sp
 from gallery.benchmarks import field_cases as cases
@@ -62,11 +62,30 @@ def test_sufficient_features_give_the_pseudo_likelihood_with_its_sum_over_pairs(
     assert_allclose(std_error(result), np.sqrt(terms @ (terms + matrix @ terms)) / slope, rtol=1e-6)
 
 
-def test_the_default_is_near_the_truth_and_reports_its_field(fitted):
-    assert_within(fitted, 0.3, 3, 0.025)  # The pseudo-likelihood's sd, from the benchmark.
-    assert 0.015 < std_error(fitted).item() < 0.03
+def test_a_fit_reports_its_field(fitted):
     assert "one field, with 1,152 edges" in repr(sp.summary(fitted))
     assert "constant_data" not in fitted
+
+
+def test_the_default_is_nearer_than_the_pseudo_likelihood_to_the_exact_mle(rng):
+    strip, found = cases.Strip(96, 6), []
+    for _ in range(30):
+        y = strip.draw(rng, 0.0, 0.25)
+        result, exact = (
+            sp.fit(cases.ising(), {"y": y}, graph=strip.edges, draws=1),
+            strip.log_likelihood(y),
+        )
+        mle = optimize.minimize_scalar(lambda j, f=exact: -f(np.array([0, j])), (0.2, 0.3)).x
+        error = 1e-3 / np.sqrt(
+            -np.diff(exact(np.c_[np.zeros(3), mle + 1e-3 * np.arange(-1, 2)]), 2)
+        )
+        own = estimate(result), fields.pseudo_likelihood(y, strip.edges)
+        found.append(np.r_[own[0] - mle, own[1] - mle, std_error(result)] / error)
+    default, pseudo, errors = np.transpose(found)
+    # An estimate's variance is the MLE's plus its mean squared distance from the MLE.
+    assert np.mean(default**2) < np.mean(pseudo**2) / 2
+    expected = 1 + np.mean(default**2)
+    assert np.mean(errors**2) == pytest.approx(expected, abs=3 * np.std(errors**2) / 30**0.5 + 0.02)
 
 
 def test_every_form_of_graph_and_any_numbering_give_one_answer(rng, torus, fitted):
@@ -95,7 +114,9 @@ def test_isolated_sites_are_valid_and_say_nothing_of_the_coupling(torus, fitted)
 
 @pytest.mark.parametrize("line", [0, 1])
 def test_a_field_saved_under_either_arviz_opens_under_this_one(line):
-    saved = az.from_netcdf(Path(__file__).with_name("saved") / "fields" / f"format1-arviz{line}.nc")
+    saved = az.from_netcdf(
+        (Path(__file__).parents[1] / "saved") / "fields" / f"format1-arviz{line}.nc"
+    )
     down, across = np.split(sp.graphs.lattice((10, 10)), 2)
     spins, couplings = 2 * saved["observed_data"]["y"].values - 1, estimate(saved)
     total = couplings @ [spins[edges].prod(1).sum() for edges in (down, across)]
@@ -114,21 +135,27 @@ def test_a_saved_field_opens_with_its_graph(tmp_path, torus, fitted):
 
 
 @slow
-@pytest.mark.parametrize("name", ["Ising, 0.35", "Potts", "random map", "network with hubs"])
-def test_the_default_covers_and_its_test_is_calibrated(name):
+@pytest.mark.parametrize(
+    ("name", "efficiency"),
+    [("Ising, 0.35", 0.70), ("Potts", 0.83), ("random map", 0.91), ("network with hubs", 0.95)],
+)
+def test_the_default_covers_and_its_test_is_calibrated(name, efficiency):
     found = fields.study(name, 150, 24)
-    # Three Monte Carlo errors from 95% and 5%.
-    assert found["least coverage"] > 0.895 and found["5% test rejects"] < 0.105
-    assert found["efficiency"] > 1.15 * found.get("pseudo-likelihood's", 0.35)
+    # Three Monte Carlo errors from 95%, from 5%, and from the efficiency that the manual states.
+    assert found["least coverage"] > 0.895 and 0 < found["5% test rejects"] < 0.105
+    assert found["efficiency"] > efficiency / (1 + 3 * np.sqrt(2 / 150))
 
 
 @slow
 def test_a_strongly_dependent_gaussian_mean_has_its_exact_standard_error(rng):
-    case = cases.gaussian_torus(rng, 1, 48, eta=0.235)
-    result = sp.fit(case.model, case.data[0], graph=case.edges)
-    _, sd, eta = estimate(result)
-    assert_within(result, case.truth, 4, np.sqrt(np.diag(np.linalg.inv(case.information))) * 1.5)
-    assert std_error(result)[0] == pytest.approx(sd / np.sqrt(48**2 * (1 - 4 * eta)), rel=0.1)
+    case = cases.gaussian_torus(rng, 6, 48, eta=0.235)
+    results = [sp.fit(case.model, data, graph=case.edges, draws=1) for data in case.data]
+    # On a torus, the MLE of the mean is the mean of the sites.
+    exact = np.linalg.inv(case.information)[0, 0] ** 0.5
+    for result, data in zip(results, case.data, strict=True):
+        assert estimate(result)[0] == pytest.approx(data["y"].mean(), abs=0.1 * exact)
+    errors = np.log([std_error(result)[0] for result in results])
+    assert errors.mean() == pytest.approx(np.log(exact), abs=3 * errors.std(ddof=1) / 6**0.5)
 
 
 @slow
@@ -280,18 +307,40 @@ def smooth(support, shape=()):
     sp.factor("pair", -sp.param("eta") * jnp.sum((y - sp.neighbor("y")) ** 2))
 
 
+UNIFORM = {
+    "interval": (sp.constraints.unit_interval, (), lambda rng, n: rng.random((n, 1))),
+    "simplex": (sp.constraints.simplex, 3, lambda rng, n: rng.dirichlet(np.ones(3), n)),
+    "sphere": (sp.constraints.sphere, 3, lambda rng, n: stats.uniform_direction(3).rvs(n, rng)),
+}
+
+
 @slow
-@pytest.mark.parametrize(
-    ("support", "shape"),
-    [(sp.constraints.unit_interval, ()), (sp.constraints.simplex, 3), (sp.constraints.sphere, 3)],
-    ids=["interval", "simplex", "sphere"],
-)
-def test_other_supports_recover_what_was_simulated(support, shape):
-    model, edges = smooth(support, shape), sp.graphs.lattice((20, 20))
-    data = sp.simulate(model, {"alpha": 1.0, "eta": 0.3}, graph=edges)
-    result, other = (sp.fit(model, data, e, graph=edges) for e in (sp.DLE(), sp.ScoreMatching()))
-    assert_within(result, [1.0, 0.3], 4, std_error(other))
-    assert result["fit"]["gof_pvalue"] > 1e-3
+@pytest.mark.parametrize("name", UNIFORM)
+def test_other_supports_are_simulated_and_fitted_as_their_separate_pairs_are(name, rng):
+    """A field of separate pairs has an exact likelihood, from uniform draws of one pair."""
+    (support, shape, uniform), truth, pairs = UNIFORM[name], np.array([1.0, 1.5]), 600
+
+    def statistics(y):
+        own = y[..., 0] if name == "sphere" else np.log(y).sum(-1)
+        return np.c_[own.sum(1), -((y[:, 0] - y[:, 1]) ** 2).sum(-1)]
+
+    base = uniform(rng, 800_000).reshape(400_000, 2, -1)
+    every = statistics(base)
+
+    def moments(theta):
+        shares = special.softmax(every @ theta - base.sum((1, 2)))
+        return shares @ every, np.cov(every.T, aweights=shares)
+
+    model, edges = smooth(support, shape), np.arange(2 * pairs).reshape(-1, 2)
+    data = sp.simulate(model, dict(zip(("alpha", "eta"), truth, strict=True)), graph=edges)
+    seen, (expected, variance) = statistics(data["y"].values.reshape(pairs, 2, -1)), moments(truth)
+    assert np.all(np.abs(seen.mean(0) - expected) < 4 * np.sqrt(np.diag(variance) / pairs))
+    mle = optimize.root(lambda theta: moments(theta)[0] - seen.mean(0), truth).x
+    errors = np.sqrt(np.diag(np.linalg.inv(moments(mle)[1])) / pairs)
+    result = sp.fit(model, data, graph=edges)
+    # An efficiency of 0.9 leaves an sd of a third of a standard error about the MLE.
+    assert_within(result, mle, 1, errors)
+    assert_allclose(std_error(result), errors, rtol=0.12)
 
 
 @slow

@@ -196,8 +196,10 @@ SUPPORTS = {
 def test_drawn_gaps_come_near_the_mle_on_every_support(name, rng):
     model, x, log_likelihood, start = SUPPORTS[name](rng)
     (exact, errors), result = maximise(log_likelihood, start), sp.fit(model, x, missing="impute")
-    np.testing.assert_array_less(np.abs(estimate(result) - exact), 0.5 * errors)
-    np.testing.assert_allclose(std_error(result), errors, rtol=0.15)
+    # With half of the information missing, 64 draws leave an sd of 0.09 standard errors.
+    np.testing.assert_array_less(np.abs(estimate(result) - exact), 3 * 0.09 * errors)
+    # The model's information and the observed one differ by about 1/√n.
+    np.testing.assert_allclose(std_error(result), errors, rtol=1.5 / len(x) ** 0.5)
 
 
 @pytest.mark.slow
@@ -245,8 +247,7 @@ def test_a_result_with_gaps_is_saved_and_used(rng, tmp_path):
     sp.fit(pair, x, missing="impute", draws=5).to_netcdf(tmp_path / "fit.nc")
     saved = az.from_netcdf(tmp_path / "fit.nc")
     np.testing.assert_array_equal(saved["observed_data"]["x"], x)
-    assert np.isnan(saved["fit"]["gof_pvalue"])
-    assert "no test, as it needs every value" in str(sp.summary(saved))
+    assert "Goodness of fit: chi-squared" in str(sp.summary(saved))
     assert f"{np.isnan(x).sum()} rows kept with gaps" in str(sp.summary(saved))
     assert sp.simulate(pair, saved)["x"].notnull().all()
     assert sp.posterior_predictive(pair, saved)["posterior_predictive"]["x"].shape[2:] == x.shape

@@ -12,8 +12,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import steinppl as sp
+from tests.data.test_labels import ENGINE, ROWS, Y, Z, field, groups, linear, reopened
 from tests.helpers import estimate, identity, mean
-from tests.test_labels import ENGINE, ROWS, Y, Z, field, groups, linear, reopened
 
 BIG = 2**60
 LEVELS = ["low", "medium", "high"]

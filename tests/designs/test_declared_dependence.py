@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import steinppl as sp
+from tests.data.test_labels import agreements, field
 from tests.helpers import identity, mean
-from tests.test_labels import agreements, field
 
 ROWS = 120
 X = np.random.default_rng(0).normal(size=ROWS)

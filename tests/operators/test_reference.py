@@ -12,7 +12,7 @@ import steinppl as sp
 from gallery.paper import models
 from tests.helpers import POSITIVE, estimate
 
-FOLDER = Path(__file__).with_name("reference")
+FOLDER = Path(__file__).parents[1] / "reference"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 FEATURES = {"tanh": jnp.tanh, "gamma": models.quadratic, "mixture": models.quadratic}
 DENSITIES = {

@@ -23,7 +23,7 @@ from steinppl import constraints
 from steinppl.api.inputs import load
 from tests.helpers import estimate, identity
 
-PAGE = (Path(__file__).parents[1] / "docs" / "numpyro.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "numpyro.md").read_text("utf-8")
 TABLE = dict(re.findall(r"^\| (.*?) \| (same|refused|absorbed|warned) \|", PAGE, re.M))
 DATA = {"y": np.random.default_rng(0).normal(2, size=60), "z": np.arange(60) % 2}
 NORMAL, NOTHING = dist.Normal(0.3, 2), contextlib.nullcontext

@@ -14,7 +14,7 @@ from gallery.benchmarks import families
 from steinppl.results.container import groups
 from tests.helpers import estimate, identity, mean, regression, regression_data, std_error
 
-SAVED = sorted(Path(__file__).with_name("saved").glob("*.nc"))
+SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.nc"))
 HOSTILE = "<b>$x^$</b>"
 
 

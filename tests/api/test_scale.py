@@ -102,7 +102,7 @@ WIDE_WORKER = """
 import sys
 import jax, numpy as np
 import steinppl as sp
-from tests.test_scale import large_fits
+from tests.api.test_scale import large_fits
 
 address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
@@ -114,7 +114,7 @@ CLUSTER_WORKER = """
 import sys
 import jax, numpy as np, pytest
 import steinppl as sp
-from tests.test_scale import clustered_fits
+from tests.api.test_scale import clustered_fits
 
 address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)

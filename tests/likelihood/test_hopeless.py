@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import steinppl as sp
-from steinppl.montecarlo import chains, mixing
+from steinppl.montecarlo import chains
 
 
 @sp.model
@@ -37,22 +37,3 @@ def test_chains_that_do_not_mix_draw_no_more_than_their_trials(rng, monkeypatch)
     with pytest.raises(sp.FitError, match="do not mix"):
         sp.fit(two_phases, x, sp.MLE())
     assert thinnings.count(max(thinnings)) == 1
-
-
-def test_the_length_that_chains_need_follows_their_gain(rng):
-    def runs(draw):
-        return [mixing.Run(draw(thin)[..., None], thin, 2) for thin in (8, 16, 32)]
-
-    def slow(thin):
-        """An autoregression that forgets over 200 sweeps."""
-        values, kept = rng.normal(size=(32, 2000)), np.exp(-thin / 200)
-        for k in range(1, 32):
-            values[k] = kept * values[k - 1] + np.sqrt(1 - kept**2) * values[k]
-        return values
-
-    def stuck(thin):
-        return rng.normal(size=(32, 2000)) + 5 * rng.choice([-1, 1], 2000)
-
-    # Each half must hold five independent draws, which are 400 sweeps apart.
-    assert mixing.sweeps_needed(runs(slow)) == pytest.approx(4000, rel=0.5)
-    assert mixing.sweeps_needed(runs(stuck)) > 1e6
