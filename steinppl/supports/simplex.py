@@ -80,7 +80,9 @@ class Simplex(Support):
         own = self._vectors(x * gaps)
         grown = own * np.exp(self._vectors(step))
         growth = step + flatten(0 * own + np.log(own.sum(-1) / grown.sum(-1))[..., None])
-        growth = np.where(gaps & (x > 0), growth, 0.0)
+        # A lone gap is fixed by the other parts, and must not drift by rounding.
+        several = flatten(0 * own + (self._vectors(gaps).sum(-1, keepdims=True) > 1)) > 0
+        growth = np.where(gaps & several & (x > 0), growth, 0.0)
         return x * np.exp(growth), growth
 
     def chart(self, x: Observed, pad: ByCoordinate | float) -> ByCoordinate:

@@ -97,9 +97,13 @@ def test_the_profile_of_drawn_gaps_is_as_skewed_as_the_exact_one(rng):
 
 
 def assert_calibrated(fits):
-    """The p-values are uniform, and so is each named feature's."""
+    """The p-values are uniform, and each feature has a mean of zero.
+
+    A prediction is fitted to the same rows, which biases its features by a multiple of 1/√n.
+    """
     assert stats.kstest(fits["gof_pvalue"], "uniform").pvalue > 1e-3
     scores = fits["misfit"].dropna("feature")
+    scores = scores.sel(feature=~scores["feature"].str.contains("its prediction"))
     assert np.abs(scores.mean("replicate")).max() < 4 / np.sqrt(fits.sizes["replicate"])
 
 
