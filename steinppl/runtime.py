@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 T = TypeVar("T")
 
-TINY = 1e-300
-"""Near the least normal float64: it keeps a divisor off zero, and moves no ordinary number."""
 CACHED_MODELS = 256
 """The entries in each cache of models: ample for a session, and a bound on what is held."""
 _CACHED_PROGRAMS = 64

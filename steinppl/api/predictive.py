@@ -33,7 +33,7 @@ _COPIES = 2.0
 """The values for every draw and row are held twice: as computed, and in the result."""
 _ACCURACY = 1e-4
 """The error in the log likelihood to aim for, far below any difference between two models."""
-_ROUNDING = 1e-6
+_OFFSET = 1e-6
 """A declared log Z that is further than this from quadrature's has left out a constant."""
 _NOTABLE_ERROR = 2.0
 """An error in the total log likelihood that is large enough to change which model wins."""
@@ -132,7 +132,7 @@ def log_likelihood(model: Model, idata: AnyResult, *, seed: int = 0) -> Result:
     for method in choices:
         likelihood = method.build(far)
         fault = method.fault(far, strict=True)
-        if isinstance(method, Declared) and method.offset > _ROUNDING:
+        if isinstance(method, Declared) and method.offset > _OFFSET:
             # A constant left out of log Z does no harm to a posterior, but does to a comparison.
             numerical = Quadrature(problem, _ACCURACY)
             choices += [numerical] * numerical.affordable + [Importance(problem, _ACCURACY)]

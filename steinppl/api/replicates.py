@@ -155,7 +155,7 @@ def _store(
         if name in BY_FEATURE:
             if more := len(features) - values[name].shape[1]:
                 values[name] = np.pad(values[name], [(0, 0), (0, more)], constant_values=np.nan)
-            values[name][np.ix_(replicates, places)] = value[passed]
+            values[name][replicates[:, None], places] = value[passed]
         else:
             values[name][replicates] = value[passed]
 

@@ -33,6 +33,8 @@ _NEARLY, _PLACES = 1e-3, 7
 _SPARE_ROWS = 10
 """With so many more rows than columns, or so many events in each, no relation holds by chance."""
 
+_OFF_STEP = 1e-3
+"""A value is no multiple of a step if it misses by this share of it, as float32 does not."""
 _PART = 1e-3
 """A column is part of a relation if it has this share of the largest standardised coefficient."""
 
@@ -171,7 +173,7 @@ def _recorded_steps(problem: Problem, columns: Indices) -> Vector:
     table = problem.table
     x, sd = table.exact[0][:, columns], mean_and_sd(table, table.exact[..., columns])[1][0]
     steps = 10 ** (np.floor(np.log10(sd)) - np.arange(_PLACES)[:, None])
-    off = [(np.abs(x / step - np.round(x / step)) > _PART).sum(0) for step in steps]
+    off = [(np.abs(x / step - np.round(x / step)) > _OFF_STEP).sum(0) for step in steps]
     off, double = table.total((np.array(off), (x.astype(np.float32) != x).sum(0)))
     largest = table.gather(np.abs(x).max(0, initial=0)).max(0)
     single = np.where(double, 0.0, np.spacing(largest.astype(np.float32)))

@@ -18,7 +18,7 @@ from jaxtyping import Float, Shaped
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.sparsity import differ, separate_parts
-from steinppl.data.table import Table
+from steinppl.data.table import Table, distinct_rows
 from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.record import Fit
 from steinppl.language.points import Chain, Point
@@ -75,9 +75,7 @@ class Contrasts:
     def _distinct(self) -> tuple[Indices, Vector]:
         table = self.fit.problem.table
         rows = self.fit.sample.rows if self.sampled else np.flatnonzero(table.weights[0])
-        values = np.ascontiguousarray(np.c_[table.exact[0, rows], table.z[0, rows]])
-        keys = values.view(f"V{values.shape[1] * values.itemsize}").ravel()
-        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        first, which = distinct_rows(np.c_[table.exact[0, rows], table.z[0, rows]])
         return rows[first], np.bincount(which, table.weights[0, rows])
 
     @property

@@ -35,7 +35,7 @@ _LEAST_WEIGHT = 1e-3
 """The fitted odds are good first weights, but any positive ones will do, and tiny ones do harm."""
 _ROWS_PER_PARAMETER = 10
 """A sample with fewer rows than this per parameter is too often separated to be worth trying."""
-_ROUNDING = 1e-7
+_UNCHANGED = 1e-7
 """A change in log odds below this share of the largest one counts as none."""
 
 
@@ -138,7 +138,7 @@ def _recession(contrasts: Contrasts, free: Mask) -> Recession | None:
         rest += np.diag(barred & (-s > level))
         direction = null_projection(rest * kept, s)
         low, high = extremes(direction)
-        if low < -1 and high < -_ROUNDING * low:
+        if low < -1 and high < -_UNCHANGED * low:
             direction = direction / -low
             moves = sum(int(_ruled_out(chunk, direction).sum()) for chunk in contrasts)
             return Recession(direction, int(table.total(np.array(moves))))
@@ -150,7 +150,7 @@ def _above(chunk: Chunk, s: Vector, level: float) -> Bool[np.ndarray, "rows move
 
 
 def _ruled_out(chunk: Chunk, direction: Vector) -> Bool[np.ndarray, "rows moves"]:
-    return chunk.change(direction) < -_ROUNDING
+    return chunk.change(direction) < -_UNCHANGED
 
 
 def _persists(contrasts: Contrasts, direction: Vector) -> bool:
@@ -176,7 +176,7 @@ def _persists(contrasts: Contrasts, direction: Vector) -> bool:
 def _fewest_entries(contrasts: Contrasts, found: Recession) -> Recession:
     """Hold still each entry, least important first, that the same moves are ruled out without."""
     effect = np.abs(found.direction) * np.sqrt(np.diag(contrasts.gram()))
-    free = effect > _ROUNDING * effect.max()
+    free = effect > _UNCHANGED * effect.max()
     for entry in np.argsort(effect)[-free.sum() : -1]:
         fewer = _recession(contrasts, free & (np.arange(len(free)) != entry))
         if fewer and fewer.moves >= found.moves:

@@ -25,11 +25,10 @@ from steinppl.errors import warn
 from steinppl.language.analysis import CALLS, LOOK_UPS, compared_numbers, primitives
 from steinppl.language.description import Description, unpack
 from steinppl.language.graph import Atom, array_type, nested
+from steinppl.precision import ROUNDING
 
 _FAR = 2**30
 """An index past the end of any array, which still fits the 32 bits that JAX may give it."""
-_AGREEMENT = 1e-12
-"""The relative change in an output that a different order of compiled operations can explain."""
 _SPOILT = 0.618
 """What a look-up out of range is made to give: valid as most arguments, and unlikely by chance."""
 _INT64_LIMIT = 2.0**63
@@ -122,7 +121,7 @@ def _faults(model: Description, _: None, block: Block) -> Bool[jax.Array, "fault
         pairs = zip(model.inputs(theta, x, z), jaxpr.invars, strict=True)
         inputs = [jnp.asarray(value, array_type(var).dtype) for value, var in pairs]
         plain, *spoilt = (_spoil(fault, jaxpr, from_rows, (), *inputs) for fault in (None, *_Fault))
-        agree = functools.partial(jnp.allclose, rtol=_AGREEMENT, atol=0, equal_nan=True)
+        agree = functools.partial(jnp.allclose, rtol=ROUNDING, atol=0, equal_nan=True)
         return ~jnp.array([list(map(agree, plain, outputs)) for outputs in spoilt]).all(1)
 
     return over_rows(row, block.x, block.z)

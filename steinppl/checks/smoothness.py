@@ -26,6 +26,7 @@ from steinppl.errors import ModelError
 from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.record import Fit, LabelledFeatures
 from steinppl.language.description import Description
+from steinppl.precision import RESIDUAL
 from steinppl.stein.matching import density_and_gradient
 from steinppl.stein.vector_fields import Potential
 
@@ -38,9 +39,9 @@ _SMOOTH = 1e-6
 _KEEPS, _ALONE = 0.45, 0.01
 """A jump keeps about half of its third difference at least, from zoom to zoom, and the median one
 around it is below the second share of it. Rounding noise is everywhere alike."""
-_SLOPE_ERROR, _ROUNDING, _MOSTLY = 0.02, 1e-9, 0.75
-"""A slope is wrong if it misses the change by the first share, or the second of the variation, in
-the third share of the intervals. A kink spoils only a few."""
+_SLOPE_ERROR, _MOSTLY = 0.02, 0.75
+"""A slope is wrong if it misses the change by the first share, and by more than rounding, in the
+second share of the intervals. A kink spoils only a few."""
 
 _Shared = tuple[Description, tuple[Potential, ...]]
 _Own = tuple[Array, tuple[Arrays, ...]]
@@ -151,7 +152,7 @@ def _wrong_slopes(values: np.ndarray, grid: Matrix, scale: np.ndarray) -> Mask:
     """Which functions' changes differ from their integrated slopes, along most of most chords."""
     change = np.diff(values[0])
     integrated = (values[1, ..., 1:] + values[1, ..., :-1]) / 2 * np.diff(grid)
-    allowed = _SLOPE_ERROR * (np.abs(change) + np.abs(integrated)) + _ROUNDING * scale
+    allowed = _SLOPE_ERROR * (np.abs(change) + np.abs(integrated)) + RESIDUAL * scale
     return (np.abs(change - integrated) > allowed).mean((1, 2)) > _MOSTLY
 
 

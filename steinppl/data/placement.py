@@ -8,12 +8,11 @@ from jaxtyping import Shaped
 from steinppl.arrays import Columns, Vectors
 from steinppl.data.table import Table
 from steinppl.language.description import Description
+from steinppl.precision import ROUNDING
 from steinppl.supports.base import Placement
 
 _PAD = 0.1
 """How far a chart's singularity is moved off a boundary with rows on it, in mean distances."""
-_CONSTANT = 1e-12
-"""A standard deviation below this share of the mean is rounding."""
 _FINITE = 1e300
 """Stands in for an infinite clearance, which a weight of zero would turn into NaN."""
 
@@ -32,7 +31,7 @@ def mean_and_sd(table: Table, values: Columns) -> tuple[Vectors, Vectors]:
     """Each column's mean and standard deviation. A constant one gets an infinite scale."""
     centre = _mean(table, values)
     scale = np.sqrt(_mean(table, (values - centre[:, None]) ** 2))
-    return centre, np.where(scale > _CONSTANT * np.abs(centre), scale, np.inf)
+    return centre, np.where(scale > ROUNDING * np.abs(centre), scale, np.inf)
 
 
 def _mean(table: Table, values: Shaped[np.ndarray, "replicates rows size"]) -> Vectors:

@@ -23,16 +23,15 @@ from steinppl.data.evaluate import density_and_gradient, gradient_rows
 from steinppl.data.table import Table
 from steinppl.language.description import Description
 from steinppl.language.points import from_free, nudged
+from steinppl.precision import RESIDUAL
 from steinppl.supports.space import Space
 
 _FEWEST_PARAMETERS, _FEWEST_COORDINATES = 64, 4
 """With fewer of either, the search for what is touched would cost more than it saves."""
 _TRIALS, _ROUNDS = 32, 8
 """Made-up rows are tried so many at a time, until they show nothing new or the rounds run out."""
-_ROUNDING = 1e-11
+_SAME_SLOPE = 1e-11
 """A difference this small, against the two numbers that it is the difference of, is zero."""
-_UNCHANGED = 1e-9
-"""The same for the combination of untouched entries, each of which is scaled to about one."""
 
 Groups = Float[np.ndarray, "groups members coordinates"]
 """Values of the observed variables. Those of one group have the same covariates."""
@@ -71,7 +70,7 @@ def _some_slopes(
 
 def differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Where two arrays differ by more than rounding."""
-    return np.abs(one - other) > _ROUNDING * (np.abs(one) + np.abs(other))
+    return np.abs(one - other) > _SAME_SLOPE * (np.abs(one) + np.abs(other))
 
 
 def separate_parts(space: Space) -> list[slice]:
@@ -147,7 +146,7 @@ class Sparsity:
 
     def _widened(self, theta: Vector, x: Groups, z: Matrix, moved: int, change: Vector) -> bool:
         """Add the entries that explain a `change` in the untouched ones, if there are any."""
-        changed = np.flatnonzero(change > _UNCHANGED)
+        changed = np.flatnonzero(change > RESIDUAL)
         if not changed.size:
             return False
         changed = changed[np.argsort(change[changed])[::-1]][:: 1 + len(changed) // _TRIALS]

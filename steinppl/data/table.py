@@ -7,13 +7,11 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from steinppl.arrays import Array, ByRow, Columns, CovariateColumns, Indices, Scalars
+from steinppl.arrays import Array, ByRow, Columns, CovariateColumns, Indices, Matrix, Scalars
 from steinppl.data.processes import Processes
 from steinppl.errors import DataError
 from steinppl.language.description import Description
-
-_NUDGE = 1e-12
-"""How far a value on a boundary is moved in, in mean distances: above rounding, and harmless."""
+from steinppl.precision import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -74,5 +72,13 @@ def tabulate(
     if clearance is not None and touches:
         finite = np.where(np.isfinite(clearance), clearance, 0)
         typical = processes.sum(weights[:, None] @ finite) / count[:, None, None]
-        inside = space.inside(x, _NUDGE * typical)
+        inside = space.inside(x, ROUNDING * typical)
     return Table(inside, x, z, weights, count, processes, touches)
+
+
+def distinct_rows(values: Matrix) -> tuple[Indices, Indices]:
+    """The first of each set of equal rows, and the set that each row is in."""
+    if not values.shape[1]:
+        return np.zeros(1, int), np.zeros(len(values), int)
+    keys = np.ascontiguousarray(values + 0.0).view(f"V{values.shape[1] * 8}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]

@@ -20,7 +20,7 @@ from steinppl.errors import ModelError
 from steinppl.estimate.equations import Leftover, Variance
 from steinppl.estimate.ratio import Ratio
 from steinppl.estimate.record import Fit
-from steinppl.runtime import TINY
+from steinppl.precision import TINY
 from steinppl.solve.covariance import rows_variance
 from steinppl.solve.linalg import inverse, mahalanobis, symmetric, whitener
 

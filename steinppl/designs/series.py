@@ -16,7 +16,7 @@ from steinppl.designs.dependent import VERY_FEW, Dependent, Terms
 from steinppl.errors import DataError
 from steinppl.estimate.equations import Variance
 from steinppl.estimate.record import Fit
-from steinppl.runtime import TINY
+from steinppl.precision import TINY
 
 Lags: TypeAlias = int | Literal["auto"]
 """The last lag in Newey and West's window, or "auto" to choose a window from the data."""

@@ -5,7 +5,7 @@ from scipy import special
 
 from steinppl.arrays import Matrix
 from steinppl.data.table import Table
-from steinppl.runtime import TINY
+from steinppl.precision import TINY
 from steinppl.solve.linalg import whitener
 
 _GROUPS_PER_FEATURE = 2

@@ -10,7 +10,8 @@ import numpy as np
 
 from steinppl.arrays import Array, Matrices, Matrix, Step, Theta, Vectors
 from steinppl.language.parameters import Parameters
-from steinppl.runtime import TINY, compiled
+from steinppl.precision import TINY
+from steinppl.runtime import compiled
 
 _NUDGE = 0.01
 """A step that parts equal parameters, and changes the density little."""

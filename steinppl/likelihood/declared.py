@@ -16,7 +16,7 @@ _TARGET = 1e-6
 """The error that the quadrature aims for: far below `TOLERABLE`, so that a gap is the model's."""
 _SAFETY = 10
 """A gap must be this many times the quadrature's error, which is itself only an estimate."""
-_ROUNDING = 1e-7
+_SINGLE_PRECISION = 1e-7
 """A gap for each row that rounding explains, even from constants kept in float32."""
 
 
@@ -46,7 +46,7 @@ class Declared(Method):
         change, row_error = np.abs(gaps - gaps[0]).mean(1).max(), numerical.error / gaps.shape[1]
         self.error = float(change * table.count[0])
         self.offset = float(np.abs(gaps[0]).max() - _SAFETY * row_error)
-        if not (self.error < TOLERABLE or change < _SAFETY * row_error + _ROUNDING):
+        if not (self.error < TOLERABLE or change < _SAFETY * row_error + _SINGLE_PRECISION):
             raise ModelError(
                 "The declared log normaliser is wrong: across the posterior it departs from the "
                 f"integral of the density by {change:.2g} for each row. Correct it (it is log Z, "

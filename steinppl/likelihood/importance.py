@@ -11,7 +11,7 @@ from steinppl.likelihood.normalizer import TOLERABLE, Inaccurate, Method
 from steinppl.montecarlo import grids
 from steinppl.montecarlo.chains import draw_by_chains, least_work
 from steinppl.montecarlo.rejection import draw_by_rejection
-from steinppl.runtime import TINY
+from steinppl.precision import TINY
 
 _TAIL_DRAWS, _TAIL_AXES = 9, 16
 """How many draws, and how many coordinates, stand for all in the search for unseen tails."""

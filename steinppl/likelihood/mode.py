@@ -20,6 +20,7 @@ from steinppl.likelihood.density import Likelihood, LogLikelihood, expand
 from steinppl.likelihood.normalizer import Inaccurate, Method
 from steinppl.montecarlo.grids import Improper
 from steinppl.operators.default import DefaultFeatures
+from steinppl.precision import TINY
 from steinppl.solve.linalg import inverse, null_entries, square_root
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
@@ -57,7 +58,7 @@ def probes(parameters: Parameters, around: Gaussian) -> Matrix:
     units = units / np.linalg.norm(units, axis=1, keepdims=True) * np.sqrt(_REACH**2 + free - 1)
     steps = np.r_[0 * units[:1], units, -units] @ square_root(around.covariance)[0].T
     # Straight steps keep to the ridge that an exponential family's likelihood has.
-    room = np.where(steps < 0, *parameters.reach) / (steps + 1e-300)
+    room = np.where(steps < 0, *parameters.reach) / (steps + TINY)
     steps = steps * np.minimum(0.9 * np.abs(room).min(1, keepdims=True), 1)
     return advance(parameters, np.repeat(around.point.theta, len(steps), 0), steps).theta
 

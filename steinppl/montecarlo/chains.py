@@ -40,7 +40,7 @@ from steinppl.montecarlo.kernel import (
     possible,
     update,
 )
-from steinppl.montecarlo.mixing import Run, run_until_mixed
+from steinppl.montecarlo.mixing import Run, run_until_mixed, watchable
 from steinppl.montecarlo.nuts import kernels
 from steinppl.montecarlo.work import operations
 from steinppl.runtime import compiled, record, require_memory
@@ -316,15 +316,14 @@ class _RowChains:
             )
         self.work += thin * self.cost
         x, density = (np.asarray(array).swapaxes(0, 1) for array in found)
-        free, angle = model.space(self.z).locate(x), self.kinds == "angle"
-        parts = np.where(angle, np.cos(free), free), np.sin(free[..., angle]), density[..., None]
         if not rate and not (np.isfinite(density).all() and np.abs(x).max() < _ESCAPED):
             raise Improper(
                 "The density cannot be sampled at these parameters: it does not decay, or is not "
                 "finite, over the declared support. Check the support and the parameters' "
                 "constraints."
             )
-        return Run(np.concatenate(parts, -1), thin, self.each, x)
+        free = watchable(model.space(self.z).locate(x), self.kinds == "angle")
+        return Run(np.dstack([free, density]), thin, self.each, x)
 
 
 def draw_by_chains(

@@ -16,9 +16,9 @@ from steinppl.arrays import HostCovariates, HostTheta, Indices, Mask, Thetas, Ve
 from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitError
 from steinppl.language.description import Description
-from steinppl.runtime import TINY
+from steinppl.precision import TINY
 from steinppl.solve.linalg import choose
-from steinppl.supports.circle import wrap
+from steinppl.supports.circle import RESULTANTS, wrap
 
 ByAxis: TypeAlias = Float[np.ndarray, "rows axes"]
 """Something for each row of covariates and each free coordinate."""
@@ -51,8 +51,6 @@ _SCAN_SHARE = 1e-9
 """The least share of the mass at a scan's node that is worth stretching the window for."""
 _ATTEMPTS, _STRICT_ATTEMPTS = 40, 12
 """Moves of a window before the density is called improper, and before a loose fit will do."""
-_RESULTANTS = 1e-3, 1 - 1e-15
-"""Limits on the mean resultant, which keep an angle's scale finite and above zero."""
 _MOST_NARROWING = 8
 """The most that an angle's scale shrinks at once, since mass on one node shows no width."""
 _CONCENTRATED = 0.5
@@ -265,7 +263,7 @@ def _follow(
     rows, last = np.arange(len(mass)), mass.shape[1] - 1
     if kind == "angle":
         mean = (mass * np.exp(1j * values)).sum(1)
-        circular_sd = np.sqrt(-2 * np.log(np.clip(np.abs(mean), *_RESULTANTS)))
+        circular_sd = np.sqrt(-2 * np.log(np.clip(np.abs(mean), *RESULTANTS)))
         scale = np.clip(circular_sd, old.scale / _MOST_NARROWING, 1.0)
         moved = np.abs(wrap(np.angle(mean) - old.centre)) * (scale < _CONCENTRATED)
         settled = (moved < scale) & (np.abs(np.log(scale / old.scale)) < _SAME_SCALE)

@@ -10,12 +10,14 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import Vector
+from steinppl.arrays import Mask, Vector
+from steinppl.precision import EPSILON
+from steinppl.runtime import namespace
 
 Records: TypeAlias = Float[np.ndarray, "records chains quantities"]
 """What is watched of some chains. Those that have the same target are adjacent."""
@@ -33,6 +35,14 @@ _TREND = 3
 """The runs over which the gain from a longer one is measured. One doubling is too noisy."""
 
 
+def watchable(values: Any, angles: Mask) -> Any:
+    """Coordinates along the last axis, with each angle as its cosine and its sine."""
+    xp = namespace(values)
+    return xp.concatenate(
+        [xp.where(angles, xp.cos(values), values), xp.sin(values[..., angles])], -1
+    )
+
+
 def disagreement(values: Records, group: int) -> Vector:
     """That of each quantity, averaged over the `group`s of chains in which it varies.
 
@@ -42,7 +52,7 @@ def disagreement(values: Records, group: int) -> Vector:
     halves = values[records % 2 :].reshape(2, half, chains // group, group, quantities)
     between = halves.mean(1).var((0, 2), ddof=1)
     whole = halves.var((0, 1, 3)) + between / (2 * group)
-    varies = whole > (np.finfo(float).eps * np.abs(halves).max((0, 1, 3))) ** 2 * values.size
+    varies = whole > (2 * EPSILON * np.abs(halves).max((0, 1, 3))) ** 2 * values.size
     return np.nan_to_num(between / whole * varies).sum(0) / np.maximum(varies.sum(0), 1)
 
 

@@ -28,8 +28,8 @@ from steinppl.language.points import Point
 from steinppl.operators.conditions import GivenConditions, TooFewFeatures, given_conditions
 from steinppl.operators.pilot import find_pilot
 from steinppl.operators.selection import Features, Selection
+from steinppl.precision import TINY
 from steinppl.progress import stage
-from steinppl.runtime import TINY
 from steinppl.solve.conditions import Conditions
 from steinppl.solve.covariance import godambe_information, rows_variance, side_by_side
 from steinppl.solve.dual import Inner, saddle_point

@@ -20,6 +20,7 @@ from steinppl.language.points import Point
 from steinppl.operators.departures import named_features
 from steinppl.operators.rank_features import RankFeatures, ranking_steps
 from steinppl.operators.selection import efficient_labels
+from steinppl.precision import ROUNDING
 from steinppl.solve.linalg import symmetric, whitener
 from steinppl.steps.placing import Layout
 
@@ -34,7 +35,6 @@ _NAMED = 0.2
 _COLLAPSED = 0.5
 """A feature's variance over the rows is never taken to be below this share of the model's.
 Chance seldom halves it, and a rare event that does not occur would take it to nothing."""
-_ROUNDING = 1e-12
 
 
 class Pooling(NamedTuple):
@@ -102,7 +102,7 @@ def leftover_features(tested: Tested) -> Leftover:
     if from_model:
         variance = symmetric(features.within - corrected.correction @ features.slopes.T)
     expected, fitted = np.diag(features.within), problem.parameters_per_node
-    scale = np.where(expected > _ROUNDING * count, expected, np.inf) ** -0.5
+    scale = np.where(expected > ROUNDING * count, expected, np.inf) ** -0.5
     shares, vectors = np.linalg.eigh(np.nan_to_num(variance * np.outer(scale, scale)))
     kept = scale[:, None] * vectors[:, shares > np.clip(_CURVED * fitted / count, _NEW, _NAMED)]
     if not from_model:
@@ -113,7 +113,7 @@ def leftover_features(tested: Tested) -> Leftover:
     statistic = direction @ total
     if not from_model:  # It is then n R², and Bartlett's form of Wilks's Λ is much nearer to χ².
         spare = count - 1 - (df + fitted) / 2
-        statistic = -spare * np.log1p(-min(statistic / count, 1 - _ROUNDING))
+        statistic = -spare * np.log1p(-min(statistic / count, 1 - ROUNDING))
     variances = np.where(np.diag(variance) * scale**2 > _NAMED, np.diag(variance), np.nan)
     found, unused = corrected.ratio_along(direction), np.zeros(len(tested.terms))
     test = found._replace(

@@ -23,7 +23,7 @@ from steinppl.solve.conditions import Conditions, Sums
 from steinppl.solve.linalg import apply, choose, dot, inverse, is_definite, mahalanobis
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic
-from steinppl.solve.search import ROUNDING
+from steinppl.solve.search import UNRESOLVED
 from steinppl.solve.stopping import Status
 
 _ITERATIONS = 80
@@ -61,7 +61,7 @@ class Inner(NamedTuple):
     @property
     def certified(self) -> Flags:
         """The dual's conditions of optimality: every μ is negative, Σμψ = 0, and Σμ = −n."""
-        exact = (self.sums.decrement < ROUNDING) & (self.gap < _NO_GAP * (1 + self.sums.value))
+        exact = (self.sums.decrement < UNRESOLVED) & (self.gap < _NO_GAP * (1 + self.sums.value))
         return self.feasible & (self.sums.continued == 0) & exact
 
 

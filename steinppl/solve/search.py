@@ -8,7 +8,7 @@ from steinppl.arrays import Flags, Matrices, Matrix, Scalars, VectorFlags, Vecto
 from steinppl.solve.linalg import apply, choose, dot, is_definite, mahalanobis, outer, solve
 from steinppl.solve.quadratic import Quadratic
 
-ROUNDING = 1e-7
+UNRESOLVED = 1e-7
 """A `Quadratic.distance` below which rounding may stop progress. It is 0.0003 standard errors."""
 _CLOSE = 1e-3
 """A distance below which differences of values are lost in rounding before gradients are."""
@@ -62,8 +62,8 @@ class LineSearch(NamedTuple):
     ) -> Flags:
         """Armijo's rule, or, close to the answer, a gradient that has clearly shrunk."""
         before, after = distances
-        lower = (trial.value < here.value - _ARMIJO * self.length * gain) & (before > ROUNDING)
-        level = trial.value < here.value + _CLOSE + ROUNDING * np.abs(here.value)
+        lower = (trial.value < here.value - _ARMIJO * self.length * gain) & (before > UNRESOLVED)
+        level = trial.value < here.value + _CLOSE + UNRESOLVED * np.abs(here.value)
         return np.isfinite(after) & (lower | level & (before < _CLOSE) & (after < before / 2))
 
     def after(

@@ -8,7 +8,7 @@ import numpy as np
 from steinppl.arrays import Counts, Flags, Scalars
 from steinppl.solve.linalg import mahalanobis
 from steinppl.solve.quadratic import Quadratic
-from steinppl.solve.search import ROUNDING, Direction
+from steinppl.solve.search import UNRESOLVED, Direction
 
 _BLOCKED = 1e-9
 """A step that bounds cut to this share of Newton's own gain is pressed against an edge."""
@@ -36,7 +36,7 @@ class Stopping:
     tolerance: float = 1e-16
     """By default, 10⁻⁸ standard errors: as near as double precision gets."""
     limit: int = 200
-    floor: float = ROUNDING
+    floor: float = UNRESOLVED
     """A distance that is accepted if no step can reduce it."""
     shortest: float = 1e-30
     """The length at which backtracking gives up. By default, that where θ no longer changes."""
@@ -59,7 +59,7 @@ class Stopping:
         if blocked.any():  # Pressing on towards an edge gains ever less, though the slope is steep.
             blocked &= direction.gain < _BLOCKED * mahalanobis(here.gradient, here.hessian)
         edge = blocked & ((direction.gain < earlier_gain) | ~accepted & (length < _SHORT))
-        rounded = ~accepted & (distance < np.where(length < _SHORT, self.floor, ROUNDING))
+        rounded = ~accepted & (distance < np.where(length < _SHORT, self.floor, UNRESOLVED))
         rounded &= length < 1
         return np.select(
             [edge, rounded | (distance < self.tolerance), ~accepted & (length < self.shortest)],

@@ -12,13 +12,11 @@ from scipy import sparse, special
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.language.points import Point
+from steinppl.precision import RESIDUAL
 from steinppl.solve.linalg import whitener
 from steinppl.solve.priors import own_scale_penalty
 from steinppl.sparse.entries import Entries
 from steinppl.steps.likelihood import LongSteps
-
-_INERT = 1e-9
-"""An entry is never chosen if the other parameters leave it only this share of its information."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +62,7 @@ class Expansion:
         shared, others = own[:, ~optional] @ root, root.T @ gradient[~optional]
         whole = hessian.diagonal()[optional]
         information = whole - (shared**2).sum(1)
-        information = np.where(information > _INERT * whole, information, 0.0)
+        information = np.where(information > RESIDUAL * whole, information, 0.0)
         terms = terms[optional] - shared @ (root.T @ terms[~optional])
         variances, used = terms**2 @ data.weights, information > 0
         inflation = np.ones(len(used))

@@ -16,14 +16,13 @@ import numpy as np
 from steinppl.arrays import ByCoordinate, Covariates, Matrices, Observed, Scalar, Values, Vectors
 from steinppl.language.description import Description
 from steinppl.language.structure import Structure
+from steinppl.precision import ROUNDING
 from steinppl.stein.matching import BLUR, density_and_gradient
 from steinppl.stein.operator import Axis
 from steinppl.supports.base import Placement
 
 _SATURATED = 1e8
 """Where `_squash` is ±1 to within rounding. Clipping there keeps the square from overflowing."""
-_LEAST_DAMPING = 1e-12
-"""Added under a square root, so that its slope stays finite where the damping rounds to zero."""
 
 
 class Standardisation(NamedTuple):
@@ -146,7 +145,7 @@ def damping(move: RowMove) -> Scalar:
 
 def inverse_drift(move: RowMove) -> Scalar:
     """r √(1 − r²), which falls like 1/drift in the tails. There T(t / drift) is about t itself."""
-    return drift(move) * jnp.sqrt(damping(move) + _LEAST_DAMPING)
+    return drift(move) * jnp.sqrt(damping(move) + ROUNDING)
 
 
 @dataclass(frozen=True)

@@ -28,12 +28,11 @@ from steinppl.arrays import (
 )
 from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.language.points import Point
+from steinppl.precision import ROUNDING
 from steinppl.solve.linalg import diagonal, outer, spectrum
 from steinppl.stein.building_blocks import Standardisation
 from steinppl.stein.moments import Factored, SteinFeatures
 
-_CONSTANT = 1e-12
-"""A feature whose variance is below this share of its mean square varies only by rounding."""
 _FIRST_RIDGE, _LEAST_RIDGE, _RIDGE_ROUNDS = 1e-2, 1e-11, 4
 """The ridge and the residual are found from each other, in a few rounds from a mild start. The
 least ridge is just above the rounding in a correlation matrix."""
@@ -65,7 +64,7 @@ class GramSums(NamedTuple):
 
     def varying(self, matrix: Matrices) -> Matrices:
         """The features' part of `matrix`, without those whose variation is only rounding."""
-        varies = (diagonal(matrix) > _CONSTANT * diagonal(self.gram))[:, : self.size]
+        varies = (diagonal(matrix) > ROUNDING * diagonal(self.gram))[:, : self.size]
         return matrix[:, : self.size, : self.size] * outer(varies, varies)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from steinppl.arrays import Mask, Matrices, Scalars
-from steinppl.runtime import TINY
+from steinppl.precision import TINY
 from steinppl.solve.linalg import choose, diagonal, inverse, outer
 from steinppl.stein.regression import GramSums
 

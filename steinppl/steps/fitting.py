@@ -16,7 +16,7 @@ from steinppl.progress import stage
 from steinppl.solve.linalg import apply, inverse, whitener
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
-from steinppl.solve.search import ROUNDING
+from steinppl.solve.search import UNRESOLVED
 from steinppl.solve.stopping import Status, Stopping
 from steinppl.steps.exploring import Explored, explore
 from steinppl.steps.gaussian import with_gaussians
@@ -96,7 +96,7 @@ class LongFit:
         counts = (piece.expected for piece in self.steps.at(found.point))
         least = min(each.min(where=each > 0, initial=np.inf) for each in counts)
         least = problem.table.gather(np.array(least)).min()
-        return bool(max(found.quadratic.distance[0], ROUNDING) < _SMALL_CHANGE**2 * least)
+        return bool(max(found.quadratic.distance[0], UNRESOLVED) < _SMALL_CHANGE**2 * least)
 
 
 def moves_whole_row(layout: Layout, rows: float) -> bool:
@@ -236,14 +236,14 @@ def climb(
     # At a kink the gradient jumps past zero, by up to twice one row's part for each of p rows.
     # No more than half a standard error in each parameter is accepted.
     jump = min(4 * parameters.free**2 / problem.table.count[0], parameters.free / 4)
-    floor = max(jump * problem.structure.rough_in_parameters, ROUNDING)
+    floor = max(jump * problem.structure.rough_in_parameters, UNRESOLVED)
 
     def objective(point: Point, last: object = None) -> tuple[Quadratic, None]:
         return steps.penalised(point).plus(penalty(point)), None
 
     def certify(status: Counts, point: Point, here: Quadratic, _: None) -> Counts:
         """A kink has a valley on both sides, and a slide towards infinity has not."""
-        if status[0] != Status.CONVERGED or here.distance[0] < ROUNDING:
+        if status[0] != Status.CONVERGED or here.distance[0] < UNRESOLVED:
             return status
         step = apply(inverse(here.hessian), here.gradient) / np.sqrt(here.distance[0])
         ends = (advance(parameters, point.theta, sign * step) for sign in (-1, 1))

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from steinppl.arrays import Indices, Vector
+from steinppl.precision import ROUNDING
 from steinppl.supports.circle import wrap
 
 Members = Float[np.ndarray, "orbits members"]
@@ -21,8 +22,6 @@ Members = Float[np.ndarray, "orbits members"]
 _BANK, _MARGIN = 5, 3.0
 """The spread of so many values beside a gap measures how fast the density falls there. So many
 times that spread is left whole. Ordinary data have such a gap once in fifty million."""
-_TIED = 1e-12
-"""Values that differ by this share are one value, rounded in two ways, and no narrow mode."""
 _CELL_TAIL = 0.5
 """The `tail` of a count's reference. Lighter tails keep neighbouring cells of similar width."""
 _LAST_CELL = 0.01
@@ -42,7 +41,7 @@ class Valleys(NamedTuple):
     @classmethod
     def among(cls, values: Vector) -> "Valleys":
         values, k = np.unique(values), _BANK
-        values = values[np.diff(values, prepend=-np.inf) > _TIED * np.abs(values)]
+        values = values[np.diff(values, prepend=-np.inf) > ROUNDING * np.abs(values)]
         left, right = values[k : -k - 1], values[k + 1 : -k]
         banks = left - values[: -2 * k - 1], values[2 * k + 1 :] - right
         start, end, length = left + _MARGIN * banks[0], right - _MARGIN * banks[1], np.add(*banks)

@@ -12,17 +12,17 @@ from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
+from steinppl.data.table import distinct_rows
 from steinppl.language.points import nudged
+from steinppl.precision import ROUNDING, TINY
 from steinppl.solve.starts import default_start
 from steinppl.steps.lattices import Cells, Valleys
-from steinppl.steps.sweeps import DistinctRows, Sweep, distinct_rows
+from steinppl.steps.sweeps import DistinctRows, Sweep
 from steinppl.supports.circle import wrap
 from steinppl.supports.robust import robust_centre_and_scale
 
 _OUTLYING = 50.0
 """Values are drawn in to so many robust standard deviations before any least squares."""
-_ROUNDING = 1e-12
-"""A standard deviation below this share of the mean is none."""
 _GAUSSIAN = np.sqrt(np.pi / 2)
 """A Gaussian's standard deviation over its mean absolute deviation."""
 _OBLIQUE = 3
@@ -77,7 +77,7 @@ class Layout:
         drawn_in = np.clip(values, centre - _OUTLYING * scale, centre + _OUTLYING * scale)
         mean = data.mean(drawn_in)
         sd = np.sqrt(data.mean((drawn_in - mean) ** 2))
-        sd = np.where(sd > _ROUNDING * np.abs(mean), sd, scale[0])
+        sd = np.where(sd > ROUNDING * np.abs(mean), sd, scale[0])
         return (drawn_in - mean) / sd, mean, sd
 
     @property
@@ -120,7 +120,7 @@ class Layout:
         """
         table, standard = self.data.problem.table, self._columns[0]
         gram = table.total((standard.T * self.data.weights) @ standard) / table.count[0]
-        return gram + np.eye(len(gram)) * ((len(gram) / table.count[0]) ** 2 + 100 * _ROUNDING)
+        return gram + np.eye(len(gram)) * ((len(gram) / table.count[0]) ** 2 + 100 * ROUNDING)
 
     @functools.cached_property
     def _given_covariates(self) -> Matrix:
@@ -142,7 +142,7 @@ class Layout:
         lines, data = np.flatnonzero(self.data.kinds == "line"), self.data
         residuals = self._given_covariates[:, lines]
         gram = data.problem.table.total((residuals.T * data.weights) @ residuals)
-        size = np.sqrt(np.diag(gram)) + 1e-300
+        size = np.sqrt(np.diag(gram)) + TINY
         variances, axes = np.linalg.eigh(gram / np.outer(size, size))
         axes = axes[:, ::-1] * (size.max(initial=0) / size).clip(None, 1e8)[:, None]
         turned = (data.mean((residuals @ axes) ** 3) < 0) & (len(lines) > 1)
@@ -199,10 +199,10 @@ class Layout:
     def oblique(self) -> list[Sweep]:
         """Sweeps along the first principal axes, which cross a valley that no coordinate does."""
         (axes, onto, directions), variances = self._rotated(), self._principal[2]
-        probability = (1 + np.sqrt(len(variances) / self.data.problem.table.count[0])) ** 2
+        by_chance = (1 + np.sqrt(len(variances) / self.data.problem.table.count[0])) ** 2
         return [
             self._sweep(axes[[k]], onto[:, [k]], directions[[k]], self._given_covariates, False)
-            for k in np.flatnonzero(variances[:_OBLIQUE] > _LONG * probability)
+            for k in np.flatnonzero(variances[:_OBLIQUE] > _LONG * by_chance)
         ]
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.problem import Problem
+from steinppl.data.table import distinct_rows
 from steinppl.language.description import Description
 from steinppl.steps import lattices
 from steinppl.steps.lattices import Members
@@ -34,14 +35,6 @@ _GAUSSIAN_MEMBERS = 4
 """The row, and three points of quadrature."""
 _ENUMERATED = 32
 """An integer with no more values than this has all of them in every orbit, as a category does."""
-
-
-def distinct_rows(values: Matrix) -> tuple[Indices, Indices]:
-    """The first of each set of equal rows, and the set that each row is in."""
-    if not values.shape[1]:
-        return np.zeros(1, int), np.zeros(len(values), int)
-    keys = np.ascontiguousarray(values + 0.0).view(f"V{values.shape[1] * 8}").ravel()
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 @dataclass(frozen=True)

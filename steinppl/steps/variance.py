@@ -6,7 +6,7 @@ import numpy as np
 
 from steinppl.arrays import Matrices, Matrix, Vector
 from steinppl.language.points import Point
-from steinppl.runtime import TINY
+from steinppl.precision import TINY
 from steinppl.solve.covariance import Expected, rows_variance, shrink_to_model
 from steinppl.solve.linalg import diagonal, restricted, whitener
 from steinppl.solve.priors import prior_penalty

@@ -22,8 +22,8 @@ from steinppl.supports.base import Placement, Support
 from steinppl.supports.robust import Mean
 
 TURN = 2 * np.pi
-_RESULTANTS = 1e-3, 1 - 1e-15
-"""Limits on the squared mean resultant, which keep the scale finite and above zero."""
+RESULTANTS = 1e-3, 1 - 1e-15
+"""Limits on a mean resultant or its square, which keep an angle's scale finite and above zero."""
 _ROUNDED_TURN = 1.01 * TURN
 """A turn, with room for radians that were rounded up, such as 6.3."""
 _TWO_TURNS, _TWO_TURNS_IN_DEGREES = 2 * TURN, 720
@@ -83,9 +83,7 @@ class Circle(Support):
     def centre_and_scale(self, x: Columns, pad: Columns, mean: Mean) -> tuple[Vectors, Vectors]:
         """The circular mean and standard deviation."""
         sine, cosine = mean(np.sin(x)), mean(np.cos(x))
-        return np.arctan2(sine, cosine), np.sqrt(
-            -np.log(np.clip(sine**2 + cosine**2, *_RESULTANTS))
-        )
+        return np.arctan2(sine, cosine), np.sqrt(-np.log(np.clip(sine**2 + cosine**2, *RESULTANTS)))
 
     def position(self, x: Observed, placement: Placement) -> tuple[ByCoordinate, ByCoordinate]:
         # The sine and cosine of the angle after a Möbius map that spreads the data round the

@@ -15,7 +15,7 @@ _CONSISTENCY = 1.34
 """The factor that makes the weighted variance of a Gaussian equal to its variance."""
 _SETTLED = 0.7
 """A round that keeps this share of the variance found no outliers to discount."""
-_ROUNDING = 1e-14
+_SAME_VALUE = 1e-14
 """A standard deviation below this share of the mean is the rounding error of a weighted sum."""
 _DEGREES = 4
 """The degrees of freedom ν: the customary balance of resistance and Gaussian efficiency."""
@@ -29,7 +29,7 @@ def robust_centre_and_scale(values: Columns, mean: Mean) -> tuple[Vectors, Vecto
     centre = mean(values)
     offset = values - centre[:, None]
     variance = mean(offset**2)
-    constant = variance <= (_ROUNDING * centre) ** 2
+    constant = variance <= (_SAME_VALUE * centre) ** 2
     variance = np.where(constant, np.where(centre == 0, 1.0, centre**2), variance)
     moving = ~constant
     for _ in range(_ROUNDS):

@@ -16,19 +16,16 @@ from steinppl.arrays import (
     RowFlags,
     Same,
 )
+from steinppl.precision import EPSILON, ROUNDING
 from steinppl.runtime import namespace
 from steinppl.supports.base import MOBILITY_OFFSET, Placement, Support, flatten, log_sigmoid
 
 _DECIMALS = 0.001
 """How far each part may put the sum off 1, so that parts rounded to three decimals pass."""
-_NEGATIVE_ROUNDING = 1e-12
-"""A part found as 1 less the others can be below zero by rounding, which is far less than this."""
 _PERCENT_ROUNDING = 2
 """How far from 100 a few percentages add up, once each is rounded to a whole number."""
 _LEAST_PART = 1e-14
 """The least part that replaces a zero: enough that the largest part no longer rounds to 1."""
-_EPSILON = 1e-16
-"""The gap between 1 and the float64 below it, which is all that 1 − x can have lost."""
 
 
 class Simplex(Support):
@@ -41,7 +38,7 @@ class Simplex(Support):
 
     def outside(self, x: Columns) -> RowFlags:
         off = np.abs(self._vectors(x).sum(-1) - 1) > _DECIMALS * self.shape[-1]
-        return off.any(-1) | (x < -_NEGATIVE_ROUNDING).any(-1)
+        return off.any(-1) | (x < -ROUNDING).any(-1)
 
     def explain(self, x: HostObserved) -> str:
         allowed = "It allows non-negative parts that add up to 1, to three decimals."
@@ -88,7 +85,7 @@ class Simplex(Support):
     def chart(self, x: Observed, pad: ByCoordinate | float) -> ByCoordinate:
         log = namespace(x).log
         # A part can round to 1 while the others are still positive.
-        return log(x + pad) - log(1 - x + pad + _EPSILON)
+        return log(x + pad) - log(1 - x + pad + EPSILON)
 
     def mobility(self, x: Observed, placement: Placement) -> ByCoordinate:
         return 1 / (

@@ -17,13 +17,12 @@ from steinppl.arrays import (
     RowFlags,
     Vectors,
 )
-from steinppl.runtime import TINY, namespace
+from steinppl.precision import EPSILON, TINY
+from steinppl.runtime import namespace
 from steinppl.supports.base import Placement, Support, flatten, log_sigmoid
 
 _DECIMALS = 0.001
 """How far each entry may be off, so that vectors rounded to three decimals pass."""
-_EPSILON = 1e-16
-"""The rounding in a unit vector. As a least radius, it gives a pole finite coordinates."""
 
 
 class Sphere(Support):
@@ -75,7 +74,7 @@ class Sphere(Support):
         second = step - first * (first * step).sum(-1, keepdims=True)
         length = np.linalg.norm(second, axis=-1, keepdims=True)
         second = second / (length + TINY)
-        angle = length / (np.linalg.norm(vectors * open_, axis=-1, keepdims=True) + _EPSILON)
+        angle = length / (np.linalg.norm(vectors * open_, axis=-1, keepdims=True) + EPSILON)
         here = (vectors * (first + 1j * second)).sum(-1, keepdims=True)
         turned = vectors + (here * np.expm1(1j * angle) * (first - 1j * second)).real
         return flatten(np.where((count == 1) & (step > 0), -vectors, turned)), np.zeros_like(x)
@@ -112,6 +111,6 @@ class Sphere(Support):
     def locate(self, x: Observed) -> Free:
         xp, vectors = namespace(x), self._vectors(x)
         later = xp.sqrt(xp.cumsum(vectors[..., :0:-1] ** 2, -1)[..., :0:-1])
-        heights = xp.arcsinh(vectors[..., :-2] / (later + _EPSILON))
+        heights = xp.arcsinh(vectors[..., :-2] / (later + EPSILON))
         angle = xp.arctan2(vectors[..., -1:], vectors[..., -2:-1])
         return flatten(xp.concatenate([heights, angle], -1))

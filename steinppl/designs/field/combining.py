@@ -15,11 +15,9 @@ import numpy as np
 
 from steinppl.arrays import Matrix, Vector
 from steinppl.designs.field.moments import FieldMoments
-from steinppl.runtime import TINY
+from steinppl.precision import RESIDUAL, TINY
 from steinppl.solve.linalg import whitener
 
-_ROUNDING = 1e-9
-"""A feature with less than this share of its variance left, once t has taken its part, is in t."""
 _NEW = 0.02
 """The least variance of a combination of what is left, each scaled to one. Below it, the
 combination is mostly the noise in their correlations."""
@@ -54,7 +52,7 @@ def combine(moments: FieldMoments, further: int) -> Combined:
     own, slope = own[:, own.any(0)], within[:free, :free]
     left = (np.eye(len(total)) - own @ own.T @ within)[:, free:]
     sizes = np.einsum("fr,fg,gr->r", left, within, left, optimize=True)
-    left = left * np.where(sizes > _ROUNDING * np.diag(within)[free:], sizes, np.inf) ** -0.5
+    left = left * np.where(sizes > RESIDUAL * np.diag(within)[free:], sizes, np.inf) ** -0.5
     used = _usable(moments, left[:, :further])
     rest = left[:, further:] - used @ used.T @ within @ left[:, further:]
     basis, count = np.c_[own, used, _usable(moments, rest)], own.shape[1]

@@ -11,7 +11,7 @@ from steinppl.arrays import Indices, Matrix
 from steinppl.data.problem import Problem
 from steinppl.designs.field.joint import Joint
 from steinppl.designs.field.tables import MemberTable
-from steinppl.runtime import TINY
+from steinppl.precision import RESIDUAL, TINY
 from steinppl.steps.lattices import Members
 
 _SITES_PER_FEATURE = 15
@@ -22,8 +22,6 @@ number."""
 _GAUSSIAN_RANK = 0.85
 """tanh(0.85 s) is within 0.02 of 2Φ(s) − 1, a Gaussian's rank."""
 _SHAPES = ("centre", "spread", "skewness", "tails")
-_CONSTANT = 1e-9
-"""A spread within an orbit that is below this, in standard units, is rounding."""
 
 
 class Shape(NamedTuple):
@@ -142,9 +140,7 @@ class FieldFeatures:
                 centre = mean(values)
                 spread = np.sqrt(mean((values - centre) ** 2))
                 rank = np.tanh(
-                    _GAUSSIAN_RANK
-                    * (values - centre)
-                    / np.where(spread > _CONSTANT, spread, np.inf)
+                    _GAUSSIAN_RANK * (values - centre) / np.where(spread > RESIDUAL, spread, np.inf)
                 )
                 legendre = np.polynomial.legendre.legvander(rank, max(s.degree for s in own) + 1)
                 polynomials, prediction = list(np.moveaxis(legendre, -1, 0)[1:]), _squashed(centre)

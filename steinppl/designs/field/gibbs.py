@@ -13,6 +13,7 @@ from steinppl.arrays import Array, Key, Theta
 from steinppl.designs.field.colouring import Batches
 from steinppl.designs.field.joint import Field, Interaction, Joint, Sites
 from steinppl.montecarlo.kernel import LEAST_UNIFORM, Move, Place, choose_moves, possible, update
+from steinppl.montecarlo.mixing import watchable
 from steinppl.runtime import compiled, record
 
 _UNROLLED = 6
@@ -119,9 +120,8 @@ class Sampler:
     def summaries(self, theta: Theta, x: Sites) -> jax.Array:
         """What shows whether chains agree: log p̄, and the mean of each free coordinate."""
         free = self.joint.site.space(self.joint.z).locate(x)
-        angles = np.array([move == "angle" for move in self.moves])
-        parts = free[:, ~angles], jnp.cos(free[:, angles]), jnp.sin(free[:, angles])
-        return jnp.concatenate([self.joint.log_kernel(theta, x)[None], *(p.mean(0) for p in parts)])
+        means = watchable(free, np.array([move == "angle" for move in self.moves])).mean(0)
+        return jnp.append(means, self.joint.log_kernel(theta, x))
 
 
 def _along_lines(

@@ -12,7 +12,8 @@ from scipy.sparse import linalg
 from steinppl.arrays import Array, Mask, Matrix, Theta, Thetas, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.designs.field.joint import Joint, Sites
-from steinppl.runtime import TINY, compiled
+from steinppl.precision import TINY
+from steinppl.runtime import compiled
 
 IMPROPER = (
     "cannot be normalised: its density does not fall as neighbouring sites grow together, as when "

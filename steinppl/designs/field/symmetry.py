@@ -9,9 +9,7 @@ from steinppl.designs.field.joint import Field
 from steinppl.errors import ModelError, warn
 from steinppl.estimate.record import SAMPLE_ROWS
 from steinppl.language.points import from_free, nudged
-
-_ROUNDING = 1e-9
-"""A difference between an edge's two directions that is below this share of the factor is none."""
+from steinppl.precision import RESIDUAL
 
 
 def require_symmetry(field: Field, z: Matrix) -> None:
@@ -29,7 +27,7 @@ def require_symmetry(field: Field, z: Matrix) -> None:
         x = space.embed(np.where(np.equal(space.axes, "integer"), whole, free))[0]
         rows = each.covariates(ends, np.ones(ends.shape[:2]), x[::-1], ends[::-1])
         one, other = evaluate(each.model, theta, x, np.asarray(rows))
-        if not np.all(np.isclose(one, other, _ROUNDING, _ROUNDING) | np.isnan(one + other)):
+        if not np.all(np.isclose(one, other, RESIDUAL, RESIDUAL) | np.isnan(one + other)):
             outputs = zip(site.structure.factor_names, site.structure.outputs.factors, strict=True)
             names = [repr(n) for n, output in outputs if output in field.pairs.outputs[name]]
             found = (

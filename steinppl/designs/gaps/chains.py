@@ -20,7 +20,7 @@ from steinppl.montecarlo.kernel import (
     possible,
     update,
 )
-from steinppl.montecarlo.mixing import RECORDS, Run, run_until_mixed
+from steinppl.montecarlo.mixing import RECORDS, Run, run_until_mixed, watchable
 
 _WARM_UP, _MOST_THIN = 8, 32
 """The fewest sweeps in which the steps adapt, and the most between two records."""
@@ -87,8 +87,7 @@ class GapChains:
         for _ in range(RECORDS):
             density = [self._sweep(theta, rate=0.0) for _ in range(thin)][-1]
             charts = self._chart(self.x[:, some], self.z[some])
-            parts = np.where(angles, np.cos(charts), charts), np.sin(charts[..., angles])
-            records.append(np.concatenate([*parts, density[:, some, None]], -1).swapaxes(0, 1))
+            records.append(np.dstack([watchable(charts, angles), density[:, some]]).swapaxes(0, 1))
         watched = np.array(records)
         return Run(watched.reshape(RECORDS, -1, watched.shape[-1]), thin, len(self.x))
 

@@ -14,6 +14,7 @@ from steinppl.data.problem import Problem
 from steinppl.designs.base import Design
 from steinppl.designs.gaps.chains import GapChains
 from steinppl.language.points import Point, advance
+from steinppl.precision import ROUNDING
 from steinppl.runtime import require_memory
 
 ROUGH_DRAWS = 2
@@ -25,8 +26,6 @@ _SUMMED = 2
 """A row's gaps are summed out if they have at most so many times as many values as it has draws."""
 _FEW_STATES = 2**12
 """If rows have no more values than this in all, equal completions merge, and all are summed out."""
-_NEGLIGIBLE = 1e-12
-"""A completion with a smaller share than this is left out, as an impossible one must be."""
 _COPIES = 8.0
 """About how many copies of the completed rows a fit holds."""
 
@@ -156,7 +155,7 @@ class Imputer:
         count = np.r_[np.full(len(x), np.inf), np.full(draws * len(sets), draws)]
         x = np.r_[x, self.chains.draw(theta, draws).reshape(-1, x.shape[1])]
         owner, share = np.r_[owner, np.tile(sets, draws)], np.r_[share, 1 / count[len(share) :]]
-        x, owner, share, count = (a[share > _NEGLIGIBLE] for a in (x, owner, share, count))
+        x, owner, share, count = (a[share > ROUNDING] for a in (x, owner, share, count))
         rows = np.r_[self._summed, self._drawn][owner]
         x = problem.model.space(table.z[0, rows]).tidy(x)
         table = dataclasses.replace(

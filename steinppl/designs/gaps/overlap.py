@@ -15,6 +15,7 @@ from scipy import sparse
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ, separate_parts
+from steinppl.precision import RESIDUAL
 from steinppl.solve.linalg import whitener
 
 WARNED, REFUSED = 0.85, 0.95
@@ -27,8 +28,6 @@ _FILLINGS = 6
 _LEAST = 1e-3
 """The least share that a direction is taken to keep. A parameter that has under a few per cent of
 its variance in a lost direction is then not counted as lost."""
-_ROUNDING = 1e-9
-"""A share of a sum of squares that a regression leaves only by rounding."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ def beside(changes: sparse.csr_array, given: Mask) -> Vector:
     if given.any():
         products = (changes[:, given].T @ changes).toarray()
         left = whole - ((whitener(products[None, :, given])[0].T @ products) ** 2).sum(0)
-    return np.where(left > _ROUNDING * whole, left, 0.0)
+    return np.where(left > RESIDUAL * whole, left, 0.0)
 
 
 @dataclass(frozen=True)
