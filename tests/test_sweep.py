@@ -33,6 +33,7 @@ HARD = {
     "score matching's spike, hidden by another column's units": 180_609,
     "a sparse fit that starts at a shape of zero": 180_186,
     "a shape that depends on a covariate, and starts at zero": 241_624,
+    "a power whose sign is first guessed wrong": 316_987,
     "a dictionary that is learnt from 80 rows": 240_381,
     "counts whose link is zero on some rows": 150_467,
 }
