@@ -17,11 +17,6 @@ NEGLIGIBLE = 1e-12
 """A probability at which a member's derivatives may overflow without harm."""
 _FEW_MEMBERS = 8
 
-_ROUNDING = 1e-13
-"""A difference below this share of a number is lost in a sum over a few hundred members."""
-_FAINT, _ENORMOUS = 1e-7, 1e3
-"""An expected count just above the searches' tolerance, and a multiple of the rows' slopes."""
-
 
 class Conditional(NamedTuple):
     """The probability and the score of each member."""
@@ -125,10 +120,7 @@ class Piece:
         weights = self.sweep.data.weights[orbits.rows]
         if not (isinstance(self.source, Slopes) or np.isfinite(slopes.sum())):
             slopes = np.where(np.isfinite(slopes) | (probabilities > NEGLIGIBLE), slopes, 0.0)
-        _ignore_freaks(orbits, weights, probabilities, slopes)
-        means = np.einsum("pok,ok->po", slopes, probabilities)[..., None]
-        scores = slopes - means
-        _zero_rounding(scores, _ROUNDING * np.abs(means))
+        scores = slopes - np.einsum("pok,ok->po", slopes, probabilities)[..., None]
         losses = np.where(weights, losses, 0.0)
         return Conditional(self.index, orbits, weights, probabilities, entries, scores, losses)
 
@@ -145,25 +137,3 @@ def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector]:
     mass = np.exp(log_mass)
     total, own = mass.sum(1), log_mass[orbits.orbit, orbits.member]
     return mass / total[:, None], np.log(total)[orbits.orbit] - own
-
-
-def _zero_rounding(scores: np.ndarray, rounding: np.ndarray) -> None:
-    """On a plateau a slope is the same at every member. Its rounding must not pass for a score."""
-    for entry in np.flatnonzero((np.abs(scores[..., :1]) <= rounding).all((1, 2))):
-        scores[entry] *= not (np.abs(scores[entry]) <= rounding[entry]).all()
-
-
-def _ignore_freaks(
-    orbits: Orbits, weights: Vector, probabilities: Members, slopes: np.ndarray
-) -> None:
-    """Give no probability to members that are all but impossible, and have enormous slopes.
-
-    Far in a tail, one such member can hold nearly all of the information. Newton's steps would
-    shrink to nothing, and pass for convergence.
-    """
-    faint = np.nonzero(
-        (probabilities > 0) & (probabilities < _FAINT / np.bincount(orbits.orbit, weights)[:, None])
-    )
-    if faint[0].size:
-        usual = np.abs(slopes[:, orbits.orbit, orbits.member]).max(1, keepdims=True)
-        probabilities[faint] *= (np.abs(slopes[:, faint[0], faint[1]]) <= _ENORMOUS * usual).all(0)
