@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from steinppl.arrays import Matrices, Vector
+from steinppl.arrays import Mask, Matrices, Vector
 from steinppl.data.problem import Problem
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Chain, Point
@@ -50,8 +50,6 @@ _TIE = 0.05
 """Optima whose log likelihoods differ by less than this are the same, or are relabellings."""
 _RIVAL = 10.0
 """An optimum whose log likelihood is lower by more than this, in a sample, is no rival."""
-_INSIGNIFICANT = 1.92
-"""A gain in log likelihood that a 5% test on one degree of freedom does not notice."""
 _SMALL = 0.1
 """The spread of a random start for many parameters, as for the weights of a network."""
 _BORNE_OUT = 0.1
@@ -78,77 +76,108 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     `given` starts are tried first.
     """
     problem, parameters = layout.data.problem, layout.data.model.parameters
-    every, few = steps, _sampled(steps, _GUESSED, _FEWEST_ROWS)
-    # Each node of a network is a small regression, so a few rows will do where they are costly.
-    costly = problem.is_network and (steps.gaussian or not steps.exhaustive)
-    width = max(sweep.touched for sweep in steps.sweeps) if costly else parameters.free
-    steps = _sampled(steps, _EXPLORED, _ROWS_PER_PARAMETER * width)
-    origin, random = default_start(problem), np.random.default_rng(0)
-    chosen = [_from_init(layout, few, random)] if np.isfinite(problem.traced.init).any() else []
-    given = chosen + given
-    searches = [_search(steps, start) for start in given]
-    if not (problem.structure.convex and any(found.converged[0] for found in searches)):
-        curved = problem.is_network and not problem.structure.convex
-        searches.append(_search(steps, located(layout, origin, few.loss) if curved else origin))
-    best = _best(searches)
-
-    def unique() -> bool:
-        definite = best.converged[0] and not null_entries(best.details).any()
-        sound = definite and _is_borne_out(steps, best.point)
-        return bool(sound and is_exponential_family(steps, best.point))
-
-    if problem.structure.convex or unique():
-        return Explored(origin, best, True)
+    searches, origin = _Searches(layout, steps), default_start(problem)
+    initialised = bool(np.isfinite(problem.traced.init).any())
+    for start in [searches.from_init(), *given] if initialised else given:
+        searches.add(start)
+    convex = problem.structure.convex
+    if not (convex and any(found.converged[0] for found in searches.found)):
+        curved = problem.is_network and not convex
+        searches.add(located(layout, origin, searches.few.loss) if curved else origin)
+    if convex or searches.is_unique():
+        return Explored(origin, searches.best, True)
     if parameters.free > MANY_PARAMETERS:  # Trial steps for each would cost more than a search.
-        start = perturb(parameters, origin, np.full((1, parameters.free), _SMALL), random)
-        return Explored(origin, _best([*searches, _search(steps, start)]), True)
-    at_zero = null_entries(few.expand(origin, damped=False).hessian)[0]
-    safe_start = coordinate_search(parameters, origin, trial_steps(layout, random), few.loss, None)
+        sizes = np.full((1, parameters.free), _SMALL)
+        searches.add(perturb(parameters, origin, sizes, searches.random))
+        return Explored(origin, searches.best, True)
+    safe_start = searches.guess(origin, at_random=False)
+    for start in itertools.chain([safe_start], searches.further_starts(origin)):
+        if searches.add(start) is searches.best and searches.is_unique():
+            return Explored(safe_start, searches.best, True)
+        if searches.spent > _MOST_STEPS * (1 + thorough) or (searches.agree() and not thorough):
+            break
+    searches.try_other_signs(origin)
+    rugged = _is_rugged(searches.found) and not (initialised and searches.best is searches.found[0])
+    return Explored(safe_start, searches.best, thorough, rugged)
 
-    def starts() -> Iterator[Point]:
-        yield safe_start
+
+class _Searches:
+    """Searches from several starts, on a sample of the rows. A `few` rows choose the starts."""
+
+    def __init__(self, layout: Layout, steps: LongSteps) -> None:
+        problem = layout.data.problem
+        self.layout, self.problem, self.parameters = layout, problem, problem.model.parameters
+        # Each node of a network is a small regression, so a few rows will do where they are costly.
+        costly = problem.is_network and (steps.gaussian or not steps.exhaustive)
+        width = max(sweep.touched for sweep in steps.sweeps) if costly else self.parameters.free
+        self.steps = _sampled(steps, _EXPLORED, _ROWS_PER_PARAMETER * width)
+        self.few = _sampled(steps, _GUESSED, _FEWEST_ROWS)
+        self.random = np.random.default_rng(0)
+        self.found: list[Minimum[Matrices]] = []
+
+    def add(self, start: Point) -> Minimum[Matrices]:
+        self.found.append(_search(self.steps, start))
+        return self.found[-1]
+
+    @property
+    def best(self) -> Minimum[Matrices]:
+        return _best(self.found)
+
+    @property
+    def spent(self) -> int:
+        return sum(int(found.iterations[0]) + _OVERHEAD for found in self.found)
+
+    def is_unique(self) -> bool:
+        """Whether the best is the optimum of an exponential family, which has no other."""
+        best = self.best
+        definite = best.converged[0] and not null_entries(best.details).any()
+        sound = definite and _is_borne_out(self.steps, best.point)
+        return bool(sound and is_exponential_family(self.steps, best.point))
+
+    def agree(self) -> bool:
+        """Whether enough have found the best. One on a saddle or a plateau has no vote."""
+        most = max(map(_rank, self.found))
+        optima = [_loss(each) for each in self.found if each.converged[0] and _rank(each) == most]
+        hits = sum(loss < _loss(self.best) + _TIE for loss in optima)
+        unanimous = hits == len(optima) and most == self.parameters.free
+        return hits >= _AGREEING and (unanimous or len(self.found) >= _THOROUGH)
+
+    def guess(self, origin: Point, at_random: bool, among: Mask | bool = True) -> Point:
+        """A start in which each parameter, `among` some, is on one of the data's own scales."""
+        steps, random = trial_steps(self.layout, self.random) * among, self.random
+        return coordinate_search(
+            self.parameters, origin, steps, self.few.loss, random if at_random else None
+        )
+
+    def from_init(self) -> Point:
+        """The user's starting values. The rest are guessed, or they could pull those far away."""
+        problem, parameters = self.problem, self.parameters
+        start, inits = default_start(problem, given=True), parameters.split(problem.traced.init)
+        open_ = np.repeat([np.isnan(v).all() for v in inits], [m.free for m in parameters.members])
+        if problem.structure.convex or not open_.any() or parameters.free > MANY_PARAMETERS:
+            return start
+        return self.guess(start, at_random=False, among=open_)
+
+    def further_starts(self, origin: Point) -> Iterator[Point]:
+        """Fresh guesses without end, and now and then a point near the best so far."""
+        best, loss = self.best, self.few.loss
         if (lost := null_entries(best.details)[0]).any():  # They may have run on to a plateau.
-            again = guessed_again(layout, best.point, lost, few.loss, np.random.default_rng(1))
-            if few.loss(again.theta[0]) < few.loss(best.point.theta[0]):  # Or it is no new vote.
+            again = guessed_again(self.layout, best.point, lost, loss, np.random.default_rng(1))
+            if loss(again.theta[0]) < loss(best.point.theta[0]):  # Or it is no new vote.
                 yield again
         for count in itertools.count():
-            if best.converged[0] and (count % _PERTURB_EVERY == 1 or _rank(best) < parameters.free):
-                yield _nearby(problem, best.point, best.details, random)
-            yield coordinate_search(
-                parameters, origin, trial_steps(layout, random), few.loss, random
-            )
+            due = count % _PERTURB_EVERY == 1 or _rank(self.best) < self.parameters.free
+            if due and self.best.converged[0]:
+                yield _nearby(self.problem, self.best.point, self.best.details, self.random)
+            yield self.guess(origin, at_random=True)
 
-    for start in starts():
-        searches.append(_search(steps, start))
-        best = _best(searches)
-        if best is searches[-1] and unique():
-            return Explored(safe_start, best, True)
-        # A search also comes to rest on a saddle or a plateau, where the information is singular.
-        most = max(map(_rank, searches))
-        optima = [_loss(found) for found in searches if found.converged[0] and _rank(found) == most]
-        hits = sum(loss < _loss(best) + _TIE for loss in optima)
-        unanimous = hits == len(optima) and most == parameters.free
-        agreed = hits >= _AGREEING and (unanimous or len(searches) >= _THOROUGH)
-        spent = sum(found.iterations[0] + _OVERHEAD for found in searches)
-        if spent > _MOST_STEPS * (1 + thorough) or (agreed and not thorough):
-            break
-    # No search crosses a zero at which a parameter has no effect, as a power has none.
-    if (crossed := reflected(parameters, best.point, at_zero)) is not None:
-        other = _search(steps, crossed)
-        if other.converged[0] and _loss(other) < _loss(best) - _TIE:
-            searches, best = [*searches, other], other
-    usual, votes = _most_found(searches)
-    rugged = _is_rugged(searches) and not (chosen and best is searches[0])
-    rivals = _rivals(searches)
-    rivals += [usual] * (all(usual is not found for found in rivals) and votes > 1)
-    if len(rivals) > 1 and problem.table.anywhere(steps is not every):
-        again = [_search(every, found.point) for found in rivals]
-        best = _best(again)
-        usual = next((new for new, old in zip(again, rivals, strict=True) if old is usual), best)
-    # Finer steps mean that the best search ran away before, as a weight of a network can.
-    if steps.level and votes >= _AGREEING and _loss(usual) < _loss(best) + _INSIGNIFICANT:
-        best = usual
-    return Explored(safe_start, best, thorough, rugged)
+    def try_other_signs(self, origin: Point) -> None:
+        """No search crosses a zero at which a parameter has no effect, as a power has none."""
+        at_zero = null_entries(self.few.expand(origin, damped=False).hessian)[0]
+        if (crossed := reflected(self.parameters, self.best.point, at_zero)) is not None:
+            other = _search(self.steps, crossed)
+            if other.converged[0] and _loss(other) < _loss(self.best) - _TIE:
+                self.found.append(other)
 
 
 def _is_borne_out(steps: LongSteps, point: Point) -> bool:
@@ -171,24 +200,6 @@ def _is_rugged(searches: list[Minimum[Matrices]]) -> bool:
     weakest = np.array([spectrum(found.details)[0][0, 0] for found in good])
     losses = np.array(list(map(_loss, good)))[weakest > _RUNAWAY * weakest.max(initial=0)]
     return bool(1 + (np.diff(np.sort(losses)) > _TIE).sum() >= _RUGGED)
-
-
-def _most_found(searches: list[Minimum[Matrices]]) -> tuple[Minimum[Matrices], int]:
-    """Among the optima that are about as good as the best, the one that most searches found."""
-    least = _loss(_best(searches))
-    good = [found for found in searches if found.converged[0] and _loss(found) < least + _RIVAL]
-    votes = [sum(abs(_loss(one) - _loss(other)) < _TIE for other in good) for one in good]
-    return (good[int(np.argmax(votes))], max(votes)) if good else (_best(searches), 0)
-
-
-def _from_init(layout: Layout, few: LongSteps, random: np.random.Generator) -> Point:
-    """The user's starting values. The rest are guessed, or they could pull those far away."""
-    problem, parameters = layout.data.problem, layout.data.model.parameters
-    start, inits = default_start(problem, given=True), parameters.split(problem.traced.init)
-    open_ = np.repeat([np.isnan(v).all() for v in inits], [m.free for m in parameters.members])
-    if problem.structure.convex or not open_.any() or parameters.free > MANY_PARAMETERS:
-        return start
-    return coordinate_search(parameters, start, trial_steps(layout, random) * open_, few.loss, None)
 
 
 def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:
@@ -232,16 +243,6 @@ def _best(searches: list[Minimum[Matrices]]) -> Minimum[Matrices]:
     """The search of least loss. A tie goes to the earliest, so that `init` sets the labels."""
     least = min(map(_loss, searches))
     return next(found for found in searches if _loss(found) <= least + _TIE)
-
-
-def _rivals(searches: list[Minimum[Matrices]]) -> list[Minimum[Matrices]]:
-    """The best few distinct optima, among which a sample of the rows may not have chosen well."""
-    found: list[Minimum[Matrices]] = []
-    while searches and len(found) < _AGREEING:
-        found.append(_best(searches))
-        level, least = _loss(found[-1]) + _TIE, _loss(found[0])
-        searches = [other for other in searches if level < _loss(other) < least + _RIVAL]
-    return found
 
 
 def _rank(found: Minimum[Matrices]) -> int:
