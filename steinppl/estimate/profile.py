@@ -26,9 +26,10 @@ from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 from steinppl.solve.stopping import Status
 
 _TARGETS = np.r_[np.arange(0, 4, 0.4), 4 * 1.5 ** np.arange(14)]
-"""Where a profile is read, in standard errors: closely at first, then out to about 800."""
-_STIFFNESS = 100.0
-"""How much more sharply than the data a number is held near its target."""
+"""Where the spring is anchored, in standard errors. A flat profile is followed out to about 800."""
+_STIFFNESS, _USUAL_LIMIT = 100.0, 4.0
+"""How much more sharply than the data a number is held near its target, up to a deviance of the
+second number. That is about a 95% interval's."""
 
 
 @compiled
@@ -70,13 +71,17 @@ class Profile:
         centre, slope = map(np.asarray, _entry(model, start.theta[0], index))
         scale, lean = self._calibration(slope, error)
 
+        # The spring holds a parabola out to √stiffness / 2 standard errors, which must pass the
+        # end.
+        stiffness = _STIFFNESS * max(limit / _USUAL_LIMIT, 1) / scale
+
         def rest(target: float) -> tuple[float, float, Point]:
             def spring(point: Point) -> Quadratic:
                 value, slope = map(np.asarray, _entry(model, point.theta[0], index))
                 gap = (value - centre) / error - sign * target
                 slope, weight = (
                     slope @ point.tangent / error,
-                    _STIFFNESS / scale / max(target, 1) ** 2,
+                    stiffness / max(target, 1) ** 2,
                 )
                 return Quadratic.of_likelihood(
                     weight * gap[None] ** 2 / 2, weight * gap * slope, weight * outer(slope, slope)

@@ -86,3 +86,10 @@ def test_selection_takes_the_least_of_the_greatest(rng):
     assert_allclose(found["criterion"].sel(model="2", features="tanh"), fit["log_ratio"] - 5 + 2)
     assert found["best_model"] == "2"
     assert found["best_features"] == found["criterion"].sel(model="2").idxmax()
+
+
+def test_a_profile_reaches_a_very_wide_interval(rng):
+    x, prob = rng.normal(size=100), 1 - 1e-9
+    found = sp.profile_intervals(mean(), x, sp.MLE(), prob=prob)
+    ends = found["lower"].item(), found["upper"].item()
+    assert ends == pytest.approx(stats.norm(x.mean(), 0.1).interval(prob), abs=1e-4)
