@@ -199,8 +199,8 @@ def _outcomes(
             alone = replace(problem.take([replicate]), seed=problem.seed + int(replicate))
             alone = alone.design.without_dropped(alone)
             with collecting_warnings() as warnings:
-                try:
-                    fit, verdict = engine._fit(alone), Verdict(None, warnings)
+                try:  # `in_float64` turns an overflow into a refusal, here of this replicate alone.
+                    fit, verdict = in_float64(engine._fit)(alone), Verdict(None, warnings)
                 except (FitError, DataError, ModelError) as error:
                     fit, verdict = None, Verdict(error)
             yield alone, np.array([replicate]), fit, {0: verdict}
@@ -209,7 +209,7 @@ def _outcomes(
 def _together(batch: Problem, engine: Solver) -> tuple[Fit | None, dict[int, Verdict]]:
     """Fit a batch at once, and give a verdict on each replicate whose search converged."""
     try:
-        fit = estimate(batch, engine._operator(batch))
+        fit = in_float64(estimate)(batch, engine._operator(batch))
     except (DataError, ModelError, FitError):
         return None, {}
     if not (converged := np.flatnonzero(fit.search.converged)).size:

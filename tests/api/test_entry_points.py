@@ -9,6 +9,7 @@ import pytest
 from jax.scipy.special import gammaln
 
 import steinppl as sp
+from steinppl.operators.default import DefaultFeatures
 from tests.helpers import POSITIVE, density, mean
 
 FEATURES = sp.features.polynomial(1)
@@ -67,3 +68,17 @@ def test_a_doubt_about_any_replicate_is_heard(rng):
     x[4] = np.abs(x[4])
     with pytest.warns(sp.FitWarning, match="In replicate 4: The data of 'x' end at an edge"):
         sp.fit_many(mean, x, sp.DLE(FEATURES))
+
+
+def test_an_overflow_in_one_replicate_loses_no_other(rng, monkeypatch):
+    solve = DefaultFeatures.solve
+
+    def overflowing(self, problem):
+        if problem.table.x.mean() > 5:
+            raise np.linalg.LinAlgError
+        return solve(self, problem)
+
+    monkeypatch.setattr(DefaultFeatures, "solve", overflowing)
+    fits = sp.fit_many(mean(), rng.normal([[0], [10], [1]], size=(3, 50)))
+    assert fits["converged"].values.tolist() == [True, False, True]
+    assert "overflowed" in fits["verdict"].values[1]
