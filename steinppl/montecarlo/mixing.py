@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from steinppl.arrays import Mask, Vector
-from steinppl.precision import EPSILON
+from steinppl.precision import EPSILON, TINY
 from steinppl.runtime import namespace
 
 Records: TypeAlias = Float[np.ndarray, "records chains quantities"]
@@ -44,16 +44,20 @@ def watchable(values: Any, angles: Mask) -> Any:
 
 
 def disagreement(values: Records, group: int) -> Vector:
-    """That of each quantity, averaged over the `group`s of chains in which it varies.
+    """That of each quantity, from the mean of B / W over the `group`s of chains in which it varies.
 
-    ArviZ and NumPyro take one target at a time, and two short chains say little about any one.
+    ArviZ and NumPyro take one target at a time, and two short chains say little about any one. A
+    group that is stuck counts as if its B / W were the number of records, so that one such group in
+    a hundred is noticed.
     """
     (records, chains, quantities), half = values.shape, len(values) // 2
     halves = values[records % 2 :].reshape(2, half, chains // group, group, quantities)
     between = halves.mean(1).var((0, 2), ddof=1)
-    whole = halves.var((0, 1, 3)) + between / (2 * group)
-    varies = whole > (2 * EPSILON * np.abs(halves).max((0, 1, 3))) ** 2 * values.size
-    return np.nan_to_num(between / whole * varies).sum(0) / np.maximum(varies.sum(0), 1)
+    within = halves.var(1).mean((0, 2))
+    varies = between + within > (2 * EPSILON * np.abs(halves).max((0, 1, 3))) ** 2 * values.size
+    ratios = np.where(varies, np.minimum(between / (within + TINY), records), 0.0)
+    ratio = ratios.sum(0) / np.maximum(varies.sum(0), 1)
+    return ratio / (1 + ratio)
 
 
 def split_rhat(values: Records) -> float:

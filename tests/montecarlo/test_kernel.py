@@ -59,11 +59,11 @@ def test_spaced_draws_have_the_correlation_that_was_asked_for(rng, rho):
     assert 0.05**2 < rho ** last.spacing(0.05) < 0.1
 
 
-def test_chains_that_are_stuck_apart_never_mix(rng):
+@pytest.mark.parametrize(("share", "gap"), [(0.5, 4), (0.02, 10)])
+def test_chains_that_are_stuck_apart_never_mix(rng, share, gap):
     def run(thin):
-        return mixing.Run(
-            rng.normal(size=(32, 400, 1)) + 2 * rng.choice([-1, 1], (400, 1)), thin, 2
-        )
+        apart = gap * (rng.random((400, 1)) < share)
+        return mixing.Run(rng.normal(size=(32, 400, 1)) + apart, thin, 2)
 
     runs = mixing.run_until_mixed(run, lambda runs: len(runs) < 4)
     assert [each.thin for each in runs] == [1, 2, 4, 8] and not runs[-1].mixed

@@ -67,6 +67,7 @@ class GapChains:
         """
         if self.gaps.size and count != len(self.x):
             self._keep(2)
+            self.x[1] = self.x[1] if self._spacing else self._other_start()
             run = functools.partial(self._run, theta)
             found = run_until_mixed(run, lambda runs: runs[-1].thin < _MOST_THIN)[-1]
             self.mixed, self._spacing = found.mixed, found.spacing(_APART)
@@ -74,6 +75,12 @@ class GapChains:
         for _ in range(self._spacing):
             self._sweep(theta, rate=0.0)
         return self.x
+
+    def _other_start(self) -> Matrix:
+        """The gaps filled from random rows. Two chains from one start could not show a valley."""
+        x = self.problem.table.x[0]
+        filled = np.where(self.gaps, x[self.random.integers(len(x), size=len(self.z))], self.x[0])
+        return self.problem.model.space(self.z).fit_into_gaps(filled, self.gaps)
 
     def _keep(self, count: int) -> None:
         chains = np.arange(count) % len(self.x)
