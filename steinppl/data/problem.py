@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from steinppl.arrays import Indices, Mask, Vectors
+from steinppl.arrays import HostFree, Indices, Mask, Vectors
 from steinppl.data.labels import Labels
 from steinppl.data.numbers import describe_rows
 from steinppl.data.placement import place_observed
@@ -59,6 +59,11 @@ class Problem:
     def rows(self) -> Indices:
         """Where each row of the table is in the user's data."""
         return np.arange(self.table.x.shape[1]) if self.positions is None else self.positions
+
+    @functools.cached_property
+    def free(self) -> HostFree:
+        """One data set's rows in free coordinates, each within its own bounds."""
+        return self.model.space(self.table.z[0]).locate(self.table.x[0])
 
     @functools.cached_property
     def placement(self) -> Placement:

@@ -170,7 +170,7 @@ class Design:
     ) -> Float[np.ndarray, "thetas rows coordinates"]:
         """A data set like the problem's own, for each of `thetas`."""
         (x,), (z,) = problem.table.x, problem.table.z
-        drawn = draw_rows(problem.model, thetas, z, generator, x, progress)
+        drawn = draw_rows(problem.model, thetas, z, generator, problem.free, progress)
         warn_of_improper_draws(problem.model, problem.labels, extremes(thetas[None]), x, z)
         return drawn
 
@@ -182,4 +182,4 @@ class Design:
         shares = table.weights[0] / table.count[0]
         chosen = generator.choice(len(shares), _COVARIATE_ROWS, p=shares)
         z = np.tile(table.z[0, chosen], (count // _COVARIATE_ROWS, 1))
-        return draw_rows(problem.model, theta[None], z, generator, table.x[0])[0]
+        return draw_rows(problem.model, theta[None], z, generator, problem.free)[0]

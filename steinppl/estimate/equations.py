@@ -34,7 +34,7 @@ class EstimatingFunction(NamedTuple):
     @property
     def is_likelihood(self) -> bool:
         """Whether ψ is the gradient of a true likelihood, as long steps on whole rows give."""
-        return self.local is None and self.steps is not None and self.steps.complete
+        return self.local is None and self.steps is not None and self.steps.one_sweep
 
     def weighted(self, long: np.ndarray) -> np.ndarray:
         """The weighting times an array of the long steps', along its first axis."""

@@ -24,6 +24,7 @@ from steinppl.solve.conditions import FeatureBlock, Linearised, Sums, block_sums
 from steinppl.solve.dual import maximise
 from steinppl.solve.linalg import whitener
 from steinppl.steps.conditional import Conditional
+from steinppl.steps.fitting import on_lattices
 from steinppl.steps.likelihood import LongSteps
 
 _DECREMENT = 1e-9
@@ -82,7 +83,8 @@ class EmpiricalLikelihood:
     def of(cls, fit: Fit) -> "EmpiricalLikelihood":
         problem, features = fit.problem, fit.equations.function
         point = fit.objective.origin if fit.objective else fit.point
-        local, steps, weights = features.local, features.steps, problem.table.weights[0]
+        local, weights = features.local, problem.table.weights[0]
+        steps = features.steps and on_lattices(features.steps, point)
         size = local.size if local else problem.model.parameters.free
         stored = jax.tree.leaves(local.rows.block(0)) if local else []
         numbers = len(weights) * sum(array.size / array.shape[-1] for array in stored)

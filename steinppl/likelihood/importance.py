@@ -103,7 +103,7 @@ class Importance(Method):
 
     def _draw(self, size: int, most: float) -> Float[np.ndarray, "groups draws coordinates"]:
         """Draws at the centre: by rejection, which has no sampler to compile, or else by chains."""
-        rows, found = self.problem.table.x[0], []
+        rows, found = self.problem.free, []
         for group, z in enumerate(self.z if self._tries_rejection else ()):
             near = rows[self.which == group]
             x = draw_by_rejection(self.model, self.centre, z, size, self.generator, near)

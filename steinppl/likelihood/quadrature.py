@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from steinppl.arrays import HostFree, Indices, Mask, Thetas
+from steinppl.arrays import Indices, Mask, Thetas
 from steinppl.checks.growth import grows
 from steinppl.data.problem import Problem
 from steinppl.likelihood.density import Likelihood, NodeSum
@@ -54,13 +54,9 @@ class Quadrature(Method):
         return grids.cost(self.grid, _COARSEST) <= self.limit
 
     @functools.cached_property
-    def free(self) -> HostFree:
-        return self.model.space(self.problem.table.z[0]).locate(self.problem.table.x[0])
-
-    @functools.cached_property
     def start(self) -> grids.Window:
         """A window on the data, which needs no parameters."""
-        free = self.free
+        free = self.problem.free
         low, middle, high = np.quantile(free, grids.ONE_SD, axis=0, method="nearest")
         centre = (
             free[np.unique(self.which, return_index=True)[1]] if len(self.z) > 1 else middle[None]
@@ -73,7 +69,7 @@ class Quadrature(Method):
         ]
         # A window would chase their mass to the end of floating point. The caller reports them.
         thetas = np.array([thetas[0], *(t for t in thetas[1:] if not grows(self.problem, t))])
-        (low, high), rows = self.grid.scan(thetas[0]), self.free
+        (low, high), rows = self.grid.scan(thetas[0]), self.problem.free
         # Every row must be inside, or the likelihood would have no maximum. With covariates that
         # takes more nodes, and matters only to a search that knows no more than where it starts.
         if len(self.z) == 1:

@@ -19,7 +19,7 @@ from numpyro.infer.hmc import HMCState
 from steinppl.arrays import (
     Covariates,
     HostCovariates,
-    HostObserved,
+    HostFree,
     Indices,
     Key,
     Operand,
@@ -280,7 +280,7 @@ class _RowChains:
         thetas: Thetas,
         z: HostCovariates,
         generator: np.random.Generator,
-        near: HostObserved | None,
+        near: HostFree | None,
     ) -> None:
         self.model, self.moves, self.targets = model, _moves(model, z), len(z)
         self.each, space = _chains_for_each(len(z)), model.space(z[:1])
@@ -288,7 +288,7 @@ class _RowChains:
         self.kinds = kinds = np.array(space.axes)
         centre, scale = np.zeros(len(kinds)), np.where(kinds == "integer", _COUNT_SCALE, 1.0)
         if near is not None:
-            low, centre, high = np.quantile(space.locate(near), ONE_SD, axis=0)
+            low, centre, high = np.quantile(near, ONE_SD, axis=0)
             scale = np.maximum((high - low) / 2, kinds == "integer")
             scale = np.where(scale > 0, scale, 1.0)
         noise = generator.uniform(-_START_RANGE, _START_RANGE, (len(self.z), len(kinds)))
@@ -332,7 +332,7 @@ def draw_by_chains(
     z: HostCovariates,
     count: int,
     generator: np.random.Generator,
-    near: HostObserved | None,
+    near: HostFree | None,
     thinned: bool,
     patience: float = np.inf,
     most: float = np.inf,

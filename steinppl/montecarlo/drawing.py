@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import HostCovariates, HostObserved, Indices, Thetas
+from steinppl.arrays import HostCovariates, HostFree, Indices, Thetas
 from steinppl.errors import warn
 from steinppl.language.description import Description
 from steinppl.montecarlo import grids
@@ -41,12 +41,13 @@ def draw_rows(
     thetas: Thetas,
     z: HostCovariates,
     generator: np.random.Generator,
-    near: HostObserved | None = None,
+    near: HostFree | None = None,
     advance: Callable[[float], object] = lambda share: None,
 ) -> Float[np.ndarray, "thetas rows coordinates"]:
     """One row for each of `thetas` and each row of `z`.
 
-    The rows `near` show chains where to start, and `advance` is told each share of the work done.
+    Some rows `near`, in free coordinates, show chains where to start, and `advance` is told each
+    share of the work done.
     """
     unique, which = distinct(z)
     one = grids.Grid(model, unique[:1])
@@ -129,7 +130,7 @@ def _by_chains(
     unique: HostCovariates,
     which: Indices,
     generator: np.random.Generator,
-    near: HostObserved | None,
+    near: HostFree | None,
 ) -> Float[np.ndarray, "thetas rows coordinates"]:
     order = np.argsort(which, kind="stable")
     rank = np.empty(len(which), int)

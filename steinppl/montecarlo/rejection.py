@@ -56,7 +56,7 @@ def draw_by_rejection(
     z: HostCovariates,
     count: int,
     generator: np.random.Generator,
-    near: HostObserved,
+    near: HostFree,
 ) -> HostObserved | None:
     """`count` draws for one row of covariates, or None if no t near the rows `near` will serve."""
     space = model.space(z)
@@ -69,7 +69,7 @@ def draw_by_rejection(
         log_weights = evaluate(model, theta, x, z) + log_volume - log_proposal
         return free, x, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
-    student = _Student.matching(space.locate(near), np.full(len(near), 1 / len(near)))
+    student = _Student.matching(near, np.full(len(near), 1 / len(near)))
     for _ in range(_ROUNDS):
         if student is not None:
             free, _x, log_weights = propose(student)

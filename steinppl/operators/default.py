@@ -85,7 +85,7 @@ class DefaultFeatures(Operator):
             return fit
         long = by_long_steps(layout, pilot, self.thorough, self.level)
         stage("standard errors")
-        fit = (_from_whole_orbits if long.steps.complete else _from_lines)(layout, long)
+        fit = (_from_whole_orbits if long.steps.one_sweep else _from_lines)(layout, long)
         return as_searched(fit, long)
 
 

@@ -172,7 +172,7 @@ def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
         iterations = iterations + found.iterations
         if finer and _gained_little(steps, before, here, move) and not _cells_bias(steps):
             break
-    if found.converged[0] and steps.complete:
+    if found.converged[0] and steps.one_sweep:
         found = climb(steps, found.point)
     if found.converged[0] and _rests_on_the_unseen(steps, found.point):
         found = found._replace(status=np.array([Status.STALLED]))
@@ -189,7 +189,7 @@ def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic, move: 
     leeway = (first.size(steps.level) / first.size(steps.level - 1)) ** 2 / 2**2
     cheap = first.size(steps.level + 1) * steps.data.problem.table.count[0] <= _CHEAP
     leeway = min(leeway, _STRICT) if cheap and leeway > 1 else leeway
-    if not steps.complete:  # Other sweeps, and the dictionary, make up for a coarse one.
+    if not steps.one_sweep:  # Other sweeps, and the dictionary, make up for a coarse one.
         return bool(move < _PARTIAL * _UNMOVED * leeway)
     return bool(move < _UNMOVED * leeway and gain < _INFORMATION_GAIN * leeway)
 
@@ -252,3 +252,11 @@ def climb(
 
     stopping = Stopping(tolerance, _STEPS, floor, _SHORTEST)
     return minimise(objective, parameters, start, stopping, certify=certify)
+
+
+def on_lattices(steps: LongSteps, point: Point) -> LongSteps:
+    """The same steps with true orbits, for any sweeps that were known in closed form."""
+    if not steps.gaussian:
+        return steps
+    sweeps = [focus(replace(sweep, gaussian=False), point.theta[0], 1) for sweep in steps.sweeps]
+    return LongSteps(sweeps, steps.level)

@@ -45,8 +45,8 @@ class LongSteps:
         self._last: tuple[Vector, list[Conditional]] | None = None
 
     @property
-    def complete(self) -> bool:
-        """Whether one orbit moves the whole row, so that this is a true likelihood."""
+    def one_sweep(self) -> bool:
+        """Whether one orbit moves the whole row, so that each row's term is a true likelihood."""
         return len(self.sweeps) == 1
 
     @property
@@ -61,7 +61,7 @@ class LongSteps:
     @property
     def shared(self) -> bool:
         """Whether all the rows have the same orbit, which is the whole support."""
-        return self.complete and not self.data.z.shape[1] and self.exhaustive
+        return self.one_sweep and not self.data.z.shape[1] and self.exhaustive
 
     def kept_near(self, near: bool = True) -> "LongSteps":
         """The same steps with their members `near` the data, or across the whole support."""

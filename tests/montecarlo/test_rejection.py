@@ -15,8 +15,8 @@ DRAWS = 50_000
 
 @in_float64
 def draw(model, near, rng):
-    described = load(model, near)[0].model
-    return draw_by_rejection(described, np.ones(1), np.zeros(0), DRAWS, rng, near)
+    problem = load(model, near)[0]
+    return draw_by_rejection(problem.model, np.ones(1), np.zeros(0), DRAWS, rng, problem.free)
 
 
 def test_draws_follow_skewed_margins_from_a_poor_start(rng):

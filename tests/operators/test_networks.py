@@ -13,6 +13,8 @@ from gallery.benchmarks import families, workloads
 from steinppl import runtime
 from steinppl.api.inputs import load
 from steinppl.data import sparsity
+from steinppl.likelihood.empirical import EmpiricalLikelihood, log_likelihood
+from steinppl.runtime import in_float64
 from steinppl.solve import linalg
 from tests.helpers import density, estimate, std_error
 
@@ -169,3 +171,13 @@ def test_a_large_system_is_solved_even_if_singular(rng, monkeypatch):
         root = rng.normal(size=(6, columns)) * np.geomspace(1e-6, 1e6, 6)[:, None]
         matrix, vector = root @ root.T, root @ rng.normal(size=columns)
         assert_allclose(matrix @ linalg.solve(matrix[None], vector[None])[0], vector, rtol=1e-8)
+
+
+@pytest.mark.slow
+@in_float64
+def test_a_gaussian_network_has_an_empirical_likelihood_that_is_flat_at_its_estimate():
+    x = np.random.default_rng(0).normal(size=(600, 14))
+    fit = sp.DLE()._fit(load(natural_gaussian, x)[0])
+    likelihood = EmpiricalLikelihood.of(fit)
+    # With as many features as parameters, nℓ is zero at the root. Each standard error adds a half.
+    assert -0.5 < log_likelihood(likelihood, fit.point.theta[0]) <= 0

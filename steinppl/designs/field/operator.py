@@ -37,9 +37,9 @@ from steinppl.solve.linalg import inverse, solve
 from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import barrier, prior_penalty
 from steinppl.solve.quadratic import Penalty, no_penalty
-from steinppl.steps.fitting import LongFit, climb
+from steinppl.steps.fitting import LongFit, climb, on_lattices
 from steinppl.steps.likelihood import LongSteps
-from steinppl.steps.placing import Layout, focus
+from steinppl.steps.placing import Layout
 
 _CANCELLING, _SMALL = 4.0, 1000
 """A step changes the variance by about 1/√n of that of independent sites. A second is taken if the
@@ -156,9 +156,7 @@ def _keeping_proper(joint: Joint, x: Matrix, point: Point, found: Combined) -> V
 
 def _for_redraws(steps: LongSteps, point: Point) -> LongSteps:
     """Orbits to draw from, and no finer than is needed. Only counts are biased by coarse ones."""
-    sweeps, level = list(steps.sweeps), steps.level
-    if steps.gaussian:
-        sweeps = [focus(replace(sweep, gaussian=False), point.theta[0], 1) for sweep in sweeps]
+    sweeps, level = on_lattices(steps, point).sweeps, steps.level
     counts = any(sweep.integer.size and not sweep.exhaustive(1) for sweep in sweeps)
     return LongSteps(sweeps, level if counts else min(level, 1))
 
