@@ -47,9 +47,11 @@ def profile_intervals(
 ) -> xr.Dataset:
     """Find an interval for each parameter from the likelihood ratio.
 
-    The interval holds the values at which the deviance 2n(ℓ − ℓ̂), minimised over the other
-    parameters, is below the `prob` quantile of χ²₁. Unlike a Gaussian interval, it follows a skewed
-    objective. Priors count as part of the objective.
+    The interval holds the values at which the deviance, minimised over the other parameters, is
+    below the `prob` quantile of χ²₁. Unlike a Gaussian interval, it follows a skewed objective.
+    The deviance is twice the rise in the loss that the engine minimises, priors included. Under the
+    default features, or with dependent rows or gaps, it is scaled to agree with the standard
+    errors.
 
     Parameters
     ----------

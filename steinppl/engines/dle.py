@@ -22,11 +22,16 @@ _LARGEST_BATCH = 256
 class DLE(Solver):
     """Discriminative Likelihood Estimation, the default engine of `fit`.
 
-    It needs no normaliser, and applies to every support. The posterior is Gaussian. With features
-    that you give, its covariance is that of the paper's Theorem 2. With the default ones it is the
-    model's own, except where the rows' spread shows that to be wrong. The result's `fit` group also
-    has the test of fit (`gof_statistic`, `gof_df` and `gof_pvalue`), `delta` by `feature`, and
-    `ratio` and `mu` by `obs`.
+    It needs no normaliser, applies to every support, and gives a Gaussian posterior.
+
+    With features that you give, it solves the paper's saddle point, and the covariance is that of
+    Theorem 2. The default makes one Stein feature ψ for each parameter, as near to minus the score
+    as it can, and simply solves Σψ = 0. Its covariance is the model's own, except where the rows'
+    spread shows that to be wrong.
+
+    The result's `fit` group also has the test of fit (`gof_statistic`, `gof_df` and `gof_pvalue`),
+    `delta` by `feature`, and `ratio` and `mu` by `obs`. Under the default these come from further
+    features, which take no part in the estimate.
 
     Parameters
     ----------

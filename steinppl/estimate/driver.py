@@ -19,7 +19,8 @@ class Operator(ABC):
     def solve(self, problem: Problem) -> Fit:
         """Search for the root of Σψ = 0 on complete rows, and give the `equations` there.
 
-        A search that fails is returned with its status, so that the checks can find out why.
+        A search that fails is returned with its status, so that the checks can find out why. An
+        operator may also stop one Newton step short, and leave that to the sandwich.
         """
 
     def more_thorough(self, failed: bool) -> "Operator":
@@ -39,7 +40,9 @@ def estimate(problem: Problem, operator: Operator) -> Fit:
 def _attempt(problem: Problem, operator: Operator) -> Fit:
     # The root of Σψ = 0. The design completes any unknown values, and the operator does the rest.
     root = problem.design.solve(problem, operator)
-    # J⁻¹VJ⁻ᵀ, with the design's V, and any prior.
+    # J⁻¹VJ⁻ᵀ, with the design's V, and any prior. An operator that a design supplies, as a field's
+    # does, may already have allowed for it in V and in a test. Its equations then have no `terms`
+    # and no `leftover`, and the design is asked for neither.
     fit = sandwich(root)
     if fit.equations.leftover is None or not fit.search.converged.any():
         return fit

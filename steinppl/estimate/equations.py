@@ -2,7 +2,10 @@
 
 ψ is a function of a row and of θ that has mean zero under the model. At the root, the estimate's
 error is about −J⁻¹Σψ, where J = Σ ∇θψ is the slope. So its covariance is the sandwich J⁻¹VJ⁻ᵀ,
-where V is the variance of Σψ.
+where V is the variance of Σψ. Long steps use the expected value of J, given each row's orbit.
+
+Derivatives in θ are "along a step": per unit of the unconstrained parameters, as `language.points`
+defines them. A *long* step is another thing, a move of the observed values.
 """
 
 from collections.abc import Callable, Mapping, Sequence

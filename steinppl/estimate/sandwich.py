@@ -2,6 +2,13 @@
 
 With a slope J and a variance V, the sum g = Σψ carries the information JᵀV⁻¹J, and stands for the
 likelihood exp(−gᵀV⁻¹g / 2). The posterior is the prior times that, with g linear in the parameters.
+
+A prior always adds its curvature. It moves the point in one of three ways:
+
+1. DLE and the MLE have it in their search, so their point is already the mode, and stays.
+2. If a design then changes V, the same g is weighed against the prior again.
+3. A loss that is no likelihood leaves the prior out, and a field's default operator stops a step
+   short. Each gives g at its point as `Equations.total`, and the mode is found from there.
 """
 
 from dataclasses import replace

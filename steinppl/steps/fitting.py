@@ -77,7 +77,7 @@ class LongFit:
 
     @property
     def information(self) -> Matrices:
-        """The likelihood's own Hessian at the estimate."""
+        """The likelihood's Fisher information at the estimate, without the prior's."""
         return self.steps.expand(self.minimum.point, damped=False).hessian
 
     @property

@@ -47,35 +47,53 @@ class Combined(NamedTuple):
 
 def combine(moments: FieldMoments, further: int) -> Combined:
     """Use the first `further` features after t for the estimate, and all of them for the test."""
-    (total, within), free = moments[:2], moments.terms.shape[1]
-    own = np.eye(len(total))[:, :free] @ whitener(within[None, :free, :free])[0]
-    own, slope = own[:, own.any(0)], within[:free, :free]
-    left = (np.eye(len(total)) - own @ own.T @ within)[:, free:]
-    sizes = np.einsum("fr,fg,gr->r", left, within, left, optimize=True)
-    left = left * np.where(sizes > RESIDUAL * np.diag(within)[free:], sizes, np.inf) ** -0.5
+    within, free = moments.within, moments.terms.shape[1]
+    own, left = _insensitive(within, free)
+    # A basis for ψ, for the r that improves it, and for what else the test can use.
     used = _usable(moments, left[:, :further])
     rest = left[:, further:] - used @ used.T @ within @ left[:, further:]
     basis, count = np.c_[own, used, _usable(moments, rest)], own.shape[1]
-    variance, sums = _variance(moments, basis), basis.T @ total
-    t, r, every = slice(count), slice(count, count + used.shape[1]), slice(count, None)
+    variance, sums = _variance(moments, basis), basis.T @ moments.total
+    fitted, tested = slice(count + used.shape[1]), slice(count, None)
+    total, values, axes = _improved(sums[fitted], variance[fitted, fitted], count)
+    # Back from that basis to the parameters' own units.
+    slope = within[:free, :free]
+    back, positive = slope @ own[:free], np.where(values > 0, values, np.maximum(-values, _CLEAR))
+    spread = _dispersion(moments.terms @ own[:free]) * (back @ axes * positive) @ (back @ axes).T
+    test = _test(sums[tested], variance[tested, tested], basis[:, tested].T @ within @ left)
+    return Combined(back @ total, slope, spread, *test, float(values.min(initial=1.0)))
 
-    weights = variance[t, r] @ _inverse(variance[r, r])[0]
-    values, axes = np.linalg.eigh(variance[t, t] - weights @ variance[r, t])
-    least, values = (
-        float(values.min(initial=1.0)),
-        np.where(values > 0, values, np.maximum(-values, _CLEAR)),
-    )
-    back = slope @ own[:free]
-    spread = _dispersion(moments.terms @ own[:free]) * (back @ axes * values) @ (back @ axes).T
 
-    precision, df = _inverse(variance[every, every])
-    parts = basis[:, every].T @ within @ left  # Each named feature, in the combinations kept.
-    squares = np.einsum("cf,cd,df->f", parts, variance[every, every], parts)
-    misfit = sums[every] @ parts / np.sqrt(np.where((parts**2).sum(0) > 0.5, squares, np.nan))
-    statistic = float(sums[every] @ precision @ sums[every])
-    return Combined(
-        back @ (sums[t] - weights @ sums[r]), slope, spread, statistic, df, -misfit, least
-    )
+def _insensitive(within: Matrix, free: int) -> tuple[Matrix, Matrix]:
+    """The combinations that are ψ, whitened, and each other feature less its regression on ψ.
+
+    A feature's slope in θ is its covariance with ψ within the orbits, so the second have none.
+    """
+    own = np.eye(len(within))[:, :free] @ whitener(within[None, :free, :free])[0]
+    own = own[:, own.any(0)]
+    left = (np.eye(len(within)) - own @ own.T @ within)[:, free:]
+    sizes = np.einsum("fr,fg,gr->r", left, within, left, optimize=True)
+    return own, left * np.where(sizes > RESIDUAL * np.diag(within)[free:], sizes, np.inf) ** -0.5
+
+
+def _improved(sums: Vector, variance: Matrix, count: int) -> tuple[Vector, Vector, Matrix]:
+    """Σψ − Cov(Σψ, r) Var(r)⁻¹ r, and its variance's spectrum. The first `count` sums are Σψ."""
+    psi, r = slice(count), slice(count, None)
+    weights = variance[psi, r] @ _inverse(variance[r, r])[0]
+    values, axes = np.linalg.eigh(variance[psi, psi] - weights @ variance[r, psi])
+    return sums[psi] - weights @ sums[r], values, axes
+
+
+def _test(sums: Vector, variance: Matrix, parts: Matrix) -> tuple[float, int, Vector]:
+    """rᵀ Var(r)⁻¹ r, its degrees of freedom, and the z-score of each named feature.
+
+    `parts` gives each of those as a combination of the `sums`. One that is mostly lost has no
+    score.
+    """
+    precision, df = _inverse(variance)
+    squares = np.einsum("cf,cd,df->f", parts, variance, parts)
+    scores = sums @ parts / np.sqrt(np.where((parts**2).sum(0) > 0.5, squares, np.nan))
+    return float(sums @ precision @ sums), df, -scores
 
 
 def _usable(moments: FieldMoments, features: Matrix) -> Matrix:

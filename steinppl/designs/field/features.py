@@ -1,4 +1,9 @@
-"""A field's Stein features at the members of some orbits: those that fit, and those that test."""
+"""A field's Stein features at the members of some orbits: those that fit, and those that test.
+
+For an Ising coupling, t at site i is sᵢ Σⱼ sⱼ over its neighbours j. Its further feature is *t in
+the neighbours' places*: sᵢ Σⱼ Σₖ sₖ, where k runs over the neighbours of j that are two steps from
+i.
+"""
 
 import itertools
 from dataclasses import dataclass
