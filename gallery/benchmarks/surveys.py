@@ -138,7 +138,7 @@ def study(case, missing, replicates):
         "bias / sd": np.abs(error.mean(0) / error.std(0)).max(),
         "the MLE's": np.abs(exact.mean(0) / exact.std(0)).max(),
         "coverage": (np.abs(error) < special.ndtri(0.975) * std_error).mean(),
-        "5% test rejects": np.where(np.isnan(pvalue), np.nan, pvalue < 0.05).mean(),
+        "5% test rejects": (pvalue < 0.05).mean(),
     }
 
 
@@ -157,6 +157,7 @@ def check(results):
     kept = table[~table.index.str.contains("dropped")]
     assert kept["efficiency"].min() > (0.7 if small else 0.95)
     assert kept["coverage"].between(*((0.85, 1) if small else (0.93, 0.97))).all()
+    assert small or kept["5% test rejects"].max() < 0.1  # Three Monte Carlo errors above 5%.
     assert table["efficiency"].min() < 0.5  # These gaps do bias the complete rows.
 
 

@@ -27,6 +27,8 @@ RIGHT, FAIR, UNFAIR, WRONG = OUTCOMES = (
     "wrong in silence",
 )
 IN_OWN_UNITS = "score matching", "KSD", "given features"
+REJECTED = 1e-5
+"""A p-value that no true model with gaps should have, among the hundred or two that are drawn."""
 WEAK = 2.0
 """With a larger standard error than this, in standard units, the data say next to nothing of some
 parameter, and a warning is fair."""
@@ -61,6 +63,8 @@ def judge(case, answer):
     estimate, error = fit["estimate"].values[reported], fit["std_error"].values[reported]
     if not (answer.converged and case.is_proper(estimate)):
         return WRONG, "There is no finite estimate, or no normaliser at it."
+    if case.kind == "imputed" and (pvalue := fit["gof_pvalue"].item()) < REJECTED:
+        return UNFAIR, f"The test of fit rejects the true model, with p = {pvalue:.1g}."
     if (held := error == 0).any() and case.design.engine == "sparse":
         if (z := np.abs(answer.estimate / answer.std_error)[held].max()) > 5:
             return WRONG, f"A link with a z-score of {z:.1f} was set to zero."
