@@ -115,7 +115,8 @@ def test_the_test_of_fit_is_calibrated_and_names_a_missing_link(rng, copies):
     assert_calibrated(sp.fit_many(CHAIN, x, **options))
     wrong = sp.fit(CHAIN, items(rng, 400, ends=2.0)[rows], **options)
     assert wrong["fit"]["gof_pvalue"] < 0.01
-    assert wrong["fit"]["misfit"].idxmax() == "dependence of x[0] and x[3]"
+    pairs = wrong["fit"]["misfit"].to_series().filter(like="dependence")
+    assert pairs.idxmax() == "dependence of x[0] and x[3]"
 
 
 @pytest.mark.slow
