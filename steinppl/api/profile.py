@@ -15,7 +15,9 @@ from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Sharded
 from steinppl.designs.reading import DesignArguments
 from steinppl.designs.series import Lags
-from steinppl.engines.base import Engine, Solver
+from steinppl.engines.base import Engine
+from steinppl.engines.dle import DLE
+from steinppl.engines.mle import MLE
 from steinppl.errors import ModelError, warn
 from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.driver import estimate
@@ -112,7 +114,7 @@ def profile_intervals(
 def _checked_profile(problem: Problem, engine: Engine) -> Profile:
     require_suitable(engine, problem)
     refusal = f"{engine!r} has no likelihood ratio to profile. Use sp.DLE() or sp.MLE()."
-    if not isinstance(engine, Solver):
+    if not isinstance(engine, DLE | MLE):
         raise ModelError(refusal)
     preview(problem)
     fit = estimate(problem, engine._operator(problem))

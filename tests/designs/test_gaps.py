@@ -1,5 +1,7 @@
 """Missing values: refused, dropped or imputed."""
 
+from pathlib import Path
+
 import arviz as az
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -324,3 +326,11 @@ def test_a_gap_in_an_index_is_a_gap_like_any_other(rng):
     data = {"group": np.r_[np.nan, [0, 1] * 20], "y": rng.normal(size=41)}
     result = sp.fit(groups, data, missing="drop")
     np.testing.assert_allclose(estimate(result), data["y"][1:].reshape(-1, 2).mean(0), atol=1e-3)
+
+
+def test_a_file_with_gaps_and_no_test_of_fit_opens():
+    saved = az.from_netcdf(Path(__file__).parents[1] / "saved" / "gaps" / "format1-arviz0.nc")
+    text, x = str(sp.summary(saved)), saved["observed_data"]["x"].values
+    assert "no test was made of these rows with gaps" in text and "within 50 clusters" in text
+    assert f"{np.isnan(x).sum()} rows kept with gaps" in text
+    assert sp.posterior_predictive(pair, saved)["posterior_predictive"]["x"].shape[2:] == x.shape
