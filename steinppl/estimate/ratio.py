@@ -1,4 +1,7 @@
-"""Stein density ratio estimation (the paper's Section 3.2), and the test of fit that it gives."""
+"""Stein density ratio estimation (the paper's Section 3.2), and the test of fit that it gives.
+
+The ratio of the data's density to the model's is r = 1 + δᵀψ, where δ maximises nℓ = Σ log r.
+"""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""The true log likelihood: the unnormalised density, less a declared or a numerical log Z."""
+"""The true log likelihood: the unnormalised density, less a declared or a numerical log Z.
+
+    log L(θ) = Σ wᵢ (log p̄(xᵢ; θ) − log Z(θ; zᵢ)),
+
+for rows with the weights w and the covariates z.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol

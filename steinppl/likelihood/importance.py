@@ -1,4 +1,7 @@
-"""log Z by importance sampling."""
+"""log Z by importance sampling.
+
+Z(θ) / Z(θ₀) is the mean of p̄(x; θ) / p̄(x; θ₀) over draws x from the model at θ₀.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -39,10 +42,7 @@ _MOST_WORK = 2.0**39
 
 
 class Importance(Method):
-    """Z(θ) over Z at the centre, from draws of the model there (Geyer and Thompson, 1992).
-
-    Z(θ) / Z(θ₀) is the mean of p̄(x; θ) / p̄(x; θ₀) over draws x at θ₀.
-    """
+    """Z(θ) over Z at the centre, from draws of the model there (Geyer and Thompson, 1992)."""
 
     name = "importance sampling"
     exact = False

@@ -1,4 +1,7 @@
-"""log Z by quadrature or by summation."""
+"""log Z by quadrature or by summation.
+
+Z(θ) = Σⱼ wⱼ p̄(xⱼ; θ), over the nodes xⱼ and weights wⱼ of a rule from `montecarlo.grids`.
+"""
 
 import functools
 

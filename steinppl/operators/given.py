@@ -56,6 +56,7 @@ class GivenFeatures(Operator):
         minimise = functools.partial(_minimise, problem.model, stein.conditions)
         saddle = _from_each_start(minimise, stein.starts)
         equations = _equations(problem, stein, saddle)
+        excess = 2 * (saddle.details.sums.value - stein.conditions.size)
         return Fit(
             problem,
             saddle.point,
@@ -64,9 +65,7 @@ class GivenFeatures(Operator):
             equations,
             Objective(minimise, saddle.point, equations.slope, calibrated=True),
             given_features=stein.given_features,
-            prior_conflict=2 * (saddle.details.sums.value - stein.conditions.size)
-            if priors
-            else None,
+            prior_conflict=excess if priors else None,
         )
 
 

@@ -1,4 +1,9 @@
-"""Learn the default features from the data, and solve for the estimate that they give."""
+"""Learn the default features from the data, and solve for the estimate that they give.
+
+The features are ψ = Cᵀ T h, for the dictionary's vector fields h. The coefficients C come from the
+regression in `stein.regression`, and are found again if the root of Σψ = 0 is far from where they
+were.
+"""
 
 import functools
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The one covariance routine, for every estimate that solves Σ uᵢ(θ) = 0, or comes near to."""
+"""The variance V of a sum Σuᵢ over independent rows, and the information JᵀV⁻¹J that it gives.
+
+The rows estimate V by Σ uᵢ uᵢᵀ. Where the model has a V of its own, `shrink_to_model` weighs the
+two.
+"""
 
 import functools
 import itertools

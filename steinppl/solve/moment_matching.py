@@ -1,4 +1,7 @@
-"""The generalised method of moments, which is defined far from the answer, where nℓ is not."""
+"""The generalised method of moments, which is defined far from the answer, where nℓ is not.
+
+It minimises (Σψ)ᵀ V⁻¹ (Σψ) / 2, with the variance V held at its value at the start.
+"""
 
 from typing import NamedTuple
 
@@ -31,7 +34,7 @@ class Moments(NamedTuple):
 def match_moments(
     conditions: Conditions, parameters: Parameters, start: Point, first: Moments, tolerance: float
 ) -> Minimum[Moments]:
-    """Minimise (Σψ)ᵀ V⁻¹ (Σψ) / 2, with V held at its value in `first`, the moments at `start`."""
+    """Search from `start`, where the moments are `first`."""
     root = whitener(first.variance).mT
     # For affine features Σψ is known everywhere from its slope on the parameters' own scale.
     slope = first.jacobian @ start.inverse_tangent

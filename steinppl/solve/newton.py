@@ -1,4 +1,4 @@
-"""The one Newton driver. An estimator hands it an objective, and gets a minimum with a status."""
+"""Newton's method, for every search. It takes an objective, and gives a minimum with a status."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar

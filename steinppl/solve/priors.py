@@ -1,4 +1,8 @@
-"""Priors as a penalty on a search."""
+"""Priors as a penalty on a search.
+
+The penalty is −log prior, for a density on the parameters' own scale. So the mode does not depend
+on how a support is mapped to the line.
+"""
 
 import functools
 from collections.abc import Callable

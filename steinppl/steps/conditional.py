@@ -1,4 +1,8 @@
-"""The model's distribution over some orbits, at given parameters."""
+"""The model's distribution over some orbits, at given parameters.
+
+A member y has the probability p̄(y) w(y) / Σ p̄ w, and the score u = t(y) − E[t | the orbit], where
+t = ∇θ log p̄.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""The likelihood of the rows given their orbits. It is a multinomial logit over each orbit."""
+"""The likelihood of the rows given their orbits. It is a multinomial logit over each orbit.
+
+With w for the members' weights, the loss is
+
+    Σ over rows and sweeps of  log Σ over members y of p̄(y) w(y)  −  log p̄(x) w(x).
+"""
 
 import functools
 from collections.abc import Iterator, Sequence

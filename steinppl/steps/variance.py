@@ -1,4 +1,7 @@
-"""The variance V of the long steps' features, from the rows and from the model."""
+"""The variance V of the long steps' features, from the rows and from the model.
+
+The rows give Σψψᵀ. If one orbit moves the whole row, the model gives Σ Var(t | the orbit).
+"""
 
 from typing import NamedTuple
 

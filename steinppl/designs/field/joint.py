@@ -1,4 +1,9 @@
-"""A model laid over its graphs: one Markov random field, whose sites are the rows."""
+"""A model laid over its graphs: one Markov random field, whose sites are the rows.
+
+    log p̄(x) = Σ over sites of their own factors  +  Σ over edges of the pair factors.
+
+A site given its neighbours keeps its own factors and those of its edges, and is an ordinary row.
+"""
 
 import functools
 from collections.abc import Mapping

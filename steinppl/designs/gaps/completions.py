@@ -1,4 +1,8 @@
-"""Each incomplete row as several complete ones that share its weight (fractional imputation)."""
+"""Each incomplete row as several complete ones that share its weight (fractional imputation).
+
+A gap that is summed out gives each of its values a share in proportion to p̄. One that is drawn m
+times gives each draw the share 1/m.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""Reasons to refuse or to doubt a fit whose gaps were imputed."""
+"""Reasons to refuse, or to warn of, a fit whose gaps were imputed."""
 
 import math
 from collections.abc import Iterator
