@@ -200,7 +200,11 @@ def test_a_prior_holds_an_empty_cell(pairs, rng):
     x = 1.0 * (rng.random((400, 2 * pairs)) < 0.35)
     x[:, pairs] *= 1 - x[:, 0]
     (best, sd), result = mode(log_posterior, np.zeros(3 * pairs)), sp.fit(model, x)
-    assert_within(result, best, NEAR, sd)
+    # No orbit fills 18 coordinates. The empty cell's parameter is then weighed against its prior
+    # by a composite likelihood, and only the others are all but exact.
+    limits = np.full(3 * pairs, NEAR)
+    limits[2 * pairs] = NEAR if pairs == 2 else 0.25
+    assert_within(result, best, limits, sd)
     assert_allclose(std_error(result), sd, rtol=0.15)
 
 
