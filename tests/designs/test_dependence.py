@@ -105,13 +105,16 @@ def newey_west(x, lags):
 
 @pytest.mark.parametrize("lags", [20, "auto"])
 def test_a_window_is_statsmodels_with_the_stated_corrections(rng, lags):
-    x = autoregression(rng, 600, 0.6)
-    result = sp.fit(mean(), {"x": x}, sp.ScoreMatching(), lags=lags)
-    used = result["fit"]["lags"].item()
-    variance = newey_west(x, used)
-    variance += max(variance - newey_west(x, used // 2), 0) * (lags == "auto")
-    expected = student(1.5 * 600 / (used + 1)) * np.sqrt(variance)
-    assert std_error(result).item() == pytest.approx(expected, rel=1e-6)
+    series, biases = [autoregression(rng, 600, 0.6) for _ in range(10)], []
+    for x in series:
+        result = sp.fit(mean(), {"x": x}, sp.ScoreMatching(), lags=lags, draws=1)
+        used = result["fit"]["lags"].item()
+        variance = newey_west(x, used)
+        biases.append(variance - newey_west(x, used // 2))
+        variance += max(biases[-1], 0) * (lags == "auto")
+        expected = student(1.5 * 600 / (used + 1)) * np.sqrt(variance)
+        assert std_error(result).item() == pytest.approx(expected, rel=1e-6)
+    assert max(biases) > 0  # Otherwise the correction for bias would go untested.
 
 
 def test_automatic_lags_find_the_long_run_variance(rng):
@@ -131,6 +134,17 @@ def test_few_clusters_give_the_jackknife_with_students_quantile(rng):
     # The correction is the jackknife's to first order. Without it, the error is 8% smaller.
     expected = student(11) * np.sqrt(changes @ changes)
     assert std_error(result).item() == pytest.approx(expected, rel=0.025)
+
+
+def test_each_spare_feature_widens_the_error_by_one_part_in_the_clusters(rng):
+    # With so many rows, the best combination of the three features is all but the first alone.
+    x, clusters = rng.normal(size=20_000), np.arange(20_000) % 10
+    with pytest.warns(sp.FitWarning, match="only 10 clusters"):
+        one, three = (
+            std_error(sp.fit(mean(), {"x": x}, sp.DLE(features), clusters=clusters)).item()
+            for features in map(sp.features.polynomial, (1, 3))
+        )
+    assert three / one == pytest.approx(1 + 2 / 10, rel=0.03)
 
 
 @pytest.mark.slow

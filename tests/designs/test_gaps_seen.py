@@ -18,11 +18,11 @@ CHAIN = density(
 )
 
 
-def items(rng, rows, ends=0.0):
+def items(rng, rows, ends=0.0, gaps=0.2):
     """A chain of four items, whose `ends` may be linked. Gaps depend on the first."""
     energy = LINKED @ [-1.2, 1.2] + ends * STATES[:, 0] * STATES[:, 3]
     x = STATES[rng.choice(16, rows, p=special.softmax(energy))].astype(float)
-    x[:, 1:][rng.random((rows, 3)) < 0.2 + 0.4 * x[:, :1]] = np.nan
+    x[:, 1:][rng.random((rows, 3)) < gaps + 0.4 * x[:, :1]] = np.nan
     return x
 
 
@@ -97,7 +97,7 @@ def test_the_profile_of_drawn_gaps_is_as_skewed_as_the_exact_one(rng):
 
 
 def assert_calibrated(fits):
-    """The p-values are uniform, and each feature has a mean of zero.
+    """The p-values are uniform, and each feature has a mean of 0 and an sd of 1.
 
     A prediction is fitted to the same rows, which biases its features by a multiple of 1/√n.
     """
@@ -105,13 +105,16 @@ def assert_calibrated(fits):
     scores = fits["misfit"].dropna("feature")
     scores = scores.sel(feature=~scores["feature"].str.contains("its prediction"))
     assert np.abs(scores.mean("replicate")).max() < 4 / np.sqrt(fits.sizes["replicate"])
+    assert np.abs(scores.std("replicate") - 1).max() < 4 / np.sqrt(2 * fits.sizes["replicate"])
 
 
+@pytest.mark.filterwarnings("ignore:In replicate .* The gaps take away")
 @pytest.mark.parametrize("copies", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_test_of_fit_is_calibrated_and_names_a_missing_link(rng, copies):
     rows = np.repeat(np.arange(400), copies)
     options = {"missing": "impute", "clusters": rows if copies > 1 else None}
-    x = np.array([items(rng, 400)[rows] for _ in range(100)])
+    # Most values are missing, so that the completions' weights matter to the test's variance.
+    x = np.array([items(rng, 400, gaps=0.5)[rows] for _ in range(100)])
     assert_calibrated(sp.fit_many(CHAIN, x, **options))
     wrong = sp.fit(CHAIN, items(rng, 400, ends=2.0)[rows], **options)
     assert wrong["fit"]["gof_pvalue"] < 0.01

@@ -28,13 +28,16 @@ def test_the_noise_of_nce_adds_its_share_to_the_variance(rng):
     assert std_error(result).item() == pytest.approx(np.sqrt(2 / 4000), rel=3 / np.sqrt(4000))
 
 
-def test_the_test_of_fit_has_the_mean_of_its_law_with_few_rows_for_each_feature(rng):
-    first, second = np.triu_indices(6, 1)
-
-    def energy(x, theta):
-        return theta[:6] @ x + theta[6:] @ (x[first] * x[second])[:5]
-
-    model = density(energy, sp.constraints.boolean, shape=11)
-    fits = sp.fit_many(model, rng.random((150, 70, 6)) < 0.5)
+def assert_has_the_mean_of_its_law(fits):
     df = fits["gof_df"].sum().item()
     assert fits["gof_statistic"].sum() == pytest.approx(df, abs=3 * np.sqrt(2 * df))
+
+
+def test_the_test_of_fit_allows_for_the_estimate(rng):
+    model = density(lambda x, theta: theta[0] * x - theta[1] * x**2, shape=2)
+    assert_has_the_mean_of_its_law(sp.fit_many(model, rng.normal(size=(60, 200))))
+
+
+def test_the_test_of_fit_allows_for_few_rows_for_each_feature(rng):
+    model = density(lambda x, theta: theta * x.sum(), sp.constraints.boolean)
+    assert_has_the_mean_of_its_law(sp.fit_many(model, rng.random((60, 60, 7)) < 0.5))
