@@ -50,6 +50,8 @@ _TIE = 0.05
 """Optima whose log likelihoods differ by less than this are the same, or are relabellings."""
 _RIVAL = 10.0
 """An optimum whose log likelihood is lower by more than this, in a sample, is no rival."""
+_INSIGNIFICANT = 1.92
+"""A gain in log likelihood that a 5% test on one degree of freedom does not notice."""
 _SMALL = 0.1
 """The spread of a random start for many parameters, as for the weights of a network."""
 _BORNE_OUT = 0.1
@@ -98,7 +100,7 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
             break
     searches.try_other_signs(origin)
     rugged = _is_rugged(searches.found) and not (initialised and searches.best is searches.found[0])
-    return Explored(safe_start, searches.best, thorough, rugged)
+    return Explored(safe_start, searches.choose(steps), thorough, rugged)
 
 
 class _Searches:
@@ -179,6 +181,22 @@ class _Searches:
             if other.converged[0] and _loss(other) < _loss(self.best) - _TIE:
                 self.found.append(other)
 
+    def choose(self, every: LongSteps) -> Minimum[Matrices]:
+        """The best optimum on `every` row, unless it gains too little on the one most found."""
+        best, rivals, (usual, votes) = self.best, _rivals(self.found), _most_found(self.found)
+        if votes > 1 and all(usual is not found for found in rivals):
+            rivals.append(usual)
+        if len(rivals) > 1 and self.problem.table.anywhere(self.steps is not every):
+            again = [_search(every, found.point) for found in rivals]
+            best = _best(again)
+            usual = next(
+                (new for new, old in zip(again, rivals, strict=True) if old is usual), best
+            )
+        # Finer steps mean that the best search ran away before, as a weight of a network can.
+        if every.level and votes >= _AGREEING and _loss(usual) < _loss(best) + _INSIGNIFICANT:
+            return usual
+        return best
+
 
 def _is_borne_out(steps: LongSteps, point: Point) -> bool:
     """Whether the rows' own scores show the information that the model has for each parameter.
@@ -243,6 +261,24 @@ def _best(searches: list[Minimum[Matrices]]) -> Minimum[Matrices]:
     """The search of least loss. A tie goes to the earliest, so that `init` sets the labels."""
     least = min(map(_loss, searches))
     return next(found for found in searches if _loss(found) <= least + _TIE)
+
+
+def _rivals(searches: list[Minimum[Matrices]]) -> list[Minimum[Matrices]]:
+    """The best few distinct optima, among which a sample of the rows may not have chosen well."""
+    found: list[Minimum[Matrices]] = []
+    while searches and len(found) < _AGREEING:
+        found.append(_best(searches))
+        level, least = _loss(found[-1]) + _TIE, _loss(found[0])
+        searches = [other for other in searches if level < _loss(other) < least + _RIVAL]
+    return found
+
+
+def _most_found(searches: list[Minimum[Matrices]]) -> tuple[Minimum[Matrices], int]:
+    """Among the optima that are about as good as the best, the one that most searches found."""
+    least = _loss(_best(searches))
+    good = [found for found in searches if found.converged[0] and _loss(found) < least + _RIVAL]
+    votes = [sum(abs(_loss(one) - _loss(other)) < _TIE for other in good) for one in good]
+    return (good[int(np.argmax(votes))], max(votes)) if good else (_best(searches), 0)
 
 
 def _rank(found: Minimum[Matrices]) -> int:
