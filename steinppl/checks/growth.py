@@ -58,13 +58,28 @@ def _no_normaliser(names: str) -> str:
 def without_normaliser(fit: Fit) -> Findings:
     """An engine that needs no normaliser still has a meaning then, so this is only a warning."""
     (_, x, z, _), labels = fit.sample, fit.problem.labels
-    found = _growing(fit.model, labels, fit.point.theta, x, z) if x.size else {}
-    for index, names in found.items():
+    if not x.size or _all_are_proper(fit):
+        return
+    for index, names in _growing(fit.model, labels, fit.point.theta, x, z).items():
         message = (
             f"The fitted {_no_normaliser(names)} Until then, the estimate describes each value "
             "given the rest, but no joint distribution has those conditionals."
         )
         yield index, FitWarning(message)
+
+
+def _all_are_proper(fit: Fit) -> bool:
+    """Whether a few checks settle a whole batch of replicates.
+
+    The θ at which an exponential family has a normaliser are a convex set. So it is enough that
+    the corners of a simplex around the estimates have one.
+    """
+    theta, (_, x, z, _) = fit.point.theta, fit.sample
+    corners = theta.shape[1] + 1
+    if z.size or len(theta) <= 2 * corners or not fit.structure.exponential:
+        return False
+    simplex = theta.min(0) + np.eye(corners, corners - 1) * (corners - 1) * np.ptp(theta, axis=0)
+    return not _growing(fit.model, fit.problem.labels, simplex, x[:corners], z[:corners])
 
 
 def grows(problem: Problem, theta: Vector) -> str | None:
@@ -113,7 +128,7 @@ def _growing(
     # Past about 100 coordinates, one block holds the points of only some of them.
     if not (size > 1 and (most := min(BLOCK_NUMBERS // (2 * size**2), len(driven)))):
         return {}
-    count = np.clip(_POINTS // (2 * most * size), 1, len(_RATIOS))
+    count = np.clip(min(_POINTS, BLOCK_NUMBERS // size) // (2 * most * size), 1, len(_RATIOS))
     if len(x) > 1 and len(x) * 2 * count * most * size**2 > BLOCK_NUMBERS:
         half = len(x) // 2
         later = _growing(model, labels, theta[half:], x[half:], z[half:])

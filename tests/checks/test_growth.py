@@ -1,5 +1,6 @@
 """Links between unbounded coordinates, on either side of where the normaliser becomes infinite."""
 
+import warnings
 from itertools import product
 
 import jax.numpy as jnp
@@ -70,6 +71,16 @@ def test_counts_that_attract_get_the_estimate_of_capped_counts_and_a_warning(rng
         fit = sp.fit(counts, {"x": x}, draws=4)
     best, errors = by_enumeration(x, 3, top=16)
     np.testing.assert_array_less(np.abs(estimate(fit) - best) / errors, 0.2)
+
+
+@pytest.mark.parametrize("improper", [[], [7]])
+def test_a_large_batch_is_cleared_at_once_only_if_every_replicate_is_proper(improper, rng):
+    x = np.array([draw([-0.2, 1.2, 1.2, -1, -1], 500, rng) for _ in range(12)])
+    x[improper] = attracting(rng)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sp.FitWarning)
+        fits = sp.fit_many(counts, {"x": x}, sp.DLE(features=sp.features.sufficient()))
+    assert [k for k, text in enumerate(fits["verdict"].values) if "normalised" in text] == improper
 
 
 def test_a_batch_that_is_checked_in_parts_doubts_the_right_replicate(rng, monkeypatch):
