@@ -1,7 +1,7 @@
 """From a run of a model to a checked `Description`."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from steinppl.language.model import Model
 from steinppl.language.pairs import Pairs
 from steinppl.language.parameters import Parameter, Parameters
 from steinppl.language.recorder import Role, Shapes, Site, Term
-from steinppl.language.structure import Bound, Outputs, Structure, Variable, shared
+from steinppl.language.structure import Bound, Outputs, Standardised, Structure, Variable, shared
 from steinppl.language.tracing import INPUTS, Execution, run_model
 from steinppl.supports import elementwise
 from steinppl.supports.categories import Categorical
@@ -201,8 +201,21 @@ def _sort_outputs(run: Execution) -> tuple[Outputs, dict[str, Term]]:
         tuple(arguments),
         masked,
         tuple(name for name, term in factors.items() if isinstance(term.distribution, _CENSORED)),
+        tuple(_standardised(run)),
     )
     return outputs, factors
+
+
+def _standardised(run: Execution) -> Iterator[Standardised]:
+    for site in run.sites("parameter"):
+        declared = bool(site.declaration.latent)
+        if form := run.found["non-centred", site.name]:
+            yield Standardised(site.name, *form, run.found.get(("term", site.name)), declared)
+        elif declared:
+            raise ModelError(
+                f"The parameter {site.name!r} cannot be integrated out with this prior and "
+                "support. Give it a Gaussian prior and transform it, or use sp.NUTS()."
+            )
 
 
 def _check_term(run: Execution, site: Site, term: Term) -> None:

@@ -51,7 +51,7 @@ class Description:
         pairs = zip(self.structure.observed, unpack(self.structure.observed, x), strict=True)
         return [variable.kind.as_given(value) for variable, value in pairs if variable.kind]
 
-    def _parameter_values(self, theta: Theta) -> list[Operand]:
+    def parameter_values(self, theta: Theta) -> list[Operand]:
         pairs = zip(self.parameters.members, self.parameters.split(theta), strict=True)
         return [m.as_declared(wrap(v) if m.kind == "angle" else v) for m, v in pairs]
 
@@ -71,7 +71,7 @@ class Description:
         _, parameters, observed, covariates = self.structure.inputs
         return [
             *self.constants,
-            *([None] * len(parameters) if theta is None else self._parameter_values(theta)),
+            *([None] * len(parameters) if theta is None else self.parameter_values(theta)),
             *([None] * len(observed) if x is None else self.observed_values(x)),
             *([None] * len(covariates) if z is None else unpack(self.structure.covariates, z)),
         ]
@@ -95,7 +95,7 @@ class Description:
     def log_kernel_from(self, theta: Theta, statistics: list[jax.Array], z: Covariates) -> Scalar:
         """The rest of `log_kernel`, given `statistics`."""
         covariates = unpack(self.structure.covariates, z)
-        inputs = [*self.constants, *self._parameter_values(theta), *covariates, *statistics]
+        inputs = [*self.constants, *self.parameter_values(theta), *covariates, *statistics]
         return _total(graphs.evaluate(self.structure.hoisted[1], inputs))
 
     def valid_arguments(

@@ -41,6 +41,8 @@ class Declaration:
     """For a neighbour, the name of its graph."""
     of: str | None = None
     """For a neighbour, the variable that is read."""
+    latent: bool | None = None
+    """Whether a parameter is to be integrated out, if the user has said."""
 
 
 def stored_name(name: str) -> str:
@@ -83,7 +85,7 @@ def observed(
     >>> sp.log_density(geometric, {"y": [1, 4]}, {"rate": 0.5}).values
     array([-0.5, -2. ])
     """
-    _check("observed", name, support)
+    check_statement("observed", name, support)
     return _send("observed", name, Declaration(support, _shape(name, shape), _dims(name, dims)))
 
 
@@ -117,7 +119,7 @@ def covariate(
     >>> sp.log_density(regression, {"y": [5.0], "z": [[1.0, 2.0]]}, {"beta": [1, 1]}).values
     array([-2.])
     """
-    _check("covariate", name, support)
+    check_statement("covariate", name, support)
     if not (support is constraints.real or isinstance(support, Categorical)):
         raise ModelError(
             f"The covariate {name!r} has the support {support!r}. A covariate has no density, so "
@@ -154,7 +156,7 @@ def neighbor(name: str, *, graph: str | None = None) -> jax.Array:
     >>> sp.log_density(runs, {"y": [0, 0, 1]}, {"eta": 2.0}, graph=sp.graphs.chain(3)).values
     array([1., 1., 0.])
     """
-    _check("neighbor", name)
+    check_statement("neighbor", name)
     if not (graph is None or (isinstance(graph, str) and graph)):
         raise ModelError(
             f"The graph of the neighbour {name!r} is {graph!r}. Give its name here, and give the "
@@ -171,6 +173,7 @@ def param(
     prior: Distribution | None = None,
     init: ArrayLike | None = None,
     dims: Dims | None = None,
+    latent: bool | None = None,
 ) -> jax.Array:
     """Declare an unknown parameter.
 
@@ -189,6 +192,9 @@ def param(
         A starting value, tried alongside the automatic ones. It is never required.
     dims
         A name for each dimension, whose labels come from `coords` or from the data.
+    latent
+        Whether `DLE` and `MLE` integrate it out, as they do random effects. By default they do if
+        its prior depends on another parameter, or if the model sees it only through a scale.
 
     Returns
     -------
@@ -209,12 +215,14 @@ def param(
       x       observed   from data  real
       energy  factor
     """
-    _check("param", name, support)
+    check_statement("param", name, support)
     if not isinstance(prior, Distribution | None):
         raise ModelError(
             f"The prior of {name!r} is {prior!r}. Give a NumPyro distribution, such as "
             "numpyro.distributions.Normal(0, 1)."
         )
+    if not isinstance(latent, bool | None):
+        raise ModelError(f"`latent` is {latent!r} for {name!r}. Give True or False, or leave it.")
     sizes, names = _shape(name, shape), _dims(name, dims)
     sizes = _shape_from_dims(name, names or (), prior) if sizes is None else sizes
     if prior is None:
@@ -222,7 +230,7 @@ def param(
     else:
         site = _broadcast(name, prior, sizes)
         support = prior.support if support is constraints.real else support
-    declaration = Declaration(support, None, names, init)
+    declaration = Declaration(support, None, names, init, latent=latent)
     return numpyro.sample(name, site, infer={"steinppl": declaration})
 
 
@@ -247,7 +255,7 @@ def factor(name: str, value: ArrayLike) -> None:
     >>> sp.log_density(quartic, {"x": [[1.0, 2.0]]}, {"theta": 1.0}).values  # One row of two.
     array([-17.])
     """
-    _check("factor", name)
+    check_statement("factor", name)
     numpyro.factor(name, _numeric(f"The factor {name!r}", value))
 
 
@@ -278,7 +286,7 @@ def deterministic(name: str, value: ArrayLike, *, dims: Dims | None = None) -> j
     >>> sp.fit(normal, data)["fit"]["parameter"].values.tolist()
     ['precision', 'sd']
     """
-    _check("deterministic", name)
+    check_statement("deterministic", name)
     value, declaration = (
         _numeric(f"The deterministic {name!r}", value),
         Declaration(dims=_dims(name, dims)),
@@ -309,7 +317,7 @@ def log_normalizer(value: ArrayLike) -> None:
     >>> sp.fit(normal, data, sp.MLE())["fit"].attrs["normalizer"]
     'declared'
     """
-    _check("log_normalizer", "log_normalizer")
+    check_statement("log_normalizer", "log_normalizer")
     value = _numeric("The log normaliser", value)
     apply_stack({"type": "log_normalizer", "name": "log_normalizer", "value": value})
 
@@ -325,7 +333,7 @@ def _send(kind: str, name: str, declaration: Declaration) -> jax.Array:
     return apply_stack(message | {"fn": hidden, "args": (), "kwargs": {}})["value"]
 
 
-def _check(statement: str, name: str, support: object = constraints.real) -> None:
+def check_statement(statement: str, name: str, support: object = constraints.real) -> None:
     if not tracing.get():
         raise ModelError(
             f"sp.{statement} (for {name!r}) was called outside a model. Put it in a function "
@@ -370,11 +378,25 @@ def _shape_from_dims(
     if len(dims) <= len(last):
         return last
 
-    def hidden() -> None:
-        raise ModelError(f"numpyro.handlers.block hides the dims of {name!r}. Give it a `shape`.")
+    return ask("lengths", name, dims=dims[: len(dims) - len(last)]) + last
 
-    message = {"type": "lengths", "of": name, "dims": dims[: len(dims) - len(last)], "value": None}
-    return apply_stack(message | {"fn": hidden, "args": (), "kwargs": {}})["value"] + last
+
+def ask(kind: str, name: str, **details: object) -> Any:
+    """What the data say of the statement `name`."""
+
+    def hidden() -> None:
+        raise ModelError(
+            f"numpyro.handlers.block hides the dims of {name!r}. Declare it outside the block, or "
+            "give it a `shape`."
+        )
+
+    message = {"type": kind, "of": name, "value": None, "fn": hidden, "args": (), "kwargs": {}}
+    return apply_stack(message | details)["value"]
+
+
+def label_dimension(dim: str, labels: Sequence[object]) -> None:
+    """Give a dimension the labels that it has unless `coords` has others."""
+    ask("labels", dim, labels=labels)
 
 
 def _dims(name: str, dims: object) -> tuple[str, ...] | None:

@@ -50,6 +50,20 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Standardised:
+    """The outputs that give a parameter in its non-centred form. They read its input as v."""
+
+    name: str
+    value: int
+    excess: int | None
+    """As in `NonCentred`."""
+    prior: int | None
+    """Its own log prior, unless that is flat."""
+    declared: bool
+    """Whether the user has said that it is latent."""
+
+
+@dataclass(frozen=True)
 class Outputs:
     """Which outputs of the graph are what."""
 
@@ -65,6 +79,8 @@ class Outputs:
     """Whether a factor of the kernel is under a mask."""
     censored: tuple[str, ...]
     """The factors of the kernel that are one of NumPyro's censored distributions."""
+    standardised: tuple[Standardised, ...]
+    """The parameters that could be latent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,11 +158,16 @@ class Structure:
         wanted = [index in self.outputs.kernel for index in range(len(jaxpr.outvars))]
         return graphs.partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
 
+    def parameters_read(self, *outputs: int) -> set[str]:
+        """The names of the parameters that some outputs depend on."""
+        reads = self.graph.prune(tuple(sorted(outputs)))[1][self.graph.constants :]
+        return {m.name for m, read in zip(self.parameters.members, reads, strict=False) if read}
+
     @functools.cached_property
     def hyperparameters(self) -> list[str]:
         """The parameters that the kernel does not read."""
-        reads = self.graph.prune(self.outputs.kernel)[1][self.graph.constants :]
-        return [m.name for m, read in zip(self.parameters.members, reads, strict=False) if not read]
+        read = self.parameters_read(*self.outputs.kernel)
+        return [member.name for member in self.parameters.members if member.name not in read]
 
     @functools.cached_property
     def width(self) -> int:

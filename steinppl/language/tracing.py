@@ -15,6 +15,7 @@ from steinppl.language.graph import Graph
 from steinppl.language.isolation import explain_failure, failing_place, trace_afresh, trace_draft
 from steinppl.language.model import Model
 from steinppl.language.recorder import Recorder, Role, Shapes, Site
+from steinppl.language.standardising import non_centred
 from steinppl.language.structure import Bound
 from steinppl.supports import classify, elementwise
 
@@ -88,6 +89,7 @@ class Execution:
         for site in self.sites("parameter"):
             self.found["support", site.name] = self._defer(site.declaration.support)
             self.found["init", site.name] = self._defer(site.declaration.init)
+            self.found["non-centred", site.name] = self._non_centred(site)
         for site in self.sites("factor", "parameter"):
             if site.term is not None:
                 self.found["domain", site.name] = self._defer(site.term.distribution.support)[2]
@@ -117,6 +119,22 @@ class Execution:
                 f"The bounds of {site.name!r} have shape {np.shape(bound)}, and one row's value "
                 f"has shape {site.value.shape}. Make a bound that differs by row a covariate."
             ) from None
+
+    def _non_centred(self, site: Site) -> tuple[int, int | None] | None:
+        """The outputs of a parameter's `NonCentred` form, if it has one and may be latent."""
+        declared, own = site.declaration, elementwise(site.declaration.support)
+        if declared.latent is False or not (site.term or declared.latent):
+            return None
+        if site.term is None:
+            return (self._emit(site.value), None) if own is constraints.real else None
+        prior = site.term.distribution
+        # A narrower support cuts the prior off, and a mask or a scale changes it.
+        changed = type(own) is not type(elementwise(prior.support))
+        if changed or site.term.masks or site.term.scaled:
+            return None
+        if (form := non_centred(prior, site.value)) is None:
+            return None
+        return self._emit(form.value), None if form.excess is None else self._emit(form.excess)
 
     def _validity(self, site: Site) -> list[tuple[int, str]]:
         """For each traced argument of a distribution, the output that says whether it is valid.
