@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from steinppl.arrays import HostFree, Indices, Mask, Vectors
+from steinppl.arrays import HostFree, Indices, Mask, Vector, Vectors
 from steinppl.data.labels import Labels
+from steinppl.data.latent import Latents, find_latents
 from steinppl.data.numbers import describe_rows
 from steinppl.data.placement import place_observed
 from steinppl.data.sparsity import Sparsity
 from steinppl.data.table import Table
 from steinppl.language.describing import Traced
 from steinppl.language.description import Description
+from steinppl.language.points import from_free
 from steinppl.language.structure import Structure
 from steinppl.supports.base import Placement
 
@@ -96,6 +98,13 @@ class Problem:
         return Sparsity.of(self.model, self.table)
 
     @functools.cached_property
+    def latents(self) -> Latents | None:
+        """The parameters that are latent, if there are any."""
+        if not self.structure.outputs.standardised:
+            return None
+        return find_latents(self.model, self.table.x[0], self.table.z[0])
+
+    @functools.cached_property
     def is_network(self) -> bool:
         """Whether there are many parameters, of which a move touches few, in every process."""
         if self.model.parameters.free + self.model.parameters.held <= _MANY_PARAMETERS:
@@ -118,6 +127,22 @@ class Problem:
 
     def describe_rows(self, flags: Mask) -> str:
         return describe_rows(flags, self.positions)
+
+    def given_latents(
+        self, outer: Vector | None = None, standard: Vector | None = None, scales: bool = False
+    ) -> "Problem":
+        """The rows' own model if v were known, with the `scales` free or else held at `outer`."""
+        if (latents := self.latents) is None:
+            return self
+        hierarchy, held = latents.hierarchy, frozenset() if scales else latents.held
+        if outer is None:
+            outer = from_free(hierarchy.outer, np.zeros((1, hierarchy.outer.free)))[0]
+        standard = 0 * hierarchy.precision if standard is None else standard
+        model = hierarchy.given(outer, standard, held)
+        init = self.traced.init[~hierarchy.is_latent][~latents.entries(held)]
+        traced = dataclasses.replace(self.traced, description=model, init=init)
+        labels = self.labels.of_structure(model.structure)
+        return dataclasses.replace(self, traced=traced, labels=labels)
 
     def with_design(self, design: "Design") -> "Problem":
         return dataclasses.replace(self, design=design)
