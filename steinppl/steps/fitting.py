@@ -157,7 +157,7 @@ def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
     for count in range(_ROUNDS):
         # After a long move the steps were in the wrong place, and need not be any finer.
         finer = not count or move < _FAR_MOVED
-        needed = not (count or problem.is_network) or _cells_bias(steps)
+        needed = not (count or problem.is_network) or cells_bias(steps)
         failures = 0 if found.converged[0] else failures + 1
         if steps.exhaustive or found.status[0] == Status.UNDEFINED or failures > _FAILURES:
             break
@@ -170,7 +170,7 @@ def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
         # Twice the fall in the loss is the squared move, even where the information misleads.
         move = 2 * (here.value - found.quadratic.value)[0] / here.gradient.size
         iterations = iterations + found.iterations
-        if finer and _gained_little(steps, before, here, move) and not _cells_bias(steps):
+        if finer and _gained_little(steps, before, here, move) and not cells_bias(steps):
             break
     if found.converged[0] and steps.one_sweep:
         found = climb(steps, found.point)
@@ -194,7 +194,7 @@ def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic, move: 
     return bool(move < _UNMOVED * leeway and gain < _INFORMATION_GAIN * leeway)
 
 
-def _cells_bias(steps: LongSteps) -> bool:
+def cells_bias(steps: LongSteps) -> bool:
     """Whether cells that hold several counts could bias an estimate from so many rows."""
     data, counted = steps.data, [sweep for sweep in steps.sweeps if sweep.integer.size]
     rows = data.problem.table.count[0] / 16 ** (steps.level - 1)
