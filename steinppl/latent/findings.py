@@ -1,0 +1,94 @@
+"""Reasons to doubt the posterior of a multilevel model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from steinppl.arrays import Mask
+from steinppl.data.latent import Latents
+from steinppl.data.problem import Problem
+from steinppl.data.spelling import listed
+from steinppl.latent.posterior import Posterior
+from steinppl.solve.priors import without_prior
+
+_FEW_GROUPS = 4
+"""Under a flat prior, a scale of so few effects has no posterior variance (Gelman, 2006)."""
+_GOVERNS = 0.1
+"""A scale governs an effect if it changes the log of its information at over this rate."""
+_FAR, _FURTHER = 3.0, 4.0
+"""The strides out at which a tail is read."""
+_UNSEEN, _FALLING = 9.0, 0.5
+"""A tail this far down in log density is never drawn, and one that falls by so much has an end."""
+_FEW_NODES = 12
+"""The least that the nodes must be worth, for their median to be within about a third of an sd."""
+_MISLEADING = 1.5
+"""A bias of the estimate, in standard errors, that leaves it near an end of its own interval."""
+
+
+def not_gaussian(latents: Latents) -> list[str]:
+    names = [form.name for form in latents.hierarchy.forms if form.excess is not None]
+    message = (
+        f"The prior of the latent {listed(names)} is not Gaussian. It is fitted as the Gaussian "
+        "with the same centre and spread, which can change every estimate. Use sp.NUTS()."
+    )
+    return [message] if names else []
+
+
+def of_flat_priors(outer: Problem, posterior: Posterior) -> Iterator[str]:
+    """Scales whose flat prior leaves their posterior with no end, or with no variance."""
+    centre, kinds = posterior.around.centre, outer.model.parameters.kinds
+    flat = without_prior(outer.model, centre.point) & centre.outer.scales
+    flat &= np.isin(kinds, ["half-line", "real", "convex"])
+    counts = _group_counts(posterior)
+    if (few := flat & (counts <= _FEW_GROUPS) & (counts > 0)).any():
+        yield (
+            f"There are only {counts[few].min()} groups for {outer.labels.of_step(few)}, which is "
+            "too few for a flat prior: the intervals have no proper end. Give it a prior such as "
+            "dist.HalfNormal(s), where s is about the largest sd that is plausible."
+        )
+    tried = flat & ~few & posterior.wide & (kinds != "convex")
+    if (endless := _endless(posterior, tried)).any():
+        yield (
+            f"Under its flat prior, the posterior of {outer.labels.of_step(endless)} does not fall "
+            "off, as it never does for a precision or a log sd, or if the groups say little. Give "
+            "it a prior, such as dist.HalfNormal(s) on an sd, with s about the largest plausible."
+        )
+
+
+def _group_counts(posterior: Posterior) -> np.ndarray:
+    """For each entry of a step, how many groups it governs."""
+    incidence = posterior.around.centre.outer.marginal.incidence
+    governed = np.abs(posterior.information_slopes) > _GOVERNS
+    return np.max([governed[each].sum(0) for each in (*incidence.groupings, incidence.single)], 0)
+
+
+def _endless(posterior: Posterior, tried: Mask) -> Mask:
+    central, strides = posterior.central, posterior.around.centre.strides
+
+    def goes_on(stride: np.ndarray) -> bool:
+        far = posterior.node_beside([central], _FAR * stride)
+        if far is None or far.log_density < central.log_density - _UNSEEN:
+            return False
+        further = posterior.node_beside([far], _FURTHER * stride)
+        return further is not None and further.log_density > far.log_density - _FALLING
+
+    found = tried.copy()
+    for entry in np.flatnonzero(tried):
+        stride = np.where(np.arange(len(tried)) == entry, strides, 0.0)[posterior.wide]
+        found[entry] = goes_on(stride) or goes_on(-stride)
+    return found
+
+
+def of_approximations(outer: Problem, posterior: Posterior) -> Iterator[str]:
+    weights = posterior.nodes[1]
+    if posterior.wide.any() and weights @ weights > 1 / _FEW_NODES:
+        yield (
+            f"The posterior of {outer.labels.of_step(posterior.wide)} is too far from a Gaussian "
+            "for its draws to be relied on. Give the scales priors, or use sp.NUTS()."
+        )
+    if (biased := np.abs(posterior.bias) > _MISLEADING).any():
+        yield (
+            "Each group says little of its own effect, so Laplace's method biases the estimate of "
+            f"{outer.labels.of_step(biased)} by over {_MISLEADING} standard errors. The draws are "
+            "corrected for most of that: report their median, or use sp.NUTS()."
+        )
