@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from steinppl.api.arguments import Params
 from steinppl.arrays import Vector
+from steinppl.data.coding import from_text
 from steinppl.data.dimensions import LEVELS
+from steinppl.data.formulas import FORMULA
 from steinppl.data.labels import Labels, entry_labels, shortest_times
 from steinppl.data.pairing import LabelledAxis, always, is_default, locate, pair, pair_dims
 from steinppl.data.sources import Source
@@ -32,6 +34,8 @@ def inform(source: Source, params: Params | None) -> None:
             dims = [array.attrs[LEVELS] for array in data.values() if LEVELS in array.attrs]
             source.dimensions.coords |= {dim: data[dim].values for dim in dims}
             source.dimensions.fitted_levels.update(dims)
+        if "coding" in (formulas := group(params, FORMULA, optional=True)):
+            source.formulas.states = from_text(formulas["coding"].item())
         draws = group(params, "posterior").items()
         source.dimensions.parameter_axes = {str(name): _axes(array)[2:] for name, array in draws}
     elif isinstance(params, Mapping):
@@ -50,8 +54,10 @@ def _axes(value: Any) -> list[pd.Index]:
     return []
 
 
-def parameter_values(traced: Traced, params: Params, source: Source, labels: Labels) -> Vector:
-    """A dict of values, or a fit's estimate, as the flat parameter vector."""
+def parameter_values(
+    traced: Traced, params: Params, source: Source, labels: Labels, optional: Collection[str] = ()
+) -> Vector:
+    """A dict of values, or a fit's estimate, as θ. It is NaN for any `optional` one left out."""
     from_fit = is_result(params)
     if is_result(params):
         pair_with_fit(params, source, labels)
@@ -60,7 +66,7 @@ def parameter_values(traced: Traced, params: Params, source: Source, labels: Lab
         raise ModelError(f"`params` is {params!r}. Give a dict of values, or a fit.")
     members = traced.structure.parameters.members
     params = {stored_name(str(name)): value for name, value in params.items()}
-    missing = [member.name for member in members if member.name not in params]
+    missing = [member.name for member in members if member.name not in {*params, *optional}]
     unknown = [] if from_fit else [name for name in params if name not in traced.order]
     if missing or unknown:
         fault = f"has no value for {missing[0]!r}" if missing else f"names {unknown[0]!r}"
@@ -82,7 +88,12 @@ def parameter_values(traced: Traced, params: Params, source: Source, labels: Lab
             return given / np.linalg.norm(given, axis=-1, keepdims=True)
         return given
 
-    return np.concatenate([m.check(value(m), "value", interior=False) for m in members])
+    return np.concatenate(
+        [
+            m.check(value(m), "value", interior=False) if m.name in params else [np.nan] * m.size
+            for m in members
+        ]
+    )
 
 
 def pair_with_fit(result: AnyResult, source: Source, labels: Labels) -> None:

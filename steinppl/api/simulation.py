@@ -8,16 +8,19 @@ import xarray as xr
 from steinppl.api.arguments import Coords, Graph, Params
 from steinppl.api.inputs import graph_of, whole_number
 from steinppl.api.parameters import inform, parameter_values
+from steinppl.arrays import Matrix, Vector
 from steinppl.checks.indices import check_indices
 from steinppl.data.labels import Labels
+from steinppl.data.latent import declared, find_latents
 from steinppl.data.pairing import is_default
 from steinppl.data.processes import Data
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.designs.reading import design_to_simulate, forbid_gaps, sites_to_simulate
 from steinppl.errors import DataError, ModelError, warn
-from steinppl.language.describing import trace
+from steinppl.language.describing import Traced, trace
 from steinppl.language.description import unpack
+from steinppl.language.hierarchy import Hierarchy
 from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
@@ -34,11 +37,18 @@ _COPIES = 12.0
 class _Covariates(Source):
     """Reads the covariates. Observed variables take their shapes and labels from any `examples`."""
 
-    def __init__(self, data: Data, coords: Coords | None, examples: list[Source]) -> None:
+    def __init__(
+        self, data: Data, coords: Coords | None, examples: list[Source], count: int | None
+    ) -> None:
         super().__init__(data, coords=coords)
-        self.examples = examples
+        self.examples, self.count = examples, count
         self.scalars: list[str] = []
         """The observed variables that are taken to be scalars, for want of any shape."""
+
+    def _any_shape(self) -> tuple[int, ...]:
+        if self.arrays or self.formulas.raw or (self.count is None and self.names):
+            return super()._any_shape()
+        return 1, whole_number("n", self.count, 1)
 
     def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
         if role == "covariate":
@@ -86,7 +96,8 @@ def simulate(
         A function decorated with `sp.model`, with any arguments bound. An observed vector's shape
         comes from its `shape`, from `data`, or from a fit.
     params
-        A dict with a value for every parameter, or a fit, whose estimate is used.
+        A dict with a value for every parameter, or a fit, whose estimate is used. Latent
+        parameters that a dict leaves out are drawn from their Gaussian priors.
     n
         The number of rows. With covariates, there is one row for each of theirs. With a fit, the
         default is as many as it has.
@@ -112,13 +123,14 @@ def simulate(
     >>> rows["x"].shape
     (1000,)
     """
-    fitted = group(params, "observed_data") if is_result(params) else {}
+    fitted = group(params, "observed_data") if is_result(params) else xr.Dataset()
     if data is None and is_result(params):
         data = group(params, "constant_data", optional=True)
     data = {} if data is None else data
     new_graph = graph is not None
     graph = graph_of(params, graph)
-    source = _Covariates(data, coords, [Source(data), Source(fitted)])
+    rows = fitted.sizes["obs"] if n is None and is_result(params) and not len(data) else n
+    source = _Covariates(data, coords, [Source(data), Source(fitted)], rows)
     inform(source, params)
     screen = Screen(source)
     try:
@@ -130,7 +142,8 @@ def simulate(
         hint = f"With no data, {source.scalars[0]!r} is taken to be a scalar"
         raise ModelError(f"{error} {hint}: declare any other `shape`.") from error
     labels = Labels(traced, source)
-    structure, theta = traced.structure, parameter_values(traced, params, source, labels)
+    structure = traced.structure
+    theta = parameter_values(traced, params, source, labels, optional=_drawable(structure))
     forbid_gaps(traced, screen)
     if structure.covariates:
         shape = source.leading_shape()
@@ -152,12 +165,35 @@ def simulate(
         _COPIES * len(z) * len(structure.discrete), f"Drawing {len(z):,} rows", "Lower `n`."
     )
     generator = np.random.default_rng(whole_number("seed", seed, 0))
+    if np.isnan(theta).any():
+        theta = _with_drawn_effects(traced, theta, z, generator)
+    if np.isnan(theta).any():  # What is left out is not latent after all, and this says so.
+        parameter_values(traced, params, source, labels)
     design = design_to_simulate(traced, graph, z, labels)
     x = design.simulate(traced.description, labels, theta, z, generator)
-    values = name_draws(structure, x) | {
-        v.name: source.arrays[v.name][0] for v in structure.covariates
-    }
-    return labels.dataset(values, labels.row_coords(len(z)))
+    given = labels.given_covariates(source, [variable.name for variable in structure.covariates])
+    return labels.dataset(name_draws(structure, x) | given, labels.row_coords(len(z)))
+
+
+def _drawable(structure: Structure) -> list[str]:
+    forms = structure.outputs.standardised
+    return [form.name for form in forms if form.excess is None and form.prior is not None]
+
+
+def _with_drawn_effects(
+    traced: Traced, theta: Vector, z: Matrix, generator: np.random.Generator
+) -> Vector:
+    """θ with the latent parameters that it lacks drawn from their priors."""
+    model, space = traced.description, traced.description.space(z)
+    ordinary = space.embed(np.clip(np.ones(len(space.axes)), *space.axis_limits()))[0]
+    latents = find_latents(model, np.broadcast_to(ordinary, (len(z), ordinary.shape[-1])), z)
+    values = zip(model.parameters.members, model.parameters.split(theta), strict=True)
+    absent = {member.name for member, value in values if np.isnan(value).any()}
+    if latents is None or not absent <= set(latents.hierarchy.names):
+        return theta
+    hierarchy = Hierarchy(model, tuple(f for f in latents.hierarchy.forms if f.name in absent))
+    standard = generator.standard_normal(len(hierarchy.precision))
+    return np.asarray(declared(hierarchy, theta[~hierarchy.is_latent], standard))
 
 
 def name_draws(structure: Structure, x: np.ndarray) -> dict[str, np.ndarray]:

@@ -86,6 +86,14 @@ class Labels:
                 )
             self.rows["obs"] = given["obs"]
         self.replicates = given.get("replicate")
+        self._titles = source.formulas.titles
+        self._raw = {k: v for k, v in source.formulas.raw.items() if k not in source.arrays}
+        """The columns that only formulas read. A result has those, and not the terms' columns."""
+
+    def given_covariates(self, source: Source, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """The user's own columns, from which the covariates of these `names` were read or made."""
+        own = {name: source.arrays[name][0] for name in names if name not in self._titles}
+        return own | {name: column.values[0] for name, column in self._raw.items()}
 
     @staticmethod
     def _default_dims(variable: Variable) -> tuple[str, ...]:
@@ -122,7 +130,7 @@ class Labels:
         return [
             label
             for variable in self._structure.covariates
-            for label in self.of_variable(variable.name)
+            for label in self._titles.get(variable.name) or self.of_variable(variable.name)
         ]
 
     def level(self, column: int, code: float) -> str:
@@ -172,7 +180,7 @@ class Labels:
     def row_coords(self, count: int, avoid: Iterable[Hashable] = ()) -> dict[str, Any]:
         if any(labels.shape != (count,) for labels in self.rows.values()):
             raise DataError(f"The labels of 'obs' must be one for each of the {count} rows.")
-        taken = {*map(stored_name, self.dims), *self.coords, *avoid}
+        taken = {*map(stored_name, [*self.dims, *self._raw]), *self.coords, *avoid}
         taken |= {"", "chain", "draw", WEIGHTS, CLUSTERS}
         named = {stored_name(name): labels for name, labels in self.rows.items()}
         extra = {name: ("obs", labels) for name, labels in named.items() if name not in taken}
@@ -189,6 +197,8 @@ class Labels:
             dims, attrs = self.dims.get(name, ()), {}
             if levels := self.levels.get(name):
                 array, attrs = as_labels(np.asarray(array), self.coords[levels]), {LEVELS: levels}
+            elif name in self._raw and (named := self._raw[name].levels) is not None:
+                array = as_labels(np.asarray(array), named)
             variables[stored_name(name)] = first + dims, array, attrs
             own |= {dim: self.coords[dim] for dim in (*dims, *attrs.values())}
         return xr.Dataset(variables, {**leading, **own})

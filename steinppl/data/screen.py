@@ -91,6 +91,9 @@ class Screen:
 
         Each column is contiguous in memory, which makes NumPy several times as fast on short rows.
         """
+        formulas = self.source.formulas
+        if any(variable.name in formulas.made for variable in variables):
+            self._check_raw_columns()
         for variable in (v for v in variables if v.levels):
             self._encode(variable, shape, labels)
         pieces = [self.source.arrays[v.name].reshape(*shape, v.size) for v in variables]
@@ -104,6 +107,17 @@ class Screen:
             self.refuse_cells(variable, labels, np.isinf(piece), "has infinite values", remedy)
         stacked = np.empty((shape[0], sum(v.size for v in variables), shape[1])).mT
         return np.concatenate(pieces, -1, out=stacked) if pieces else stacked
+
+    def _check_raw_columns(self) -> None:
+        """A gap in a formula's term is named by the user's own column."""
+        usable = tuple(each for each in self.remedies if each != "impute")
+        for name, column in self.source.formulas.raw.items():
+            if self.missing == "raise" or self.why_no_gaps:
+                gaps = np.isnan(column.values)
+                advice = advise_on_gaps(gaps[0][:, None], usable, self.why_no_gaps)
+                self.refuse(
+                    gaps, f"The variable {name!r} has missing values (NaN or masked)", advice
+                )
 
     def _refuse_gaps(self, variable: Variable, labels: Labels, gaps: CellFlags) -> None:
         # A covariate has no distribution to impute from.

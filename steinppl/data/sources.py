@@ -1,6 +1,6 @@
 """Find a model's variables, and their labels, in whatever holds the user's data."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from steinppl.arrays import Names
 from steinppl.data.categories import Column, tuples_are_labels
 from steinppl.data.containers import headers
 from steinppl.data.dimensions import LEVELS, Dimensions
+from steinppl.data.formulas import Formulas, misspelt
 from steinppl.data.numbers import as_numbers
 from steinppl.data.pairing import LabelledAxis, is_default, lagged, pair_dims
 from steinppl.data.spelling import as_label, plain_labels
 from steinppl.errors import DataError
+from steinppl.language.formula import RightSide
+from steinppl.language.linear import Columned
 from steinppl.language.recorder import Lengths, Role
 from steinppl.language.statements import Declaration, stored_name
 from steinppl.supports.categories import Categorical
@@ -43,6 +46,7 @@ class Source:
         self.row_labels: dict[str, Names] = {}
         self.dimensions = Dimensions(coords)
         self.rows, self._replicates = LabelledAxis(lagged), LabelledAxis()
+        self.formulas = Formulas(self._rows_first, self.dimensions, replicated)
         self._row_dim: Hashable | None = None
         self._replicate_dim: Hashable | None = None
 
@@ -67,9 +71,29 @@ class Source:
         """The lengths of some dimensions that a statement names, as far as they are known yet."""
         return self.dimensions.lengths(name, dims)
 
+    def code(self, name: str, formula: RightSide) -> Columned:
+        """Add a formula's columns to the data."""
+        for column in self.formulas.columns_of(formula):
+            if not self.holds(column):
+                raise misspelt(column, self.names or (), formula)
+        return self.formulas.code(name, formula, self._any_shape)
+
+    def _any_shape(self) -> tuple[int, ...]:
+        """The numbers of replicates and rows, which may be needed before any variable is read."""
+        if self.arrays or self.formulas.raw:
+            return self.leading_shape()
+        if self.names == []:
+            raise DataError("The data are empty. Give them a column with a value for each row.")
+        shape = np.shape(self.data if self.names is None else self.data[self.names[0]])
+        return shape[:2] if self.replicated else (1, *shape[:1])
+
+    def suggest(self, dim: str, labels: Sequence[object]) -> None:
+        self.dimensions.labels.setdefault(dim, plain_labels(labels))
+
     def leading_shape(self) -> tuple[int, ...]:
         """The numbers of replicates and rows, which all variables must share."""
-        shapes = {name: array.shape[:2] for name, array in self.arrays.items()}
+        shapes = {name: column.values.shape for name, column in self.formulas.raw.items()}
+        shapes |= {name: array.shape[:2] for name, array in self.arrays.items()}
         if len(set(shapes.values())) > 1:
             shown = slice(0 if self.replicated else 1, 2)
             sizes = [f"{name!r} has {' × '.join(map(str, s[shown]))}" for name, s in shapes.items()]
@@ -106,9 +130,9 @@ class Source:
     def column(self, name: str) -> Any:
         """A variable as the user gave it."""
         if self.names is None:
-            if self.arrays:
+            if read := [each for each in self.arrays if each not in self.formulas.made]:
                 raise DataError(
-                    f"The data are one bare array, but {next(iter(self.arrays))!r} and {name!r} "
+                    f"The data are one bare array, but {read[0]!r} and {name!r} "
                     "are both needed. Give a dict or a data frame with each name."
                 )
             return self.data
@@ -126,12 +150,14 @@ class Source:
     def _read(
         self, name: str, declaration: Declaration
     ) -> Float[np.ndarray, "replicates rows ..."]:
-        values, dims = self.column(name), declaration.dims
-        if isinstance(values, xr.DataArray) and values.ndim > self.replicated:
-            values, dims = self._arrange(name, values, dims)
-        elif isinstance(values, pd.Series | pd.DataFrame) and not self.replicated:
-            self._label_rows(values.index)
-        self._pair_leading(name, values, self.replicated)
+        if (made := self.formulas.made.get(name)) is not None:
+            if not isinstance(declaration.support, Categorical):
+                return made
+            self.dimensions.add(
+                name, Column.read(name, declaration.support.dimension(name), made), 0
+            )
+            return np.zeros(made.shape)
+        values, dims = self._arranged(name, declaration.dims)
         columns = None if self.replicated else headers(values)
         if columns is not None:
             dims = dims or (f"{name}_dim_0",)
@@ -148,6 +174,21 @@ class Source:
         if not array.size:
             raise DataError(f"The variable {name!r} has no rows: its shape is {array.shape}.")
         return array if self.replicated else array[None]
+
+    def _arranged(
+        self, name: str, dims: tuple[str, ...] | None
+    ) -> tuple[Any, tuple[str, ...] | None]:
+        """A variable with its rows first and their labels noted, and its own dimensions."""
+        values = self.column(name)
+        if isinstance(values, xr.DataArray) and values.ndim > self.replicated:
+            values, dims = self._arrange(name, values, dims)
+        elif isinstance(values, pd.Series | pd.DataFrame) and not self.replicated:
+            self._label_rows(values.index)
+        self._pair_leading(name, values, self.replicated)
+        return values, dims
+
+    def _rows_first(self, name: str) -> Any:
+        return self._arranged(name, None)[0]
 
     def _label(self, name: str, dim: str, labels: pd.Index, ignored: bool = False) -> None:
         """Labels that are `ignored` in a result are still paired with others."""

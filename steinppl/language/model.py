@@ -4,16 +4,19 @@ import functools
 import inspect
 import itertools
 import sys
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
 from steinppl.errors import ModelError
+from steinppl.language.formula import RightSide, terms_of
 from steinppl.language.isolation import isolated
+from steinppl.language.linear import Columned, GroupColumns, Naming
 from steinppl.language.recorder import Lengths, Recorder, Role, Site
 from steinppl.language.statements import Declaration, tracing
 from steinppl.runtime import in_float64
@@ -129,18 +132,36 @@ class _Guess:
     size: int
     observed: int
     covariate: int
+    known: dict[str, int] = field(default_factory=dict)
+    """The lengths that the model itself gives."""
 
     def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
         if declaration.shape is not None:
             return declaration.shape
         rank = max(getattr(self, role), getattr(declaration.support, "event_dim", 0))
-        return (self.size,) * (len(declaration.dims) if declaration.dims else rank)
+        if declaration.dims:
+            return tuple(self.known.get(dim, self.size) for dim in declaration.dims)
+        return (
+            () if role == "covariate" and declaration.support is not None else (self.size,) * rank
+        )
 
     def lengths(self, name: str, dims: tuple[str, ...]) -> Lengths:
-        return (self.size,) * len(dims)
+        return tuple(self.known.get(dim, self.size) for dim in dims)
 
     def whole(self, name: str) -> bool:
         return False
+
+    def code(self, name: str, formula: RightSide) -> Columned:
+        """As if each of a group's terms were one column."""
+        groups = []
+        for term in formula.groups:
+            sizes = [len(terms_of(block)) for block in term.blocks]
+            self.known[Naming(f"{name}_{term.name}").terms] = count = sum(sizes)
+            groups.append(GroupColumns(count, slice(max(sizes)), np.eye(count)))
+        return Columned(self.size * bool(terms_of(formula.fixed)), False, tuple(groups))
+
+    def suggest(self, dim: str, labels: Sequence[object]) -> None:
+        self.known[dim] = len(labels)
 
 
 @in_float64

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
@@ -16,6 +16,8 @@ from numpyro.primitives import Messenger
 
 from steinppl import compat
 from steinppl.errors import ModelError
+from steinppl.language.formula import RightSide
+from steinppl.language.linear import Columned
 from steinppl.language.statements import Declaration, stored_name
 from steinppl.supports.categories import Categorical
 
@@ -40,6 +42,12 @@ class Shapes(Protocol):
 
     def whole(self, name: str) -> bool:
         """Whether a covariate holds only whole numbers."""
+
+    def code(self, name: str, formula: RightSide) -> Columned:
+        """Add a formula's columns to the data, under the names of its `Naming`."""
+
+    def suggest(self, dim: str, labels: Sequence[object]) -> None:
+        """Take note of the labels that a model gives a dimension."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +111,11 @@ class Recorder(Messenger):
             msg["value"] = self._neighbor(msg["declaration"])
         elif kind == "lengths":
             msg["value"] = self._lengths(msg["of"], msg["dims"])
+        elif kind == "formula":
+            msg["value"] = self.shapes.code(msg["of"], msg["formula"])
+        elif kind == "labels":
+            self.shapes.suggest(msg["of"], msg["labels"])
+            msg["value"] = ()
         elif kind == "sample" and msg["value"] is not None:
             self._add(Site("factor", name, msg["value"], term=_term(msg)))
         elif kind == "sample":

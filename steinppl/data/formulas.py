@@ -1,0 +1,221 @@
+"""The columns that a model's formulas read, and the covariates that they make of them."""
+
+import difflib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from steinppl.arrays import Matrix, Names, RowFlags
+from steinppl.data import coding
+from steinppl.data.categories import Column, find_levels, level_warnings
+from steinppl.data.containers import categories, read_cells
+from steinppl.data.dimensions import Dimensions
+from steinppl.data.numbers import as_numbers, describe_rows
+from steinppl.data.spelling import as_label, listed, plain_labels
+from steinppl.errors import DataError, ModelError, warn
+from steinppl.language.formula import GroupTerm, RightSide
+from steinppl.language.linear import Columned, GroupColumns, Naming
+
+FORMULA = "formula"
+"""The group of a result that holds how its formulas coded the rows."""
+_RIDGE = 1e-9
+"""What keeps the start of a correlation inside its support, if a group's terms are collinear."""
+
+
+class RawColumn(NamedTuple):
+    """A column of the user's data, as numbers or as the codes of its `levels`. A gap is NaN."""
+
+    values: Float[np.ndarray, "replicates rows"]
+    levels: Names | None
+
+    def series(self, replicate: int, rows: np.ndarray) -> Any:
+        values = self.values[replicate, rows]
+        if self.levels is None:
+            return values
+        return pd.Categorical.from_codes(values.astype(int), list(map(as_label, self.levels)))
+
+
+class Formulas:
+    """It learns more as each formula is met. `given` gives a column of the data, rows first."""
+
+    def __init__(self, given: Callable[[str], Any], dimensions: Dimensions, many: bool) -> None:
+        self._given, self._dimensions, self._many = given, dimensions, many
+        self.raw: dict[str, RawColumn] = {}
+        self.made: dict[str, np.ndarray] = {}
+        """The covariates that the formulas declare, as replicate × row × any columns."""
+        self.titles: dict[str, list[str]] = {}
+        """What messages call each of their columns."""
+        self.states: dict[str, Any] = {"columns": {}, "terms": {}}
+        """The levels of each column, or None for numbers, and the state of each part of a formula.
+        Those of a fit are put here before any new rows are coded."""
+        self._columned: dict[tuple[str, RightSide], Columned] = {}
+
+    def columns_of(self, formula: RightSide) -> list[str]:
+        parts = [formula.fixed, *(block for term in formula.groups for block in term.blocks)]
+        names = [name for part in parts for name in coding.variables(part)]
+        return list(dict.fromkeys([*names, *(c for term in formula.groups for c in term.columns)]))
+
+    def code(self, name: str, formula: RightSide, shape: Callable[[], tuple[int, ...]]) -> Columned:
+        """`shape` gives the numbers of replicates and rows, for a formula that reads no column."""
+        if (name, formula) not in self._columned:
+            own = {column: self._read(column) for column in self.columns_of(formula)}
+            if len({column.values.shape for column in own.values()}) > 1:
+                sizes = ", ".join(f"{k!r} has {c.values.shape[1]}" for k, c in own.items())
+                raise DataError(f"The variables have unequal lengths: {sizes} rows.")
+            gaps = [np.isnan(column.values) for column in own.values()]
+            complete = ~np.any(gaps, 0) if own else np.ones(shape(), bool)
+            names = Naming(name)
+            labels, offset = (
+                self._add(names, [formula.fixed], complete)[0],
+                names.offset in self.made,
+            )
+            groups = tuple(self._add_group(name, term, complete) for term in formula.groups)
+            self._columned[name, formula] = Columned(len(labels), offset, groups)
+        return self._columned[name, formula]
+
+    def _read(self, name: str) -> RawColumn:
+        if name not in self.raw:
+            given, known = self._given(name), self.states["columns"]
+            labelled = known[name] is not None if name in known else holds_labels(name, given)
+            values, levels = (
+                self._labels(name, given) if labelled else (as_numbers(name, given), None)
+            )
+            if values.ndim != 1 + self._many or not values.size:
+                raise DataError(
+                    f"The column {name!r} has shape {values.shape}. A formula needs one value for "
+                    "each row: give a vector's entries as columns of their own."
+                )
+            self.raw[name] = RawColumn(values if self._many else values[None], levels)
+            known[name] = None if levels is None else list(map(as_label, levels))
+        return self.raw[name]
+
+    def _labels(self, name: str, given: Any) -> tuple[np.ndarray, Names]:
+        """A level with no rows is left out, as R leaves it, unless a fit or `coords` has it."""
+        dim, column = f"{name}_levels", Column.read(name, "", given)
+        levels = self.states["columns"].get(name) or self._dimensions.given(dim)
+        if levels is None:
+            every = find_levels([column], None)
+            levels = [every[code] for code in np.unique(column.codes(every))]
+        levels = plain_labels(levels)
+        if (unknown := column.codes(levels) < 0).any():
+            raise DataError(
+                f"The variable {name!r} has an unknown label "
+                f"({listed(np.array(column.values, object)[unknown])}). Its levels are "
+                f"{listed(levels)}. Correct the data, or leave those rows out."
+            )
+        for warning in level_warnings(dim, levels):
+            warn(warning)
+        return column.among(levels), levels
+
+    def _add(
+        self, names: Naming, parts: Sequence[str], complete: RowFlags
+    ) -> tuple[list[str], list[int]]:
+        """Make the columns of some parts of a formula. Gives their labels, and each part's count."""
+        found = [
+            [self._coded(names, part, k, rows) for part in parts] for k, rows in enumerate(complete)
+        ]
+        labels = [label for part in found[0] for label in part.labels]
+        values = np.full((*complete.shape, len(labels)), np.nan)
+        values[complete] = np.concatenate([np.hstack([p.values for p in each]) for each in found])
+        self._keep(names.columns, values, labels, complete)
+        self._dimensions.labels[names.terms] = np.array(labels)
+        if found[0][0].offset is not None:
+            offsets = np.full(complete.shape, np.nan)
+            offsets[complete] = np.concatenate([each[0].offset for each in found])
+            self._keep(names.offset, offsets, ["offset"], complete)
+        return labels, [len(part.labels) for part in found[0]]
+
+    def _coded(self, names: Naming, part: str, replicate: int, rows: np.ndarray) -> coding.Coded:
+        if not rows.any():
+            raise DataError(f"No row has all the values that the formula of {names.name!r} needs.")
+        own = {name: self.raw[name].series(replicate, rows) for name in coding.variables(part)}
+        frame, key = pd.DataFrame(own, range(rows.sum())), f"{names.name}: {''.join(part.split())}"
+        state = self.states["terms"].get(key, {})
+        # Replicates share their levels, and each has its own centres and knots, as in sp.fit.
+        found = coding.code(part, frame, state | {"transforms": {}} if replicate else state)
+        self.states["terms"].setdefault(key, found.state)
+        return found
+
+    def _keep(self, name: str, values: np.ndarray, labels: list[str], complete: RowFlags) -> None:
+        bad = ~np.isfinite(values).reshape(*complete.shape, -1) & complete[..., None]
+        if bad.any():
+            raise DataError(
+                f"The term {listed(np.array(labels)[bad.any((0, 1))])} is not finite in "
+                f"{describe_rows(bad.any((0, 2)))}, as the log of zero is not. Correct those rows, "
+                "or change the term."
+            )
+        self.made[name], self.titles[name] = values, labels
+
+    def _add_group(self, name: str, term: GroupTerm, complete: RowFlags) -> GroupColumns:
+        names = Naming(f"{name}_{term.name}")
+        labels, counts = self._add(names, term.blocks, complete)
+        wide = [k for k, count in enumerate(counts) if count > 1]
+        if len(set(labels)) < len(labels) or len(wide) > 1 or names.offset in self.made:
+            raise ModelError(
+                f"The effects of {term.name!r} are {listed(labels)}. Each must be given once, with "
+                "no offset, and only one group term may hold several, as in (1 + x | g) + (0 + z | g)."
+            )
+        first = sum(counts[: wide[0]]) if wide else 0
+        correlated = slice(first, first + (counts[wide[0]] if wide else 0))
+        self._dimensions.labels |= dict.fromkeys(names.correlated, np.array(labels[correlated]))
+        self.made[names.group] = self._groups(term, complete)
+        self.titles[names.group] = [term.name]
+        start = _even_covariance(self.made[names.columns][complete], correlated)
+        return GroupColumns(len(labels), correlated, start)
+
+    def _groups(self, term: GroupTerm, complete: RowFlags) -> np.ndarray:
+        """Each row's group, as a label. The groups are in the order of their columns' levels."""
+        columns = [self.raw[name] for name in term.columns]
+        codes = np.stack([column.values[complete] for column in columns], 1)
+        distinct, which = np.unique(codes, axis=0, return_inverse=True)
+        parts = [
+            list(map(as_label, own if column.levels is None else column.levels[own.astype(int)]))
+            for column, own in zip(columns, distinct.T, strict=True)
+        ]
+        labels = [
+            ":".join(map(str, each)) if len(each) > 1 else each[0]
+            for each in zip(*parts, strict=True)
+        ]
+        if len(set(labels)) < len(labels):
+            raise DataError(
+                f"Two groups of {term.name!r} have one label. Take the colons out of them."
+            )
+        known = self.states["columns"].setdefault(f"({term.name})", labels)
+        if unknown := sorted(set(labels) - set(known), key=str):
+            raise DataError(
+                f"The variable {term.name!r} has an unknown label ({listed(unknown)}), for which the "
+                "fit has no effect. Correct the data, or leave those rows out."
+            )
+        self._dimensions.labels.setdefault(f"{term.name}_levels", plain_labels(known))
+        found = np.full(complete.shape, None, object)
+        found[complete] = np.array(labels, object)[which.ravel()]
+        return found
+
+
+def holds_labels(name: str, given: Any) -> bool:
+    """Whether a column is text, or has a categorical type. Booleans are numbers."""
+    if any(True for _ in categories(given)):
+        return True
+    values = read_cells(name, given, labels=True).values
+    return values.dtype.kind in "US" or (
+        values.dtype == object and any(isinstance(value, str | bytes) for value in values.flat)
+    )
+
+
+def _even_covariance(columns: Matrix, correlated: slice) -> Matrix:
+    """The inverse of the columns' mean products, with only the `correlated` ones joined."""
+    products = columns.T @ columns / len(columns)
+    sizes = np.where(np.diag(products) > 0, np.diag(products), 1.0)
+    joined = np.diag(sizes)
+    joined[correlated, correlated] = products[correlated, correlated]
+    found = np.linalg.inv(joined / np.sqrt(np.outer(sizes, sizes)) + _RIDGE * np.eye(len(sizes)))
+    return (found + found.T) / 2 / np.sqrt(np.outer(sizes, sizes))
+
+
+def misspelt(name: str, names: Sequence[Hashable], formula: RightSide) -> DataError:
+    near = difflib.get_close_matches(name, [each for each in names if isinstance(each, str)], 1)
+    hint = f"Did you mean {near[0]!r}?" if near else f"They hold: {listed(names)}."
+    return DataError(f"The formula {formula.text!r} reads {name!r}, which the data lack. {hint}")
