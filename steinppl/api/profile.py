@@ -1,6 +1,7 @@
 """Intervals from the likelihood ratio."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -21,9 +22,12 @@ from steinppl.engines.mle import MLE
 from steinppl.errors import ModelError, warn
 from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.driver import estimate
+from steinppl.estimate.equations import Objective
 from steinppl.estimate.profile import Profile
+from steinppl.estimate.record import Fit
 from steinppl.language.model import Model
-from steinppl.results.build import fit_attrs, fit_values
+from steinppl.results.build import fit_attrs, fit_values, posterior_draws
+from steinppl.results.latent import latent_entries
 from steinppl.results.tables import check_prob
 from steinppl.runtime import in_float64, progress_bar
 from steinppl.supports.circle import wrap
@@ -86,7 +90,7 @@ def profile_intervals(
     xarray.Dataset
         `lower`, `upper`, `estimate` and `std_error` by `parameter`, and the profile itself as
         `value` and `deviance` by `parameter` and `point`. An end that the profile never reaches
-        is NaN, with a warning.
+        is NaN, with a warning. A latent value has no profile, and gets its posterior's interval.
 
     Examples
     --------
@@ -111,31 +115,40 @@ def profile_intervals(
     return profile_problem(problem, engine, prob)
 
 
-def _checked_profile(problem: Problem, engine: Engine) -> Profile:
+def _checked_fit(problem: Problem, engine: Engine) -> Fit:
     require_suitable(engine, problem)
     refusal = f"{engine!r} has no likelihood ratio to profile. Use sp.DLE() or sp.MLE()."
     if not isinstance(engine, DLE | MLE):
         raise ModelError(refusal)
     preview(problem)
     fit = estimate(problem, engine._operator(problem))
-    if fit.objective is None:
+    if (objective := (fit.integrated.outer if fit.integrated else fit).objective) is None:
         raise ModelError(refusal)
-    review(replace(fit, assumes=fit.assumes & ~Assumes.WALD) if fit.objective.calibrated else fit)
-    return Profile(fit, fit.objective)
+    review(replace(fit, assumes=fit.assumes & ~Assumes.WALD) if objective.calibrated else fit)
+    return fit
 
 
 @in_float64
 def profile_problem(problem: Problem, engine: Engine, prob: float) -> xr.Dataset:
     """The rest of `profile_intervals`, once the data have been read."""
-    profile, labels = _checked_profile(problem, engine), problem.labels
+    fit, labels = _checked_fit(problem, engine), problem.labels
+    profiled = fit.integrated.outer if fit.integrated else fit
+    profile = Profile(profiled, cast(Objective, profiled.objective))
     limit = special.chdtri(1, 1 - prob)
-    fitted, (names, places) = fit_values(problem, profile.fit), labels.entries
+    fitted, (names, places) = fit_values(problem, fit), labels.entries
     centres, errors = fitted["estimate"][0], fitted["std_error"][0]
     ends = np.tile(centres, (2, 1))
     values, deviance = np.tile(centres[:, None], _POINTS), np.zeros((len(names), _POINTS))
+    latent, indices = np.zeros(len(names), bool), places
+    if fit.integrated:  # A latent value has no likelihood, so it gets its posterior's interval.
+        latent = latent_entries(fit.integrated.hierarchy, derived=True)[places]
+        indices = (np.cumsum(~latent_entries(fit.integrated.hierarchy)) - 1)[places]
+        drawn = posterior_draws(problem, fit).reshape(-1, len(places))[:, places[latent]]
+        ends[:, latent] = np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], 0)
+        deviance[latent] = np.nan
     with progress_bar(len(names), "Profiling", problem.progress) as bar:
-        for row in np.flatnonzero(errors > 0):
-            sides = [profile.trace(places[row], errors[row], sign, limit) for sign in (-1, 1)]
+        for row in np.flatnonzero((errors > 0) & ~latent):
+            sides = [profile.trace(indices[row], errors[row], sign, limit) for sign in (-1, 1)]
             centre = sides[0][0][0, 0]
             turns = wrap(centre) - centre if labels.circular[places[row]] else 0.0
             curve = np.unique(np.concatenate([points for points, _ in sides]), axis=0)
@@ -157,5 +170,5 @@ def profile_problem(problem: Problem, engine: Engine, prob: float) -> xr.Dataset
         {name: ("parameter", column) for name, column in columns.items()}
         | {name: (("parameter", "point"), curve) for name, curve in curves.items()},
         {"parameter": names},
-        fit_attrs(problem, engine, profile.fit) | {"prob": prob},
+        fit_attrs(problem, engine, fit) | {"prob": prob},
     )

@@ -21,12 +21,18 @@ from steinppl.designs.reading import DesignArguments
 from steinppl.designs.series import Lags
 from steinppl.engines.base import Engine, Solver
 from steinppl.errors import DataError, FitError, ModelError, collecting_warnings, warn
-from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.driver import estimate
-from steinppl.estimate.record import NO_SEARCH, Fit
+from steinppl.estimate.record import Fit
 from steinppl.language.model import Model
-from steinppl.language.points import Point
-from steinppl.results.build import BY_FEATURE, fit_attrs, fit_values, labelled, whole_if_possible
+from steinppl.results.build import (
+    BY_FEATURE,
+    fit_attrs,
+    fit_values,
+    labelled,
+    whole_if_possible,
+    with_latent,
+)
+from steinppl.results.latent import MOST_LATENT, latent_entries
 from steinppl.runtime import in_float64, progress_bar, require_memory
 
 _OPENING = 30
@@ -104,7 +110,7 @@ def fit_many(
         per_row=False,
     )
     require_suitable(engine, problem)
-    total, size = len(problem.table.count), len(problem.labels.entries[1])
+    total, size = len(problem.table.count), _covariance_size(problem, engine)
     require_memory(total * size**2, f"Holding {total:,} covariances", "Fit fewer at a time.")
     verdicts = {index: Verdict(DataError(fault)) for index, fault in screen.faults.items()}
     valid = np.setdiff1d(np.arange(total), list(screen.faults))
@@ -112,7 +118,7 @@ def fit_many(
         screen.warnings[index] += first.warnings
         verdicts |= {index: first} if first.error else {}
     valid = np.setdiff1d(valid, list(verdicts))
-    values, last = _blank(problem), None
+    values, last = _blank(problem, size), None
     features: dict[str, int] = {}
     with progress_bar(len(valid), "Fitting", progress) as bar:
         for batch, replicates, fit, found in _outcomes(problem, engine, valid):
@@ -131,7 +137,7 @@ def fit_many(
     result = labelled(values, problem.labels, list(features), many=True)
     texts = [str(v.error) if v.error else " ".join(v.warnings) for v in ordered]
     result = result.assign_coords(verdict=("replicate", np.array(texts, object)))
-    return result.assign_attrs(fit_attrs(problem, engine, last))
+    return with_latent(result, problem, last).assign_attrs(fit_attrs(problem, engine, last))
 
 
 def _store(
@@ -160,13 +166,20 @@ def _store(
             values[name][replicates] = value[passed]
 
 
-def _blank(problem: Problem) -> dict[str, np.ndarray]:
+def _covariance_size(problem: Problem, engine: Engine) -> int:
+    size = len(problem.labels.entries[1])
+    if size > MOST_LATENT and engine._integrates(problem) and problem.latents:
+        latent = int(latent_entries(problem.latents.hierarchy, derived=True).sum())
+        return size - latent * (latent > MOST_LATENT)
+    return size
+
+
+def _blank(problem: Problem, covered: int) -> dict[str, np.ndarray]:
     """The variables that the result has even if every replicate fails."""
-    size, free = problem.model.parameters.size, problem.model.parameters.free
-    one, point = problem.take([0]), Point(np.ones((1, size)), np.zeros((1, size, free)))
-    blank = Fit(one, point, Assumes.NOTHING, replace(NO_SEARCH, precision=np.eye(free)[None]))
-    values, total = fit_values(one, blank), len(problem.table.count)
-    return {name: np.full((total, *value.shape[1:]), np.nan) for name, value in values.items()}
+    size, counts = len(problem.labels.entries[1]), problem.design.counts(problem)
+    shapes = {"estimate": (size,), "std_error": (size,), "covariance": (covered, covered)}
+    total, names = len(problem.table.count), (*shapes, "converged", *counts)
+    return {name: np.full((total, *shapes.get(name, ())), np.nan) for name in names}
 
 
 def _previewed(problem: Problem, valid: Indices) -> Iterator[Verdict]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from steinppl.checks.base import Findings, each_replicate
-from steinppl.errors import FitWarning
+from steinppl.data.spelling import listed
+from steinppl.errors import FitError, FitWarning
 from steinppl.estimate.record import Fit
 from steinppl.solve.linalg import diagonal
 
@@ -95,4 +96,17 @@ def refused(fit: Fit) -> Findings:
 
 
 def noticed(fit: Fit) -> Findings:
-    return ((0, FitWarning(warning)) for warning in fit.warnings)
+    later = fit.integrated.warnings() if fit.integrated else ()
+    return ((0, FitWarning(warning)) for warning in (*fit.warnings, *later))
+
+
+def joint_mode(fit: Fit) -> Findings:
+    """Why a search fails, if it treats random effects as it does any other parameters."""
+    if not ((latents := fit.problem.latents) and latents.scales):
+        return
+    error = FitError(
+        f"The search failed. This engine seeks the joint mode of {listed(latents.hierarchy.names)} "
+        "and their scale, which seldom exists. Use sp.DLE() with its default features or sp.MLE(), "
+        "which integrate such effects out, or sp.NUTS()."
+    )
+    yield from ((index, error) for index in np.flatnonzero(~fit.search.converged))

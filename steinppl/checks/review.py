@@ -50,6 +50,7 @@ REFUSALS = (
     Check(existence.runaway, Assumes.IDENTIFIED, when=existence.may_run_away),
     Check(existence.inert, Assumes.IDENTIFIED, when=lambda fit: fit.failed or not fit.searched),
     Check(leverage.no_spread, _SANDWICH, when=leverage.may_lack_spread),
+    Check(posterior.joint_mode, when=lambda fit: fit.failed),
     Check(search.failure, when=lambda fit: fit.failed),
     Check(growth.infinite_normaliser, Assumes.NORMALISER),
 )
@@ -87,6 +88,8 @@ def review_each(fit: Fit, warnings: bool = True) -> list[Verdict]:
 
 def preliminary_verdicts(problem: Problem) -> list[Verdict]:
     """The same for the model and the data alone, before any engine runs."""
+    if problem.latents:  # There may be too many for a matrix over all the parameters.
+        problem = problem.given_latents()
     free = problem.model.parameters.free
     require_memory(free**2, f"A fit with {free:,} parameters", "Use a model with fewer parameters.")
     start = Fit(problem, default_start(problem, given=True), Assumes.STEIN_IDENTITY)

@@ -60,6 +60,10 @@ class Design:
     def require(self, problem: Problem, needs: Needs, who: str) -> None:
         """Refuse any of `needs` that these rows cannot give to the engine or function `who`."""
 
+    def why_not_multilevel(self, problem: Problem) -> str:
+        """What stops latent parameters from being integrated out, if anything does."""
+        return "a group's rows could be in several processes." * problem.table.distributed
+
     # The estimating equations.
 
     def default_operator(self) -> Operator:

@@ -70,6 +70,12 @@ class Dependent(Design, ABC):
                 "`graph`."
             )
 
+    def why_not_multilevel(self, problem: Problem) -> str:
+        return (
+            "that needs rows that are independent given the effects. Leave out `clusters` and "
+            "`lags`, and give each cluster an effect instead."
+        )
+
     def variance(self, fit: Fit) -> Variance | None:
         """`variance_of_sum`, widened so that 95% intervals are Student's on its degrees of freedom.
 

@@ -30,6 +30,10 @@ class Engine(ABC):
         """What it needs of the design, and its name in a refusal."""
         return self._needs, f"sp.{type(self).__name__}"
 
+    def _integrates(self, problem: Problem) -> bool:
+        """Whether it integrates out some of this model's parameters."""
+        return False
+
 
 class Solver(Engine):
     """An engine that solves estimating equations, and reports a Gaussian posterior."""

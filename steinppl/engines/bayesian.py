@@ -55,7 +55,7 @@ class BayesianDLE(Engine):
         check_warmup(self.warmup)
 
     def _fit(self, problem: Problem) -> Fit:
-        fit = estimate(problem.without_rows(), DLE(self.features)._operator(problem))
+        fit = estimate(problem.without_rows(), DLE(self.features)._on_all_parameters(problem))
         # Empirical likelihood rests on the rows' own spread, whatever the features are.
         fit = replace(fit, assumes=fit.assumes & ~Assumes.GAUSSIAN | Assumes.SANDWICH)
         if fit.failed:

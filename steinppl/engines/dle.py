@@ -10,6 +10,7 @@ from steinppl.data.problem import Problem
 from steinppl.designs.base import Needs
 from steinppl.engines.base import Solver
 from steinppl.estimate.driver import Operator
+from steinppl.latent.operator import Laplace, should_integrate
 from steinppl.operators.given import GivenFeatures
 from steinppl.operators.selection import Features, Selection, are_default, frozen
 from steinppl.stein.vector_fields import Combination
@@ -28,6 +29,8 @@ class DLE(Solver):
     Theorem 2. The default makes one Stein feature ψ for each parameter, as near to minus the score
     as it can, and simply solves Σψ = 0. Its covariance is the model's own, except where the rows'
     spread shows that to be wrong.
+
+    With the default features, latent parameters such as random effects are integrated out.
 
     The result's `fit` group also has the test of fit (`gof_statistic`, `gof_df` and `gof_pvalue`),
     `delta` by `feature`, and `ratio` and `mu` by `obs`. Under the default these come from further
@@ -57,7 +60,13 @@ class DLE(Solver):
             return Needs.NOTHING, "sp.DLE"
         return Needs.COMPLETE_ROWS, "sp.DLE with features that you give"
 
+    def _integrates(self, problem: Problem) -> bool:
+        return are_default(self.features) and should_integrate(problem)
+
     def _operator(self, problem: Problem) -> Operator:
+        return Laplace() if self._integrates(problem) else self._on_all_parameters(problem)
+
+    def _on_all_parameters(self, problem: Problem) -> Operator:
         if are_default(self.features):
             return problem.design.default_operator()
         return GivenFeatures(self.features)

@@ -7,6 +7,7 @@ from steinppl.data.problem import Problem
 from steinppl.designs.base import Needs
 from steinppl.engines.base import Engine
 from steinppl.estimate.record import Fit
+from steinppl.latent.sampling import sample_multilevel
 from steinppl.likelihood.methods import check_method
 from steinppl.likelihood.sampling import check_warmup
 
@@ -43,4 +44,6 @@ class NUTS(Engine):
         check_warmup(self.warmup)
 
     def _fit(self, problem: Problem) -> Fit:
-        return problem.design.true_score(self.normalizer).sample(problem, self.warmup)
+        score = problem.design.true_score(self.normalizer)
+        fit = sample_multilevel(problem, self.normalizer, self.warmup)
+        return fit or score.sample(problem, self.warmup)

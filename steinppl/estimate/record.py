@@ -5,7 +5,7 @@ result read it. Its arrays have a first axis over replicates.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.equations import NO_EQUATIONS, Equations, Objective, Variance
 from steinppl.estimate.ratio import Ratio
 from steinppl.language.description import Description
+from steinppl.language.hierarchy import Hierarchy
 from steinppl.language.points import Point, nudged
 from steinppl.language.structure import Structure
 from steinppl.runtime import record
@@ -114,6 +115,24 @@ class Selected(NamedTuple):
     criterion: Vector
 
 
+class Integrated(NamedTuple):
+    """What is known of a model whose latent parameters were integrated out."""
+
+    hierarchy: Hierarchy
+    outer: "Fit"
+    """The other parameters' estimate, with the marginal likelihood as its objective."""
+    covariance: Matrix
+    """That of a step from there, with the entries on a `boundary` held still."""
+    boundary: Mask
+    """The entries whose estimate is at an end of their range, as a scale of zero is."""
+    standard: Vector
+    """The latent values' conditional mode, in their non-centred form."""
+    draw: Callable[[int, np.random.Generator], Matrix]
+    """Gives so many draws of the declared parameters."""
+    warnings: Callable[[], Sequence[str]]
+    """Gives the reasons to doubt those. Both compute the posterior, which a refusal spares."""
+
+
 class Sample(NamedTuple):
     """Rows from across the data, and their positions in it."""
 
@@ -139,6 +158,8 @@ class Fit:
     test: Ratio | None = None
     draws: Draws | None = None
     selected: Selected | None = None
+    integrated: Integrated | None = None
+    """If there is one, the rest of this record is of the rows' model given the latent values."""
     attrs: Mapping[str, str | float] = field(default_factory=dict)
 
     # The rest is for the checks.

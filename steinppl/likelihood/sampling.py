@@ -1,6 +1,7 @@
 """Run NUTS on a posterior, in coordinates that a Gaussian approximation makes round."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +34,22 @@ _RHAT = 1.05
 """The largest R-hat of chains that have mixed. Short chains are allowed 10 / draws more."""
 
 
-@record("centre", "root", "knee", "regression")
+class Coordinates(Protocol):
+    """A pytree that takes a sampler's position to the parameters."""
+
+    @property
+    def size(self) -> int: ...
+
+    def place(self, position: Values) -> tuple[Theta, Scalar]:
+        """The parameters at a position, and the log prior density of that position."""
+
+
+@record("model", "centre", "root", "knee", "regression")
 @dataclass(frozen=True)
 class _Coordinates:
     """A position is a step from `centre` in units of `root`."""
 
-    parameters: Parameters
+    model: Description
     centre: Theta
     root: Array
     knee: Array
@@ -56,10 +67,17 @@ class _Coordinates:
             real, bounded = parameters.kinds == "real", parameters.kinds == "half-line"
             if model.structure.exponential:
                 regression[np.ix_(real, bounded)] = root[real] @ np.linalg.pinv(root[bounded])
-        return cls(parameters, *jax.device_put((guess.point.theta[0], root, knee, regression)))
+        return cls(model, *jax.device_put((guess.point.theta[0], root, knee, regression)))
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.model.parameters
+
+    @property
+    def size(self) -> int:
+        return self.parameters.free
 
     def place(self, position: Values) -> tuple[Theta, Scalar]:
-        """The parameters at a position, and the log of the volume element."""
         # The log would bend the straight ridge of an exponential family's posterior, so a
         # parameter that is well clear of its bound moves on its own scale.
         step, bounded = self.root @ position, self.parameters.kinds == "half-line"
@@ -70,7 +88,8 @@ class _Coordinates:
         # makes, or they would run off the ridge. This is a shear, and changes no volume.
         followed = step + self.regression @ (jnp.expm1(growth) - step)
         theta, log_volume = self.parameters.cover(self.centre, jnp.where(bounded, growth, followed))
-        return theta, log_volume + (jax.nn.log_sigmoid(moved) - jnp.log(slope) - growth).sum()
+        log_volume += (jax.nn.log_sigmoid(moved) - jnp.log(slope) - growth).sum()
+        return theta, self.model.log_prior(theta) + log_volume
 
 
 @record("likelihood", "coordinates", "surrogate")
@@ -79,22 +98,22 @@ class _Posterior:
     """The posterior of a position. A `surrogate`, if there is one, stands in for `likelihood`."""
 
     likelihood: LogLikelihood
-    coordinates: _Coordinates
+    coordinates: Coordinates
     surrogate: Surrogate | None = None
 
     def potential(self, position: Values) -> Scalar:
-        theta, log_volume = self.coordinates.place(position)
+        theta, log_prior = self.coordinates.place(position)
         log_likelihood = (
             self.likelihood.log_likelihood(theta)
             if self.surrogate is None
             else self.surrogate.log_likelihood(theta, position)
         )
-        value = -log_likelihood - self.likelihood.model.log_prior(theta) - log_volume
+        value = -log_likelihood - log_prior
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
 @compiled
-def _place(coordinates: _Coordinates, positions: Array) -> Array:
+def _place(coordinates: Coordinates, positions: Array) -> Array:
     return jax.vmap(lambda position: coordinates.place(position)[0])(positions)
 
 
@@ -111,8 +130,14 @@ def check_warmup(warmup: object) -> None:
 def sample_posterior(
     problem: Problem, likelihood: LogLikelihood, guess: Gaussian, warmup: int
 ) -> Draws:
-    posterior = _Posterior(likelihood, _Coordinates.around(problem.model, guess))
-    return _run(problem, posterior, guess.covariance is not None, warmup)[0]
+    coordinates = _Coordinates.around(problem.model, guess)
+    return sample_in(problem, likelihood, coordinates, guess.covariance is not None, warmup)
+
+
+def sample_in(
+    problem: Problem, likelihood: LogLikelihood, coordinates: Coordinates, known: bool, warmup: int
+) -> Draws:
+    return _run(problem, _Posterior(likelihood, coordinates), known, warmup)[0]
 
 
 def sample_with_surrogate(
@@ -137,7 +162,7 @@ def _run(
     problem: Problem, posterior: _Posterior, known: bool, warmup: int
 ) -> tuple[Draws, Float[np.ndarray, "draws free"]]:
     """The draws and their positions. If the covariance is `known`, positions have a unit scale."""
-    free, generator = problem.model.parameters.free, np.random.default_rng(problem.seed)
+    free, generator = posterior.coordinates.size, np.random.default_rng(problem.seed)
     starts = generator.normal(size=(problem.chains, free)) * (1.0 if known else 0.1)
     plain = replace(posterior, surrogate=None)  # For so few values, the full sum is the quicker.
     for _ in range(_SHRINKINGS):

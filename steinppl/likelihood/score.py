@@ -16,9 +16,9 @@ from steinppl.data.problem import Problem
 from steinppl.estimate.assumptions import BY_GAUSSIAN, Assumes
 from steinppl.estimate.driver import Operator
 from steinppl.estimate.equations import Equations, Objective
-from steinppl.estimate.record import Fit, Search
+from steinppl.estimate.record import Draws, Fit, Search
 from steinppl.language.points import Point, advance
-from steinppl.likelihood.density import LogLikelihood, row_gradients
+from steinppl.likelihood.density import Likelihood, LogLikelihood, row_gradients
 from steinppl.likelihood.methods import first_accurate, methods
 from steinppl.likelihood.mode import Gaussian, find_mode, first_guess, probes, settle
 from steinppl.likelihood.normalizer import Inaccurate, Method
@@ -29,7 +29,7 @@ from steinppl.solve.newton import Minimum
 from steinppl.solve.priors import prior_penalty
 from steinppl.solve.stopping import Status
 
-_FOR_MODE, _FOR_DRAWS = 1e-6, 1e-3
+_FOR_MODE, FOR_DRAWS = 1e-6, 1e-3
 """The errors in the log likelihood to aim for. The first moves the estimate by a negligible amount,
 and the second is far below what draws can show."""
 _RUNS = 3
@@ -65,7 +65,7 @@ class TrueScore(Operator):
 
     def sample(self, problem: Problem, warmup: int) -> Fit:
         """Draws from the posterior, by NUTS."""
-        choices = methods(problem, self.normalizer, _FOR_DRAWS)
+        choices = methods(problem, self.normalizer, FOR_DRAWS)
         guess = first_guess(problem, Assumes.IDENTIFIED)
         return first_accurate(choices, lambda method: _sample(problem, method, guess, warmup))
 
@@ -93,13 +93,23 @@ def fit_at_mode(
 def _sample(problem: Problem, method: Method, guess: Gaussian, warmup: int) -> Fit:
     if guess.covariance is None:
         guess = _without_dle(method, guess)
-    thetas = probes(problem.model.parameters, guess)
+    run = functools.partial(sample_with_surrogate, problem, guess=guess, warmup=warmup)
+    return sample_accurately(problem, method, probes(problem.model.parameters, guess), run)
+
+
+def sample_accurately(
+    problem: Problem,
+    method: Method,
+    thetas: Thetas,
+    run: Callable[[Likelihood], tuple[Draws, float]],
+) -> Fit:
+    """`run` gives draws, and any error of its own. The normaliser is first built for `thetas`."""
     for _ in range(_RUNS):
         likelihood = method.build(thetas)
         # A rule may fail at these guesses and still be good where the draws turn out to be.
         if not isinstance(method, Quadrature) and (fault := method.fault(thetas, strict=False)):
             break
-        draws, added = sample_with_surrogate(problem, likelihood, guess, warmup)
+        draws, added = run(likelihood)
         thetas = extremes(draws.theta)
         if not (fault := method.fault(thetas, strict=True)):
             central = Fit(problem, advance(problem.model.parameters, thetas[:1]), Assumes.NOTHING)

@@ -1,7 +1,7 @@
 """The ways in which the default test of fit looks for a model to be wrong, by name."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -53,13 +53,13 @@ class _View(NamedTuple):
 Named = Mapping[str, tuple[Part, ...]]
 
 
-def named_features(problem: Problem) -> Named:
-    """As many of the features as the rows can support, by name."""
+def named_features(problem: Problem, ignored: Collection[int] = ()) -> Named:
+    """As many of the features as the rows can support, by name. Some covariates are `ignored`."""
     spare = max(int(problem.table.count[0]) - problem.parameters_per_node, 0)
     most = min(spare // _ROWS_PER_TEST, _MOST_TESTS)
     named: dict[str, tuple[Part, ...]] = {}
     # A variable's levels are taken together or not at all, so that their order cannot matter.
-    for group in _candidates(problem):
+    for group in _candidates(problem, ignored):
         if len(named) == most:
             break
         if len(named) + len(group) <= most:
@@ -77,7 +77,7 @@ def _views(problem: Problem, place: int, column: int, name: str) -> list[_View]:
     ]
 
 
-def _candidates(problem: Problem) -> Iterator[Named]:
+def _candidates(problem: Problem, ignored: Collection[int]) -> Iterator[Named]:
     """Groups of features, the most telling first."""
     structure, space = problem.structure, problem.model.space(problem.table.z[0, :1])
     names = []
@@ -90,11 +90,12 @@ def _candidates(problem: Problem) -> Iterator[Named]:
     covariates = [
         _views(problem, len(axes) + j, len(structure.levels) + j, name)
         for j, name in enumerate(problem.labels.covariates)
+        if j not in ignored
     ]
     ordered = [x for views in axes for x in views if x.column.level is None]
     graded = [x for x in ordered if not structure.binary[coordinates[x.column.place]]]
     numeric = [z for views in covariates for z in views if z.column.level is None]
-    size, product = len(axes) + len(covariates), itertools.product
+    size, product = len(axes) + len(problem.labels.covariates), itertools.product
 
     # The estimate leaves nothing to test in a pair that has a parameter of its own.
     linked = _linked(problem, coordinates)

@@ -5,7 +5,7 @@ their sum and V for its variance, the statistic is SᵀV⁻¹S.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,8 @@ class Tested(NamedTuple):
     rows: Indices | None = None
     """Where they, or their sets, are in the data, if they are not simply its rows."""
     pooling: Pooling | None = None
+    ignored: Collection[int] = ()
+    """The covariates that no feature is to use."""
 
 
 def _has_ranks(problem: Problem, point: Point) -> bool:
@@ -88,7 +90,8 @@ def _over(slopes: Matrix, jacobian: Matrix) -> Matrix:
 
 def leftover_features(tested: Tested) -> Leftover:
     """The features that test the root of Σψ = 0, and their test if rows are independent."""
-    problem, data, named = tested.problem, tested.layout.data, named_features(tested.problem)
+    problem, data = tested.problem, tested.layout.data
+    named = named_features(problem, tested.ignored)
     labels = [*efficient_labels(len(tested.terms)), *named]
     absent = Ratio.absent(problem, labels)
     if not _has_ranks(problem, tested.point):

@@ -1,6 +1,7 @@
 """From a fit to labelled groups."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 import xarray as xr
 
 from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
+from steinppl.data.coding import to_text
+from steinppl.data.formulas import FORMULA
 from steinppl.data.gaps import stand_in
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
@@ -17,16 +20,19 @@ from steinppl.data.spelling import listed
 from steinppl.engines.base import Engine
 from steinppl.errors import warn
 from steinppl.estimate.ratio import Ratio
-from steinppl.estimate.record import Fit, Selected
+from steinppl.estimate.record import Draws, Fit, Selected
 from steinppl.language.description import Description, unpack
 from steinppl.language.structure import Variable
 from steinppl.results.container import FORMAT_VERSION, Result, bundle
+from steinppl.results.latent import FEWEST_DRAWS, latent_entries, moments
 from steinppl.runtime import compiled, require_memory
 from steinppl.solve.linalg import diagonal, square_root, symmetric
 from steinppl.supports.circle import wrap
 
 BY_FEATURE = ("delta", "misfit")
-_DIMS = {
+_OUTER = "outer_parameter", "outer_parameter_2"
+"""The dimensions of a covariance that leaves out the latent entries."""
+_DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["estimate", "std_error"], ("parameter",)),
     "covariance": ("parameter", "parameter_2"),
     **dict.fromkeys(BY_FEATURE, ("feature",)),
@@ -61,8 +67,19 @@ def _report_each(model: Description, theta: Thetas) -> Array:
 def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dict[str, np.ndarray]:
     """The variables of the `fit` group, by replicate. For MCMC, `draws` give the moments."""
     labels, model = problem.labels, fit.model
-    places = labels.entries[1]
-    if draws is not None:
+    places, errors = labels.entries[1], None
+    if fit.integrated:
+        enough = draws is not None and draws[..., 0].size >= FEWEST_DRAWS
+        some = (
+            draws
+            if enough
+            else posterior_draws(replace(problem, chains=1, draws=FEWEST_DRAWS), fit)
+        )
+        found = moments(fit.integrated, np.reshape(some, (-1, len(places))))
+        inside = (np.cumsum(found.covered) - 1)[places[found.covered[places]]]
+        centre, errors = found.estimate[None], found.std_error[None, places]
+        covariance = symmetric(found.covariance[np.ix_(inside, inside)][None])
+    elif draws is not None:
         flat = draws.reshape(-1, draws.shape[-1])
         centre = flat.mean(0)[None]
         covariance = np.cov(flat[:, places], rowvar=False).reshape(1, flat.shape[1], -1)
@@ -78,7 +95,7 @@ def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dic
     converged = fit.draws is None or fit.draws.converged
     values = {
         "estimate": np.where(labels.circular, wrap(centre), centre)[:, places],
-        "std_error": np.sqrt(np.maximum(diagonal(covariance), 0.0)),
+        "std_error": np.sqrt(np.maximum(diagonal(covariance), 0.0)) if errors is None else errors,
         "covariance": covariance,
         "converged": np.full(len(centre), converged),
     }
@@ -147,11 +164,15 @@ def labelled(
         coords["feature"] = np.array(features)
     if "ratio" in values:
         coords |= labels.row_coords(values["ratio"].shape[1], [*values, *coords, "circular"])
+    dims = _DIMS
+    if "covariance" in values and values["covariance"].shape[1] < len(coords["parameter"]):
+        dims = dims | {"covariance": _OUTER}
+        del coords["parameter_2"]
     if not many:
-        return xr.Dataset({k: (_DIMS.get(k, ()), v[0]) for k, v in values.items()}, coords)
+        return xr.Dataset({k: (dims.get(k, ()), v[0]) for k, v in values.items()}, coords)
     count = len(values["converged"])
     coords["replicate"] = range(count) if labels.replicates is None else labels.replicates
-    return xr.Dataset({k: (("replicate", *_DIMS.get(k, ())), v) for k, v in values.items()}, coords)
+    return xr.Dataset({k: (("replicate", *dims.get(k, ())), v) for k, v in values.items()}, coords)
 
 
 def fit_attrs(problem: Problem, engine: Engine, fit: Fit | None) -> dict[str, Any]:
@@ -160,14 +181,17 @@ def fit_attrs(problem: Problem, engine: Engine, fit: Fit | None) -> dict[str, An
     return {"engine": name, "format_version": FORMAT_VERSION, "model": problem.traced.name, **found}
 
 
-def _draws(problem: Problem, fit: Fit) -> Matrices:
+def posterior_draws(problem: Problem, fit: Fit) -> Matrices:
     """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
-    model, labels, theta = fit.model, problem.labels, fit.point.theta[0]
+    model = problem.model if fit.integrated else fit.model
+    labels, theta = problem.labels, fit.point.theta[0]
     count, size = problem.chains * problem.draws, len(labels.entries[1])
     require_memory(4.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
-    if fit.draws is not None:
-        values = np.array(fit.draws.theta).reshape(count, -1)
-        values = np.array(_report_each(model, values)) if size > len(theta) else values
+    if drawn := fit.draws or fit.integrated:
+        generator = np.random.default_rng(problem.seed)
+        values = np.array(drawn.theta) if isinstance(drawn, Draws) else drawn.draw(count, generator)
+        values = values.reshape(count, -1)
+        values = np.array(_report_each(model, values)) if size > values.shape[1] else values
         theta = values.mean(0)
     else:
         noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
@@ -199,28 +223,44 @@ def _replace_undefined(values: Matrix, labels: Labels) -> None:
         )
 
 
+def _used(problem: Problem, values: np.ndarray) -> np.ndarray:
+    return values if problem.positions is None else values[problem.positions]
+
+
 def _data(
     problem: Problem, source: Source, variables: tuple[Variable, ...]
 ) -> dict[str, np.ndarray]:
     def stored(variable: Variable) -> np.ndarray:
-        values = source.arrays[variable.name][0]
-        values = values if problem.positions is None else values[problem.positions]
+        values = _used(problem, source.arrays[variable.name][0])
         return whole_if_possible(values) if variable.kind and variable.kind.discrete else values
 
     return {variable.name: stored(variable) for variable in variables}
 
 
 def _fit_group(problem: Problem, engine: Engine, fit: Fit, draws: Matrices) -> xr.Dataset:
-    values = fit_values(problem, fit, None if fit.draws is None else draws)
+    values = fit_values(problem, fit, draws if fit.draws or fit.integrated else None)
     values |= _path_values(problem, fit.selected) if fit.selected else {}
     found = labelled(values, problem.labels, fit.test.labels if fit.test else None)
     if (angles := problem.labels.circular).any():
         found["circular"] = "parameter", angles[problem.labels.entries[1]]
-    return found.assign_attrs(fit_attrs(problem, engine, fit))
+    return with_latent(found, problem, fit).assign_attrs(fit_attrs(problem, engine, fit))
+
+
+def with_latent(found: xr.Dataset, problem: Problem, fit: Fit | None) -> xr.Dataset:
+    """Say which entries are latent, if they were integrated out or are a sampler's effects."""
+    latents = problem.latents if fit and (fit.integrated or fit.draws) else None
+    if not (fit and latents and (fit.integrated or latents.scales)):
+        return found
+    names, places = problem.labels.entries
+    found["latent"] = "parameter", latent_entries(latents.hierarchy)[places]
+    if _OUTER[0] in found.dims:
+        outer = names[~latent_entries(latents.hierarchy, derived=True)[places]]
+        return found.assign_coords(dict.fromkeys(_OUTER, outer))
+    return found
 
 
 def build_result(problem: Problem, source: Source, engine: Engine, fit: Fit) -> Result:
-    draws, structure, labels = _draws(problem, fit), problem.declared, problem.labels
+    draws, structure, labels = posterior_draws(problem, fit), problem.declared, problem.labels
     names = [variable.name for variable in labels.reported]
     posterior = dict(zip(names, unpack(labels.reported, draws), strict=True))
     samples = {"chain": range(problem.chains), "draw": range(problem.draws)}
@@ -231,10 +271,13 @@ def build_result(problem: Problem, source: Source, engine: Engine, fit: Fit) -> 
         "fit": _fit_group(problem, engine, fit, draws),
     }
     groups["posterior"].attrs = {"inference_library": "steinppl"}
-    covariates = _data(problem, source, structure.covariates)
+    covariates = labels.given_covariates(source, [v.name for v in structure.covariates])
+    covariates = {name: _used(problem, values) for name, values in covariates.items()}
     if constant := covariates | problem.design.constant_data(problem):
         groups["constant_data"] = labels.dataset(constant, rows)
     groups |= problem.design.groups()
+    if source.formulas.made:
+        groups[FORMULA] = xr.Dataset({"coding": to_text(source.formulas.states)})
     if fit.draws is not None:
         stats = {name: (("chain", "draw"), v) for name, v in fit.draws.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, samples)

@@ -1,5 +1,6 @@
 """Tables of one fit, and of several side by side."""
 
+import collections
 import html
 import itertools
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from steinppl.data.gaps import COUNTS
 from steinppl.data.labels import entry_labels, shortest_times
 from steinppl.designs.field.saved import GRAPH
 from steinppl.errors import DataError
+from steinppl.language.linear import Naming
 from steinppl.results.container import Result, group
 from steinppl.supports.circle import wrap
 
@@ -123,7 +125,7 @@ class Summary:
     _shown: Mask
 
     def to_dataframe(self) -> pd.DataFrame:
-        """The table, unrounded, and with any entries that a sparse fit set to zero."""
+        """The table, unrounded, with any latent entries and those that a sparse fit set to zero."""
         return self._frame.copy()
 
     def _rounded(self) -> pd.DataFrame:
@@ -191,6 +193,16 @@ def _dependence(fit: xr.Dataset, graph: xr.Dataset) -> list[str]:
     return notes
 
 
+def _repeated_correlations(result: Result) -> list[str]:
+    """The entries on and below the diagonal of each group term's correlation matrix."""
+    found: list[str] = []
+    for name, array in group(result, "posterior").data_vars.items():
+        if array.dims[2:] == Naming(str(name).removesuffix("_corr")).correlated:
+            labels = entry_labels(str(name), [array[dim].values for dim in array.dims[2:]])
+            found += itertools.compress(labels, np.tri(array.shape[2]).flat)
+    return found
+
+
 def summary(result: Result, *, prob: float = 0.95) -> Summary:
     """Make the table for a paper: estimates, standard errors, intervals, n and the test of fit.
 
@@ -236,6 +248,12 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
             f"of {fit['chosen_penalty'].item():.2g}. They are not shown."
         )
         notes.append("Standard errors, intervals and any test ignore the selection.")
+    if "latent" in fit:  # A single one takes no more room than its count would.
+        hidden = fit["latent"].values.astype(bool) & labels.str.endswith("]")
+        counts = collections.Counter(label.partition("[")[0] for label in labels[hidden])
+        counted = "; ".join(f"{count:,} of {name}" for name, count in counts.items())
+        notes += [f"Latent values are not shown: {counted}."] * bool(counts)
+        shown = shown & ~hidden & ~labels.isin(_repeated_correlations(result))
     if "gof_df" in fit and fit["gof_df"] > 0:
         statistic, df, pvalue = (
             fit[f"gof_{name}"].item() for name in ("statistic", "df", "pvalue")

@@ -65,6 +65,9 @@ class MarkovField(Dependent):
         if reason := _NO_MEANING.get(needs):
             raise ModelError(f"{who} has no meaning for a field, which is a single draw: {reason}")
 
+    def why_not_multilevel(self, problem: Problem) -> str:
+        return "the sites of a field have no separate likelihoods. Use sp.NUTS()."
+
     def default_operator(self) -> Operator:
         return FieldOperator(field=self.field)
 

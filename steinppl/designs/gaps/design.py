@@ -44,6 +44,10 @@ class Gaps(Design):
             )
         self.rows.require(problem, needs, who)
 
+    def why_not_multilevel(self, problem: Problem) -> str:
+        reason = 'the gaps would have to be as well. Use missing="drop".'
+        return reason if self._imputes else self.rows.why_not_multilevel(problem)
+
     def solve(self, problem: Problem, operator: Operator) -> Fit:
         if not self._imputes:
             return self.rows.solve(problem, operator)
