@@ -1,11 +1,11 @@
 """Fit models whose normalising constant nobody can compute.
 
-The names in `__all__`, and in that of `features` and of `graphs`, are the whole public interface.
+The names in `__all__`, and in those of `features`, `graphs` and `models`, are the public interface.
 """
 
 from numpyro.distributions import constraints
 
-from steinppl import features, graphs
+from steinppl import features, graphs, models
 from steinppl.api.fitting import fit
 from steinppl.api.network import plot_network
 from steinppl.api.plots import plot_density, plot_ratio
@@ -25,6 +25,7 @@ from steinppl.engines.nuts import NUTS
 from steinppl.engines.score_matching import ScoreMatching
 from steinppl.engines.sparse import SparseDLE
 from steinppl.errors import DataError, FitError, FitWarning, ModelError
+from steinppl.language.linear import linear
 from steinppl.language.model import model
 from steinppl.language.statements import (
     covariate,
@@ -65,10 +66,12 @@ __all__ = [
     "fit",
     "fit_many",
     "graphs",
+    "linear",
     "log_density",
     "log_likelihood",
     "log_normalizer",
     "model",
+    "models",
     "neighbor",
     "observed",
     "param",
