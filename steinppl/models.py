@@ -49,10 +49,10 @@ def com_poisson(formula: str, *, dispersion: str = "1") -> Model:
 
     Examples
     --------
-    >>> rows = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "stops": [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]}
-    >>> result = sp.fit(sp.models.com_poisson("broken ~ stops"), rows)
-    >>> result["fit"]["parameter"].values.tolist()
-    ['beta[Intercept]', 'beta[stops]', 'gamma[Intercept]']
+    >>> rows = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "stops": [1, 0, 2, 0, 3, 1, 0, 1,
+    2, 0]} >>> result = sp.fit(sp.models.com_poisson("broken ~ stops"), rows) >>>
+    result["fit"]["parameter"].values.tolist() ['beta[Intercept]', 'beta[stops]',
+    'gamma[Intercept]']
     """
     outcome, terms = sides(formula)
     parse(terms)

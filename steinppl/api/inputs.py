@@ -13,6 +13,7 @@ from steinppl.data.processes import Data, Processes, Sharded
 from steinppl.data.reading import read_rows
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
+from steinppl.data.spelling import listed
 from steinppl.data.table import tabulate
 from steinppl.designs.base import Needs
 from steinppl.designs.field.saved import GRAPH, saved_graphs
@@ -159,6 +160,12 @@ def require_suitable(engine: Engine, problem: Problem) -> None:
             f"{' or sp.ScoreMatching()' * smooth} with sp.sharded."
         )
     problem.design.require(problem, *engine._demands())
+    latent = [form.name for form in problem.structure.outputs.standardised if form.declared]
+    if latent and not engine._takes_latents(problem):
+        raise ModelError(
+            f"{engine._demands()[1]} cannot integrate out the latent {listed(latent)}. Use "
+            "sp.DLE() with its default features, sp.MLE() or sp.NUTS()."
+        )
 
 
 def whole_number(name: str, value: int | None, least: int) -> int:

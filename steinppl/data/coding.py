@@ -1,7 +1,7 @@
 """Code a data frame by a formula's terms, with Formulaic, and keep what codes other rows alike.
 
-What is kept is plain data: the centres and knots of each transformation, and each category's levels.
-Its keys are the texts of terms, which are only ever looked up by the model's own formula.
+What is kept is plain data: the centres and knots of each transformation, and each category's
+levels. Its keys are the texts of terms, which are only ever looked up by the model's own formula.
 """
 
 import json
@@ -22,7 +22,8 @@ from steinppl.precision import RESIDUAL
 _NAME = re.compile(
     r"""`(?P<quoted>[^`]+)`|"[^"]*"|'[^']*'|(?<![\w.])(?P<name>[^\W\d][\w.]*+)(?!\s*(\(|=(?!=)))"""
 )
-"""A name in Python's syntax that is not inside a string, is not called and is no keyword argument."""
+"""A name in Python's syntax that is not inside a string, is not called and is no keyword
+argument."""
 _NOT_COLUMNS = {"np", "contr", "pi", "Treatment", "Sum", "Helmert", "Poly", "Diff", *keyword.kwlist}
 
 State = dict[str, Any]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from steinppl.arrays import Matrix, Names, RowFlags
+from steinppl.arrays import Names, RowFlags
 from steinppl.data import coding
 from steinppl.data.categories import Column, find_levels, level_warnings
 from steinppl.data.containers import categories, read_cells
@@ -21,8 +21,9 @@ from steinppl.language.linear import Columned, GroupColumns, Naming
 
 FORMULA = "formula"
 """The group of a result that holds how its formulas coded the rows."""
-_RIDGE = 1e-9
-"""What keeps the start of a correlation inside its support, if a group's terms are collinear."""
+_FAR = 5.0
+"""A column whose mean is so many sds from zero has a slope that is correlated with its intercept
+by about −0.98, if the two are unrelated among the data."""
 
 
 class RawColumn(NamedTuple):
@@ -156,15 +157,20 @@ class Formulas:
         if len(set(labels)) < len(labels) or len(wide) > 1 or names.offset in self.made:
             raise ModelError(
                 f"The effects of {term.name!r} are {listed(labels)}. Each must be given once, with "
-                "no offset, and only one group term may hold several, as in (1 + x | g) + (0 + z | g)."
+                "no offset, and only one group term may hold several, as in (1 + x | g) + (0 + z | "
+                "g)."
             )
         first = sum(counts[: wide[0]]) if wide else 0
         correlated = slice(first, first + (counts[wide[0]] if wide else 0))
         self._dimensions.labels |= dict.fromkeys(names.correlated, np.array(labels[correlated]))
         self.made[names.group] = self._groups(term, complete)
         self.titles[names.group] = [term.name]
-        start = _even_covariance(self.made[names.columns][complete], correlated)
-        return GroupColumns(len(labels), correlated, start)
+        columns, centres = self.made[names.columns][complete][:, correlated], np.zeros(len(labels))
+        if labels[correlated][:1] == ["Intercept"]:
+            far = (np.abs(columns.mean(0)) > _FAR * columns.std(0)) & (columns.std(0) > 0)
+            centres[correlated] = np.where(far, columns.mean(0), 0.0)
+        centres = self.states["terms"].setdefault(names.name, centres)
+        return GroupColumns(len(labels), correlated, centres)
 
     def _groups(self, term: GroupTerm, complete: RowFlags) -> np.ndarray:
         """Each row's group, as a label. The groups are in the order of their columns' levels."""
@@ -186,8 +192,8 @@ class Formulas:
         known = self.states["columns"].setdefault(f"({term.name})", labels)
         if unknown := sorted(set(labels) - set(known), key=str):
             raise DataError(
-                f"The variable {term.name!r} has an unknown label ({listed(unknown)}), for which the "
-                "fit has no effect. Correct the data, or leave those rows out."
+                f"The variable {term.name!r} has an unknown label ({listed(unknown)}), for which "
+                "the fit has no effect. Correct the data, or leave those rows out."
             )
         self._dimensions.labels.setdefault(f"{term.name}_levels", plain_labels(known))
         found = np.full(complete.shape, None, object)
@@ -203,16 +209,6 @@ def holds_labels(name: str, given: Any) -> bool:
     return values.dtype.kind in "US" or (
         values.dtype == object and any(isinstance(value, str | bytes) for value in values.flat)
     )
-
-
-def _even_covariance(columns: Matrix, correlated: slice) -> Matrix:
-    """The inverse of the columns' mean products, with only the `correlated` ones joined."""
-    products = columns.T @ columns / len(columns)
-    sizes = np.where(np.diag(products) > 0, np.diag(products), 1.0)
-    joined = np.diag(sizes)
-    joined[correlated, correlated] = products[correlated, correlated]
-    found = np.linalg.inv(joined / np.sqrt(np.outer(sizes, sizes)) + _RIDGE * np.eye(len(sizes)))
-    return (found + found.T) / 2 / np.sqrt(np.outer(sizes, sizes))
 
 
 def misspelt(name: str, names: Sequence[Hashable], formula: RightSide) -> DataError:

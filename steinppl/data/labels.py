@@ -95,6 +95,14 @@ class Labels:
         own = {name: source.arrays[name][0] for name in names if name not in self._titles}
         return own | {name: column.values[0] for name, column in self._raw.items()}
 
+    def covariate_gaps(self, gaps: Mask) -> tuple[Mask, list[str]]:
+        """From the gaps in the covariates, those in the user's own columns, and their names."""
+        variables = self._structure.covariates
+        own = [v.name not in self._titles for v in variables for _ in range(v.size)]
+        raw = [np.isnan(column.values)[..., None] for column in self._raw.values()]
+        names = [*itertools.compress(self.covariates, own), *self._raw]
+        return np.concatenate([gaps[..., np.array(own, bool)], *raw], -1), names
+
     @staticmethod
     def _default_dims(variable: Variable) -> tuple[str, ...]:
         return tuple(f"{variable.name}_dim_{axis}" for axis in range(len(variable.shape)))

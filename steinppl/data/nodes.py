@@ -124,8 +124,8 @@ def _of_labels(name: str, given: Any) -> Node:
     ordered = bool(column.categories) and getattr(getattr(given, "dtype", None), "ordered", True)
     if len(labels) < 2 or (len(labels) > 2 and not ordered):
         raise DataError(
-            f"The column {name!r} has the labels {listed(labels)}. A link needs two labels, or more "
-            "in an order: give it an ordered categorical type, or numbers, or remove it."
+            f"The column {name!r} has the labels {listed(labels)}. A link needs two labels, or "
+            "more in an order: give it an ordered categorical type, or numbers, or remove it."
         )
     scores = np.unique(column.codes(every)) * 1.0 if len(labels) > 2 else np.arange(2.0)
     return Node(name, None, labels, scores - scores[0])

@@ -45,7 +45,8 @@ def read_rows(
             'leave those rows out with missing="drop".',
         )
     else:
-        gaps = _find_gaps(screen, labels, np.isnan(x), np.isnan(z), unlabelled, frequencies)
+        unknown = labels.covariate_gaps(np.isnan(z))
+        gaps = _find_gaps(screen, labels, np.isnan(x), unknown, unlabelled, frequencies)
         for replicate in set(range(shape[0])) - set(screen.faults):
             rows = stand_in(gaps.kept[replicate])
             x[replicate], z[replicate] = x[replicate, rows], z[replicate, rows]
@@ -66,10 +67,15 @@ def read_rows(
 
 
 def _find_gaps(
-    screen: Screen, labels: Labels, x: Mask, z: Mask, unlabelled: RowFlags, weights: ByRow
+    screen: Screen,
+    labels: Labels,
+    x: Mask,
+    covariates: tuple[Mask, list[str]],
+    unlabelled: RowFlags,
+    weights: ByRow,
 ) -> MissingCells:
-    """Choose the rows to drop, from the cells of `x` and `z` that are missing."""
-    imputing = screen.missing == "impute"
+    """Choose the rows to drop, from the cells of `x` and of the named covariates that are missing."""
+    imputing, (z, titles) = screen.missing == "impute", covariates
     unknown = np.asarray(z.any(-1))
     kept: RowFlags = ~(unknown | unlabelled | (x.all(-1) if imputing else x.any(-1)))
     cells = x & kept[..., None]
@@ -87,7 +93,7 @@ def _find_gaps(
         + (', or use missing="impute".' if imputable and not imputing else "."),
     )
     if imputing and z.any():
-        names = ", ".join(map(repr, itertools.compress(labels.covariates, z.sum((0, 1)))))
+        names = ", ".join(map(repr, itertools.compress(titles, z.sum((0, 1)))))
         screen.warn(
             unknown,
             f"The covariates have gaps ({names})",

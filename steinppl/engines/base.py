@@ -34,6 +34,10 @@ class Engine(ABC):
         """Whether it integrates out some of this model's parameters."""
         return False
 
+    def _takes_latents(self, problem: Problem) -> bool:
+        """Whether it can fit those that the model declares to be latent."""
+        return self._integrates(problem)
+
 
 class Solver(Engine):
     """An engine that solves estimating equations, and reports a Gaussian posterior."""

@@ -43,6 +43,9 @@ class NUTS(Engine):
         check_method(self.normalizer)
         check_warmup(self.warmup)
 
+    def _takes_latents(self, problem: Problem) -> bool:
+        return True
+
     def _fit(self, problem: Problem) -> Fit:
         score = problem.design.true_score(self.normalizer)
         fit = sample_multilevel(problem, self.normalizer, self.warmup)

@@ -9,15 +9,13 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
-from steinppl.arrays import Matrix
+from steinppl.arrays import Vector
 from steinppl.errors import ModelError
 from steinppl.language.formula import parse
-from steinppl.language.statements import ask, check_statement, covariate, param
+from steinppl.language.statements import ask, check_statement, covariate, deterministic, param
 from steinppl.precision import ROUNDING
+from steinppl.supports import elementwise
 from steinppl.supports.categories import categorical
-
-_COLLINEAR = 0.95
-"""Effects start uncorrelated unless their columns are correlated more, as a year is with 1."""
 
 
 class GroupColumns(NamedTuple):
@@ -25,8 +23,8 @@ class GroupColumns(NamedTuple):
 
     count: int
     correlated: slice
-    start: Matrix
-    """A covariance under which each effect would count alike, whatever the columns' units."""
+    centres: Vector
+    """The means of any columns that are far from zero, and are correlated with an intercept."""
 
 
 class Columned(NamedTuple):
@@ -111,7 +109,7 @@ def linear(
         own = Naming(f"{name}_{term.name}")
         known += [
             f"{own.name}_sd",
-            *[f"{own.name}_corr"] * (columned.start[columned.correlated].shape[0] > 1),
+            *[f"{own.name}_corr"] * (len(columned.centres[columned.correlated]) > 1),
         ]
         total += _group_effect(own, f"{term.name}_levels", columned, priors)
     for unknown in priors.keys() - set(known):
@@ -126,36 +124,57 @@ def _group_effect(
     names: Naming, levels: str, found: GroupColumns, priors: Mapping[str, Distribution]
 ) -> jax.Array:
     group = covariate(names.group, support=categorical(levels))
-    columns, start = covariate(names.columns, dims=names.terms), np.sqrt(np.diag(found.start))
-    several, scale = found.count > 1, f"{names.name}_sd"
-    dims = (names.terms,) * several
-    # A prior's own support may be narrower, and then the start could lie outside it.
-    given = priors.get(scale)
-    bounded = given is not None and given.support not in (constraints.real, constraints.positive)
-    sd = param(
-        scale,
-        shape=found.count if several else None,
-        dims=dims,
-        prior=given,
-        support=constraints.real if bounded else constraints.positive,
-        init=None if bounded else start if several else start[0],
+    columns, dims = covariate(names.columns, dims=names.terms), (names.terms,) * (found.count > 1)
+    own = priors.get(f"{names.name}_sd"), priors.get(f"{names.name}_corr")
+    if found.centres.any() and own == (None, None):
+        law = _from_centred(names, found)
+    else:
+        law = _law(names.name, names, found, *own)
+    return jnp.sum(columns * param(names.name, dims=(levels, *dims), prior=law, latent=True)[group])
+
+
+def _law(
+    name: str,
+    names: Naming,
+    found: GroupColumns,
+    on_sd: Distribution | None = None,
+    on_corr: Distribution | None = None,
+) -> Distribution:
+    """The distribution of one group's effects, with its parameters."""
+    dims, size = (names.terms,) * (found.count > 1), found.correlated.stop - found.correlated.start
+    # A prior on the whole line is cut at zero, and any other keeps its own support.
+    whole_line = on_sd is None or elementwise(on_sd.support) is constraints.real
+    support = constraints.positive if whole_line else constraints.real
+    shape = (found.count,) * len(dims) or None
+    sd = param(f"{name}_sd", shape=shape, dims=dims, prior=on_sd, support=support)
+    if size < 2:
+        return dist.Normal(0.0, sd)
+    corr = param(
+        f"{name}_corr",
+        shape=(size, size),
+        dims=names.correlated,
+        support=constraints.corr_matrix,
+        prior=_on_correlations(on_corr),
     )
-    law: Distribution = dist.Normal(0.0, sd)
-    if len(own := start[found.correlated]) > 1:
-        even = found.start[found.correlated, found.correlated] / np.outer(own, own)
-        corr = param(
-            f"{names.name}_corr",
-            shape=(len(own), len(own)),
-            dims=names.correlated,
-            support=constraints.corr_matrix,
-            prior=_on_correlations(priors.get(f"{names.name}_corr")),
-            init=even if np.abs(np.triu(even, 1)).max() > _COLLINEAR else None,
-        )
-        whole = jnp.eye(found.count).at[found.correlated, found.correlated].set(corr)
-        root = jnp.linalg.cholesky(whole + ROUNDING * jnp.eye(found.count))  # It may be singular.
-        law = dist.MultivariateNormal(jnp.zeros(found.count), scale_tril=sd[:, None] * root)
-    effects = param(names.name, dims=(levels, *dims), prior=law, latent=True)
-    return jnp.sum(columns * effects[group])
+    whole = jnp.eye(found.count).at[found.correlated, found.correlated].set(corr)
+    root = jnp.linalg.cholesky(whole + ROUNDING * jnp.eye(found.count))  # It may be singular.
+    return dist.MultivariateNormal(jnp.zeros(found.count), scale_tril=sd[:, None] * root)
+
+
+def _from_centred(names: Naming, found: GroupColumns) -> Distribution:
+    """The same, with flat priors on the sds and correlations that centred columns would have.
+
+    An intercept for the year 0 is all but tied to its slope. A flat prior on its own sd would put
+    nearly all the mass on slopes that do not vary.
+    """
+    centred, back = _law(f"{names.name}_centred", names, found), np.eye(found.count)
+    back[found.correlated.start] -= found.centres
+    upper = jnp.linalg.qr((back @ centred.scale_tril).T, mode="r")
+    root = upper.T * jnp.sign(jnp.diag(upper))
+    sd = deterministic(f"{names.name}_sd", jnp.linalg.norm(root, axis=1), dims=names.terms)
+    unit = (root / sd[:, None])[found.correlated]
+    deterministic(f"{names.name}_corr", unit @ unit.T, dims=names.correlated)
+    return dist.MultivariateNormal(jnp.zeros(found.count), scale_tril=root)
 
 
 def _on_correlations(prior: Distribution | None) -> Distribution | None:

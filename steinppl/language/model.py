@@ -157,7 +157,7 @@ class _Guess:
         for term in formula.groups:
             sizes = [len(terms_of(block)) for block in term.blocks]
             self.known[Naming(f"{name}_{term.name}").terms] = count = sum(sizes)
-            groups.append(GroupColumns(count, slice(max(sizes)), np.eye(count)))
+            groups.append(GroupColumns(count, slice(0, max(sizes)), np.zeros(count)))
         return Columned(self.size * bool(terms_of(formula.fixed)), False, tuple(groups))
 
     def suggest(self, dim: str, labels: Sequence[object]) -> None:

@@ -117,6 +117,10 @@ class Parameter:
     def free(self) -> int:
         return math.prod(self.free_shape)
 
+    @property
+    def is_correlation(self) -> bool:
+        return self.constraint in (constraints.corr_matrix, constraints.corr_cholesky)
+
     def as_declared(self, value: Value) -> Float[Array, "*shape"]:
         return self.pattern.spread(value) if self.pattern else value.reshape(self.shape)
 

@@ -10,16 +10,18 @@ from steinppl.arrays import Mask, Matrix, Vector
 from steinppl.language.points import Point, shift
 from steinppl.latent.descent import descend
 from steinppl.latent.outer import STEPS, Neighbours, Position
-from steinppl.latent.posterior import Posterior, volume, wide_entries
+from steinppl.latent.posterior import Posterior, wide_entries
 from steinppl.latent.searching import random_step
-from steinppl.solve.linalg import inverse, is_definite, spectrum, symmetric, whitener
-from steinppl.solve.quadratic import Quadratic
+from steinppl.solve.linalg import inverse, symmetric, whitener
 
 _FLAT = 0.01
 """An entry along which a whole stride raises F by under half of this has no standard error."""
+_DIFFERENCED, _TAKES_PART = 0.02, 0.3
+"""A curvature under this share of the rough one is within the error of differencing. An entry takes
+part in such a direction if it moves by the second share of its own sd."""
 _TO_THE_BOUND = 20.0
 """A scale whose mode is zero is reported as so much smaller again in its log, for it must be
-positive. That is about 10⁻¹² of its own standard error."""
+positive. That is about 10⁻¹⁰ of its own standard error."""
 _CENTRED = 1e-3
 """The squared distance, in standard errors, to which the posterior's centre is found."""
 _TETHER = 3.0
@@ -54,21 +56,39 @@ class Curvature:
         return np.repeat(np.arange(len(members)), [member.free for member in members])
 
     @functools.cached_property
-    def boundary(self) -> Mask:
-        """The entries that ran to an end of their range. The rest of a matrix can then turn."""
-        flat = np.abs(np.diag(self.hessian)) < _FLAT / self.mode.strides**2
-        kinds = self.mode.outer.latents.hierarchy.outer.kinds
-        return flat | np.isin(self._owner, self._owner[flat & np.isin(kinds, ["convex", "curved"])])
+    def _flat(self) -> Mask:
+        return np.abs(np.diag(self.hessian)) < _FLAT / self.mode.strides**2
 
     @functools.cached_property
-    def undetermined(self) -> Mask:
-        """Other entries that take part in a direction along which F is flat, or falls."""
-        inner, found = ~self.boundary, np.zeros_like(self.boundary)
-        margin = (self.hessian - np.diag(_FLAT / self.mode.strides**2))[np.ix_(inner, inner)]
-        if inner.any() and not is_definite(margin[None])[0]:
-            weakest = np.abs(spectrum(margin[None])[1][0, :, 0]) * np.abs(np.diag(margin)) ** 0.5
-            found[inner] = weakest > _FLAT**0.5
+    def _unknown(self) -> Mask:
+        """The entries that are flat, or that take part in a direction along which F is."""
+        inner, found = ~self._flat, self._flat.copy()
+        rough = self.mode.information + np.diag(self.mode.strides**-2.0)
+        while inner.any():
+            root = whitener(rough[np.ix_(inner, inner)][None])[0]
+            shares, axes = np.linalg.eigh(root.T @ self.hessian[np.ix_(inner, inner)] @ root)
+            if shares[0] > _DIFFERENCED:
+                break
+            # The weakest direction is put down to the entry that it moves by most standard errors.
+            moves = np.abs(root @ axes[:, 0]) / np.linalg.norm(root, axis=1)
+            others = (moves > _TAKES_PART) & ~self.mode.outer.scales[inner]
+            found[inner] = others | (moves == moves.max())
+            inner = ~found
         return found
+
+    @functools.cached_property
+    def boundary(self) -> Mask:
+        """The scales that ran to an end of their range. The rest of a matrix can then turn."""
+        flat, kinds = (
+            self._unknown & self.mode.outer.scales,
+            self.mode.outer.latents.hierarchy.outer.kinds,
+        )
+        return flat | np.isin(self._owner, self._owner[flat & np.isin(kinds, ["convex", "curved"])])
+
+    @property
+    def undetermined(self) -> Mask:
+        """The other entries that have no standard error."""
+        return self._unknown & ~self.mode.outer.scales
 
     def _inner(self, matrix: Matrix) -> Matrix:
         return matrix * np.outer(~self.boundary, ~self.boundary)
@@ -111,11 +131,14 @@ class Curvature:
     def estimate(self) -> Position:
         """The mode, with any scale that was still falling towards a bound taken there."""
         kinds = self.mode.outer.latents.hierarchy.outer.kinds
-        falling = self.boundary & (kinds == "half-line")
+        falling = self._flat & (kinds == "half-line")
         if not falling.any():
             return self.mode
-        moved = self.mode.moved(-_TO_THE_BOUND * np.sign(self.mode.gradient) * falling)
-        return moved if moved.value <= self.mode.value + _CENTRED else self.mode
+        moved = self.mode.moved(-_TO_THE_BOUND * falling)
+        risen = (
+            moved.value - self.mode.value - self.mode.outer.barrier * _TO_THE_BOUND * falling.sum()
+        )
+        return moved if risen < _FLAT else self.mode
 
     def off_the_boundary(self, point: Point) -> Point:
         """A point from which a search can move, since F is flat on the boundary."""
@@ -133,13 +156,10 @@ class Curvature:
         variances = np.where(self.boundary, np.inf, np.diag(self.covariance))
         wide = wide_entries(self.mode, variances, outer.scales | (bounded & light))
 
-        def penalty(point: Point) -> Quadratic:
-            return outer.penalty(point).plus(volume(parameters, point))
-
-        posterior = replace(outer, penalty=penalty)
+        posterior = replace(outer, barrier=1.0)
         if not wide.any():  # The centre is within Newton's step of the mode.
             mode, *others = (
-                Position(posterior, each.integral, penalty(each.point))
+                Position(posterior, each.integral, posterior.penalties(each.point))
                 for each in (self.mode, *self.around.others)
             )
             around = Neighbours(mode, others, self.around.steps)

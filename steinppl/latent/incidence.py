@@ -22,7 +22,8 @@ from steinppl.runtime import require_memory
 Slopes: TypeAlias = Float[np.ndarray, "rows predictors directions"]
 
 _MOST_GROUPINGS = 32
-"""The most that one parameter is cut into. Each costs a pass, whether it proves to be one or not."""
+"""The most that one parameter is cut into. Each costs a pass, whether it proves to be one or
+not."""
 _COPIES = 6.0
 """The arrays of every row's slopes that are held at once."""
 

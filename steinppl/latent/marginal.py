@@ -215,7 +215,8 @@ def _conjugate_gradients(
 ) -> tuple[Vector | float, Vector]:
     """The a at which the second result of `times` is `right`, after the first result there.
 
-    `solve` inverts the expected Hessian. For a canonical link that is exact, and one step is enough.
+    `solve` inverts the expected Hessian. For a canonical link that is exact, and one step is
+    enough.
     """
     other: Vector | float = 0.0
     a, direction = 0 * right, solve(right)

@@ -42,10 +42,12 @@ def should_integrate(problem: Problem) -> bool:
     if (latents := problem.latents) is None:
         return False
     reason = problem.design.why_not_multilevel(problem)
-    if reason and (latents.scales or any(form.declared for form in latents.hierarchy.forms)):
+    declared = any(form.declared for form in latents.hierarchy.forms)
+    if reason and (latents.scales or declared):
+        other = " For the joint mode, which can be far off, declare it with latent=False."
         raise ModelError(
-            f"The latent {listed(latents.hierarchy.names)} cannot be integrated out: {reason} For "
-            "the joint mode, which can be far off, declare it with latent=False."
+            f"The latent {listed(latents.hierarchy.names)} cannot be integrated out: {reason}"
+            + other * (not declared)
         )
     return not reason
 
@@ -97,12 +99,10 @@ class Laplace(Operator):
             _refuse(problem, found, f"The data cannot determine {names(null)}.")
         stage("standard errors")
         curvature = Curvature(position, found.start, problem.seed)
-        if (edge := curvature.boundary & ~position.outer.scales).any():
-            cause = f"The estimate of {names(edge)} runs to the edge of its support"
-            _refuse(problem, found, f"{cause}, as if the effects left it nothing to explain.")
         if (flat := curvature.undetermined).any():
             cause = f"The data cannot determine {names(flat)} once the effects are integrated out"
-            _refuse(problem, found, f"{cause}, as when Gaussian rows have an effect each.")
+            example = "as when Gaussian rows have an effect each, or a dispersion runs to its bound"
+            _refuse(problem, found, f"{cause}, {example}.")
         return found, curvature
 
 

@@ -5,13 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Mask, Matrix, Vector
+from steinppl.arrays import Mask, Matrix, Scalar, Theta, Values, Vector
 from steinppl.data.latent import Latents
+from steinppl.language.parameters import Parameters
 from steinppl.language.points import Point, shift
 from steinppl.latent.descent import Descent, descend
 from steinppl.latent.marginal import Integral, Marginal
+from steinppl.runtime import compiled
 from steinppl.solve.linalg import inverse, symmetric, whitener
 from steinppl.solve.quadratic import Penalty, Quadratic
 
@@ -22,8 +26,28 @@ STRIDE = 2.0
 and F is flat."""
 STEPS = 200
 """The most steps of a search, where ten to twenty are usual."""
+_BARRIER = 1e-4
+"""F is flat near a scale of zero or a correlation of one, and the digits run out there. This slight
+push inwards gives it a minimum first, and moves any other estimate by under 10⁻⁴ standard
+errors."""
 _DIFFERENCE = 0.01
 """The step of a finite difference, in standard errors. It errs by about half of that share."""
+
+
+@functools.partial(compiled, static_argnums=0)
+def _log_volume(parameters: Parameters, theta: Theta) -> tuple[Scalar, Values]:
+    def log_volume(step: Values) -> Scalar:
+        return jnp.asarray(parameters.cover(theta, step)[1], float)
+
+    return jax.value_and_grad(log_volume)(jnp.zeros(parameters.free))
+
+
+def volume(parameters: Parameters, point: Point, share: float) -> Quadratic:
+    """A `share` of the penalty that turns a density on the own scale into one along a step."""
+    value, slope = (share * np.asarray(each) for each in _log_volume(parameters, point.theta[0]))
+    return Quadratic.of_likelihood(
+        -value[None], -slope[None], np.zeros((1, len(slope), len(slope)))
+    )
 
 
 @dataclass(frozen=True)
@@ -33,6 +57,11 @@ class Outer:
     penalty: Penalty
     """Minus the log prior, and anything else that is added to F."""
     tolerance: float = PRECISE
+    barrier: float = _BARRIER
+    """The share of the `volume` that is added too. With all of it, this is the posterior."""
+
+    def penalties(self, point: Point) -> Quadratic:
+        return self.penalty(point).plus(volume(self.latents.hierarchy.outer, point, self.barrier))
 
     @functools.cached_property
     def scales(self) -> Mask:
@@ -44,13 +73,14 @@ class Outer:
         parameters = self.latents.hierarchy.outer
         sizes = [np.abs(value).max() for value in parameters.split(point.theta[0])]
         sizes = np.repeat(sizes, [member.free for member in parameters.members])
-        growing = np.isin(parameters.kinds, ["real", "ordered", "convex"])
+        linear = volume(parameters, point, 1.0).gradient[0] == 0  # As a factor's diagonal is not.
+        growing = linear & np.isin(parameters.kinds, ["real", "ordered", "convex"])
         own = np.where(growing, sizes / np.abs(point.tangent[0]).max(0), 0.0)
         return np.where((parameters.kinds == "real") & ~self.scales, np.inf, np.fmax(own, STRIDE))
 
     def at(self, point: Point, standard: Vector) -> "Position":
         return Position(
-            self, self.marginal.at(point, standard, self.tolerance), self.penalty(point)
+            self, self.marginal.at(point, standard, self.tolerance), self.penalties(point)
         )
 
     def minimise(
@@ -94,7 +124,9 @@ class Position:
         return rough[0] + np.diag(np.maximum(-2 * np.diag(self.penalty.hessian[0]), 0))
 
     def solve(self, gradient: Vector) -> Vector:
-        damped = self.information + np.diag(np.abs(self.gradient) / self.strides)
+        damped = self.information + np.diag(
+            np.abs(self.gradient) / self.strides + _BARRIER / self.strides**2
+        )
         return inverse(damped[None])[0] @ gradient
 
     def moved(self, step: Vector) -> "Position":

@@ -10,14 +10,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, special
 
-from steinppl.arrays import Array, Mask, Matrix, Scalar, Theta, Values, Vector
+from steinppl.arrays import Array, Mask, Matrix, Theta, Values, Vector
 from steinppl.language.hierarchy import Hierarchy
-from steinppl.language.parameters import Parameters
-from steinppl.language.points import Point, shift
+from steinppl.language.points import shift
 from steinppl.latent.descent import descend
 from steinppl.latent.elimination import Factorised
 from steinppl.latent.marginal import Integral
@@ -26,7 +24,6 @@ from steinppl.latent.quadrature import corrections
 from steinppl.precision import TINY
 from steinppl.runtime import compiled
 from steinppl.solve.linalg import inverse, square_root, symmetric, whitener
-from steinppl.solve.quadratic import Quadratic
 
 _NARROW = 0.1
 """An sd in a log below which a scale is as good as Gaussian, as it is with over fifty groups."""
@@ -43,18 +40,12 @@ _REACH = 6.0
 _AT_A_NODE, _NEAR, _STEPS = 1e-4, 0.5, 8
 """Squared distances in standard errors at which a node's v̂ is found, and its Gaussian's centre is
 near enough for Newton's step to reach it. It gets so many steps."""
+_LOST = 25.0
+"""A node that is still so far from that centre cannot be weighed, and is left out."""
 _NEGLIGIBLE = 0.03
 """A correction that changes the log posterior by less than this, over an sd, is left out."""
 _MOST_SKEWED = 1.0
 """Beyond this skewness, the quadratic that gives it to a Gaussian would fold back within 3 sd."""
-
-
-@functools.partial(compiled, static_argnums=0)
-def _log_volume(parameters: Parameters, theta: Theta) -> tuple[Scalar, Values]:
-    def log_volume(step: Values) -> Scalar:
-        return jnp.asarray(parameters.cover(theta, step)[1], float)
-
-    return jax.value_and_grad(log_volume)(jnp.zeros(parameters.free))
 
 
 @compiled
@@ -63,14 +54,6 @@ def _declared(hierarchy: Hierarchy, centre: Theta, steps: Array, standard: Array
         return hierarchy.theta(hierarchy.outer.shift(centre, step), standard)
 
     return jax.vmap(one)(steps, standard)
-
-
-def volume(parameters: Parameters, point: Point) -> Quadratic:
-    """The penalty that turns a density on the parameters' own scale into one along a step."""
-    value, slope = map(np.asarray, _log_volume(parameters, point.theta[0]))
-    return Quadratic.of_likelihood(
-        -value[None], -slope[None], np.zeros((1, len(slope), len(slope)))
-    )
 
 
 class Effects(NamedTuple):
@@ -232,8 +215,8 @@ class Posterior:
 
         try:
             strides = centre.strides[~self.wide]
-            here = descend(at(step, standard), move, _NEAR, _STEPS, lambda _: strides).end
-            if not np.isfinite(here.value):
+            here, gain, _ = descend(at(step, standard), move, _NEAR, _STEPS, lambda _: strides)
+            if not gain < _LOST:
                 return None
             integral, slope = here.position.integral, here.root.T @ here.gradient + self._tilt
             effects = Effects.of(integral, self._corrected)
@@ -275,10 +258,8 @@ class Posterior:
         if not (count := int(self.wide.sum())):
             return [self.central], np.ones(1)
         size, generator = _NODES * 2 ** (count - 1).bit_length(), np.random.default_rng(self.seed)
-        mean, covariance = (
-            np.zeros(count),
-            inverse(self.hessian[None])[0][np.ix_(self.wide, self.wide)],
-        )
+        covariance = self.covariance[np.ix_(self.wide, self.wide)]
+        mean = self.bias[self.wide] * np.sqrt(np.diag(covariance))
         nodes, laws = list[Node](), []
         for multiple in _ROUNDS:
             root = _WIDER * np.linalg.cholesky(covariance)

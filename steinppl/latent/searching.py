@@ -151,7 +151,8 @@ def _calibrated(outer: Outer, point: Point, zero: Vector) -> Point:
         return np.log(directions @ information[:-1] / directions.sum(1) / _INFORMED)
 
     # A correlation has no units, and stays where it is.
-    tried = np.eye(parameters.free)[outer.scales & (parameters.kinds != "curved")]
+    unitless = frozenset(m.name for m in parameters.members if m.is_correlation)
+    tried = np.eye(parameters.free)[outer.scales & ~outer.latents.entries(unitless, of_step=True)]
     for _ in range(_CALIBRATIONS if len(tried) else 0):
         here = misses(point.theta, 0 * tried[0])
         slopes = np.array([(misses(point.theta, _NUDGE * k) - here) / _NUDGE for k in tried]).T

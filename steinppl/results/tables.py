@@ -197,7 +197,8 @@ def _repeated_correlations(result: Result) -> list[str]:
     """The entries on and below the diagonal of each group term's correlation matrix."""
     found: list[str] = []
     for name, array in group(result, "posterior").data_vars.items():
-        if array.dims[2:] == Naming(str(name).removesuffix("_corr")).correlated:
+        grouping = str(name).removesuffix("_corr").removesuffix("_centred")
+        if array.dims[2:] == Naming(grouping).correlated:
             labels = entry_labels(str(name), [array[dim].values for dim in array.dims[2:]])
             found += itertools.compress(labels, np.tri(array.shape[2]).flat)
     return found
