@@ -5,7 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import HostCovariates, HostObserved, Matrix, RowValues, Theta
+from steinppl.arrays import (
+    Covariates,
+    HostCovariates,
+    HostObserved,
+    Matrix,
+    Observed,
+    RowValues,
+    Scalar,
+    Theta,
+    Values,
+)
 from steinppl.data.blocks import Block, Kernel, Rows, kernel, over_rows
 from steinppl.data.processes import Processes
 from steinppl.data.table import Table
@@ -29,7 +39,11 @@ def factors(model: Description, theta: Theta, block: Block) -> RowValues:
 @kernel
 def density_and_gradient(model: Description, theta: Theta, block: Block) -> RowValues:
     """log p̄, and then its gradient on the parameters' own scale."""
-    density = jax.value_and_grad(model.log_kernel)
+
+    def forwards(theta: Theta, x: Observed, z: Covariates) -> tuple[Scalar, Values]:
+        return model.log_kernel(theta, x, z), jax.jacfwd(model.log_kernel)(theta, x, z)
+
+    density = forwards if model.structure.fans_out else jax.value_and_grad(model.log_kernel)
     value, gradient = over_rows(lambda x, z: density(theta, x, z), block.x, block.z)
     # Fused with what follows, a long chain such as a Bessel function's takes a minute to compile.
     value, gradient = jax.lax.optimization_barrier((value, gradient))

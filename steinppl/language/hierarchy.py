@@ -5,6 +5,7 @@ are the *outer* parameters. `Hierarchy.theta` takes the two back to the θ that 
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import jax
@@ -55,11 +56,17 @@ class Hierarchy:
         own = {form.prior for form in self.forms}
         return tuple(output for output in self.model.structure.outputs.priors if output not in own)
 
-    def _inputs(self, outer: Theta, standard: Values) -> tuple[list[Operand | None], Scalar]:
-        """The graph's inputs without a row, and the sum of the latent priors' `excess`."""
+    def _inputs(
+        self, outer: Theta, standard: Values, free: Mapping[Parameter, jax.Array] | None = None
+    ) -> tuple[list[Operand | None], Scalar]:
+        """The graph's inputs without a row, and the sum of the latent priors' `excess`.
+
+        The values of any `free` parameters replace those in `outer`.
+        """
         structure, members = self.model.structure, self.model.parameters.members
         values = dict(zip(self.outer.members, unpack(self.outer.members, outer), strict=True))
         values |= dict(zip(self.latent, unpack(self.latent, standard), strict=True))
+        values |= free or {}
         rows, excess = [None] * (len(structure.observed) + len(structure.covariates)), jnp.zeros(())
 
         def inputs() -> list[Operand | None]:
@@ -108,10 +115,8 @@ def _conditional(
         free: list[jax.Array],
         row: list[jax.Array],
     ) -> list[jax.Array]:
-        values = dict(zip(split.outer.members, split.outer.split(outer), strict=True))
-        values |= {m: value.ravel() for m, value in zip(kept.members, free, strict=True)}
         hierarchy = Hierarchy(Description(structure, constants), forms)
-        inputs = hierarchy._inputs(jnp.concatenate(list(values.values())), standard)[0]
+        inputs = hierarchy._inputs(outer, standard, dict(zip(kept.members, free, strict=True)))[0]
         return evaluate(structure.graph.jaxpr, [*inputs[: -len(row)], *row])
 
     fixed = [jax.ShapeDtypeStruct((n,), float) for n in (split.outer.size, len(split.precision))]

@@ -30,6 +30,8 @@ from steinppl.supports.base import Support
 
 Bound = tuple[float, ...] | int | None
 """Fixed values, or the output of the graph that computes them from the covariates, or none."""
+_FAN = 4
+"""A derivative forwards costs a few evaluations for each parameter."""
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,14 @@ class Structure:
     def width(self) -> int:
         """Roughly how many numbers one evaluation of the density holds."""
         return graphs.width(self.kernel, self.inputs[2] + self.inputs[3])
+
+    @functools.cached_property
+    def fans_out(self) -> bool:
+        """Whether few parameters make a far larger array, as a mean does of thousands of effects.
+
+        A gradient is then cheaper forwards, since going backwards fills that array for each row.
+        """
+        return graphs.width(self.kernel, self.inputs[1]) > _FAN * self.parameters.size * self.width
 
     @property
     def reports_more(self) -> bool:

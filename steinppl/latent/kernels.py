@@ -66,15 +66,10 @@ def _cut(structure: Structure, latent: tuple[str, ...]) -> _Cut:
     return _Cut(before, after, sum(math.prod(graphs.array_type(v).shape) for v in before.outvars))
 
 
-def predictor_count(hierarchy: Hierarchy, members: int) -> int:
-    """At most as many as there are members, whose own log densities can always serve."""
-    return min(_cut(hierarchy.model.structure, tuple(hierarchy.names)).size, members)
-
-
 def _row(
     hierarchy: Hierarchy, theta: Theta, row: Choices
 ) -> tuple[Values, Callable[[Values], Values]]:
-    """One row's predictors, and the function from those to its members' log probabilities."""
+    """One row's predictors, and the function from those to its members' log densities."""
     model, cut = hierarchy.model, _cut(hierarchy.model.structure, tuple(hierarchy.names))
     parameters, z = model.parameter_values(theta), unpack(model.structure.covariates, row.z)
     found = graphs.evaluate(cut.before, [*model.constants, *parameters, *z])
@@ -91,17 +86,37 @@ def _row(
 
         return jax.vmap(member)(row.statistics)
 
-    def normalised(values: Values) -> Values:
-        usable = jnp.isfinite(values) & jnp.isfinite(row.log_weights)
-        return jax.nn.log_softmax(jnp.where(usable, values + row.log_weights, -jnp.inf))
-
     if cut.size >= len(row.log_weights):
-        return log_densities(flat), normalised
-    return flat, lambda predictors: normalised(log_densities(predictors))
+        return log_densities(flat), lambda predictors: predictors
+    return flat, log_densities
 
 
-def _weighted(log_probabilities: Values, scores: Float[Array, "members _"]) -> jax.Array:
-    return scores * jnp.exp(log_probabilities)[:, None]
+def _normalised(values: Values, row: Choices) -> tuple[Values, Scalar]:
+    """The members' probabilities, and the row's loss."""
+    log_mass = jnp.where(jnp.isfinite(values), values + row.log_weights, -jnp.inf)
+    log_mass -= jax.lax.stop_gradient(log_mass.max())
+    mass = jnp.exp(log_mass)
+    return mass / mass.sum(), jnp.log(mass.sum()) - log_mass[row.own]
+
+
+def _scores(slopes: Float[Array, "directions members"], probabilities: Values) -> jax.Array:
+    """The slopes less their mean. They may have overflowed at a member that has no mass."""
+    slopes = jnp.where(probabilities > 0, slopes, 0.0)
+    return slopes - (slopes * probabilities).sum(-1, keepdims=True)
+
+
+def _covariances(left: jax.Array, right: jax.Array, probabilities: Values) -> jax.Array:
+    return (left[:, None] * (right * probabilities)).sum(-1)
+
+
+def _predictor_scores(
+    hierarchy: Hierarchy, theta: Theta, row: Choices
+) -> tuple[Scalar, Values, jax.Array]:
+    """A row's loss, its members' probabilities, and their scores in η."""
+    here, log_densities = _row(hierarchy, theta, row)
+    values, along = jax.linearize(log_densities, here)
+    probabilities, loss = _normalised(values, row)
+    return loss, probabilities, _scores(jax.vmap(along)(jnp.eye(len(here))), probabilities)
 
 
 def _slopes(
@@ -118,11 +133,8 @@ def _terms(
     hierarchy: Hierarchy, outer: Theta, standard: Values, directions: Array, rows: Choices
 ) -> RowTerms:
     def one(row: Choices) -> tuple[Scalar, Values, jax.Array]:
-        here, log_probabilities = _row(hierarchy, theta, row)
-        values, along = jax.linearize(log_probabilities, here)
-        scores = jax.vmap(along, 0, 1)(jnp.eye(len(here)))
-        scores = jnp.where(jnp.isfinite(scores), scores, 0.0)
-        return -values[row.own], -scores[row.own], _weighted(values, scores).T @ scores
+        loss, probabilities, scores = _predictor_scores(hierarchy, theta, row)
+        return loss, -scores[:, row.own], _covariances(scores, scores, probabilities)
 
     theta = hierarchy.theta(outer, standard)
     slopes = _slopes(hierarchy, outer, standard, directions, rows)
@@ -135,8 +147,8 @@ row_slopes, row_terms = compiled(_slopes), compiled(_terms)
 @compiled
 def row_losses(hierarchy: Hierarchy, outer: Theta, standard: Values, rows: Choices) -> Values:
     def loss(row: Choices) -> Scalar:
-        here, log_probabilities = _row(hierarchy, theta, row)
-        return -log_probabilities(here)[row.own]
+        here, log_densities = _row(hierarchy, theta, row)
+        return _normalised(log_densities(here), row)[1]
 
     theta = hierarchy.theta(outer, standard)
     return jax.vmap(loss)(rows)
@@ -170,23 +182,20 @@ def outer_terms(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """For a step in φ: the information on it, that between each row's η and it, and each score."""
 
-    def log_probabilities(outer: Theta, change: Values) -> jax.Array:
+    def log_densities(outer: Theta) -> jax.Array:
         def one(row: Choices) -> Values:
             here, function = _row(hierarchy, theta, row)
-            return function(here + change)
+            return function(here)
 
         theta = hierarchy.theta(outer, standard)
         return jax.vmap(one)(rows)
 
-    count = predictor_count(hierarchy, rows.log_weights.shape[1])
-    values, along = jax.linearize(log_probabilities, outer, jnp.zeros(count))
-    scores, own = (
-        jnp.where(jnp.isfinite(each), each, 0.0)
-        for each in (
-            jax.vmap(lambda step: along(step, jnp.zeros(count)), 1, 2)(tangent),
-            jax.vmap(lambda step: along(0 * outer, step), 0, 2)(jnp.eye(count)),
-        )
-    )
-    weighted = jax.vmap(_weighted)(values, scores) * weights[:, None, None]
-    chosen = jnp.take_along_axis(scores, rows.own[:, None, None], 1)[:, 0]
-    return jnp.tensordot(weighted, scores, ((0, 1), (0, 1)))[None], own.mT @ weighted, chosen
+    theta = hierarchy.theta(outer, standard)
+    _, probabilities, own = jax.vmap(lambda row: _predictor_scores(hierarchy, theta, row))(rows)
+    scores = _scores(jax.vmap(jax.linearize(log_densities, outer)[1], 1)(tangent), probabilities)
+    # Each is used several times, and would otherwise be computed again for each use.
+    probabilities, own, scores = jax.lax.optimization_barrier((probabilities, own, scores))
+    expected = probabilities * weights[:, None]
+    root = (scores * jnp.sqrt(expected)).reshape(len(scores), -1)
+    chosen = jnp.take_along_axis(scores, rows.own[None, :, None], 2)[..., 0]
+    return (root @ root.T)[None], jax.vmap(_covariances, (0, 1, 0))(own, scores, expected), chosen.T
