@@ -124,12 +124,12 @@ def simulate(
     (1000,)
     """
     fitted = group(params, "observed_data") if is_result(params) else xr.Dataset()
+    rows = fitted.sizes.get("obs") if data is None and n is None else n
     if data is None and is_result(params):
         data = group(params, "constant_data", optional=True)
     data = {} if data is None else data
     new_graph = graph is not None
     graph = graph_of(params, graph)
-    rows = fitted.sizes["obs"] if n is None and is_result(params) and not len(data) else n
     source = _Covariates(data, coords, [Source(data), Source(fitted)], rows)
     inform(source, params)
     screen = Screen(source)

@@ -116,7 +116,7 @@ def _materialise(text: str, frame: pd.DataFrame, state: State) -> Coded:
         raise ModelError(f"The formula {text.strip()!r} cannot be computed. {error}") from error
     spec = matrix.model_spec
     labels = [_label(column) for column in spec.column_names]
-    levels = {
+    seen = {
         k: list(v["categories"]) for k, (_, v) in spec.encoder_state.items() if "categories" in v
     }
     offsets = np.array([label.startswith("offset(") for label in labels], bool)
@@ -124,7 +124,7 @@ def _materialise(text: str, frame: pd.DataFrame, state: State) -> Coded:
         values[:, ~offsets],
         [label for label, offset in zip(labels, offsets, strict=True) if not offset],
         values[:, offsets].sum(1) if offsets.any() else None,
-        state or {"transforms": spec.transform_state, "levels": levels},
+        state or {"transforms": spec.transform_state, "levels": seen},
     )
 
 

@@ -114,7 +114,7 @@ class Formulas:
     def _add(
         self, names: Naming, parts: Sequence[str], complete: RowFlags
     ) -> tuple[list[str], list[int]]:
-        """Make the columns of some parts of a formula. Gives their labels, and each part's count."""
+        """Make the columns of some parts of a formula. Gives their labels, and each part's size."""
         found = [
             [self._coded(names, part, k, rows) for part in parts] for k, rows in enumerate(complete)
         ]

@@ -67,7 +67,7 @@ def read_nodes(frame: Any, supports: Mapping[str, Constraint] | None) -> list[No
                 f"`supports` gives {support!r} for {name!r}. Give a constraint, for one of the "
                 f"columns {listed(names)}."
             )
-    return [_node(name, source.column(name), supports.get(name)) for name in names]
+    return [_node(name, source.column(name), supports.get(name)) for name in map(str, names)]
 
 
 def _node(name: str, given: Any, support: Constraint | None) -> Node:

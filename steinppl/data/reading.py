@@ -74,7 +74,7 @@ def _find_gaps(
     unlabelled: RowFlags,
     weights: ByRow,
 ) -> MissingCells:
-    """Choose the rows to drop, from the cells of `x` and of the named covariates that are missing."""
+    """Choose the rows to drop, from the missing cells of `x` and of the named covariates."""
     imputing, (z, titles) = screen.missing == "impute", covariates
     unknown = np.asarray(z.any(-1))
     kept: RowFlags = ~(unknown | unlabelled | (x.all(-1) if imputing else x.any(-1)))

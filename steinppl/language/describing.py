@@ -210,7 +210,8 @@ def _standardised(run: Execution) -> Iterator[Standardised]:
     for site in run.sites("parameter"):
         declared = bool(site.declaration.latent)
         if form := run.found["non-centred", site.name]:
-            yield Standardised(site.name, *form, run.found.get(("term", site.name)), declared)
+            (value, excess), prior = form, run.found.get(("term", site.name))
+            yield Standardised(site.name, value, excess, prior, declared)
         elif declared:
             raise ModelError(
                 f"The parameter {site.name!r} cannot be integrated out with this prior and "

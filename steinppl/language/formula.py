@@ -14,6 +14,12 @@ from steinppl.runtime import CACHED_MODELS
 
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
+_FROM_R = re.compile(
+    rf"{_QUOTED.pattern}|(?P<power>\^)"
+    r"|(?<![\w.])(?!np\.|contr\.)(?P<dotted>[^\W\d]\w*\.[\w.]*+)(?!\s*\()"
+)
+"""R's caret and its names with dots, which inside a function would mean other things to Python."""
+
 
 class GroupTerm(NamedTuple):
     """`(terms | a:b)`, where the grouping has the `columns` a and b."""
@@ -83,10 +89,7 @@ def parse(formula: str) -> RightSide:
             f"The formula {formula!r} has a left side. Give sp.linear only the terms on the right, "
             "and declare the outcome with sp.observed."
         )
-    # R writes a power with a caret, which inside a function is Python's exclusive or.
-    text = re.sub(
-        rf"{_QUOTED.pattern}|\^", lambda found: "**" if found[0] == "^" else found[0], text
-    )
+    text = _FROM_R.sub(_for_python, text)
     cuts = [0, *_outermost(text, "+-"), len(text)]
     fixed, groups = "", dict[frozenset[str], GroupTerm]()
     for piece in (text[start:end] for start, end in itertools.pairwise(cuts)):
@@ -99,6 +102,10 @@ def parse(formula: str) -> RightSide:
             groups[frozenset(term.columns)] = known._replace(blocks=known.blocks + term.blocks)
     terms_of(fixed := fixed if fixed.strip() else "1")
     return RightSide(formula, fixed, tuple(groups.values()))
+
+
+def _for_python(found: re.Match[str]) -> str:
+    return "**" if found["power"] else f"`{found[0]}`" if found["dotted"] else found[0]
 
 
 def _group_terms(left: str, right: str, uncorrelated: bool) -> Iterator[GroupTerm]:

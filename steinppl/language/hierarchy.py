@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Mask, Operand, Scalar, Theta, Values, Vector
+from steinppl.arrays import Mask, Operand, Scalar, Step, Theta, Values, Vector
 from steinppl.language.description import Description, unpack
 from steinppl.language.graph import Graph, array_type, evaluate, intern
 from steinppl.language.parameters import Parameter, Parameters
@@ -57,7 +57,7 @@ class Hierarchy:
         return tuple(output for output in self.model.structure.outputs.priors if output not in own)
 
     def _inputs(
-        self, outer: Theta, standard: Values, free: Mapping[Parameter, jax.Array] | None = None
+        self, outer: Theta, standard: Step, free: Mapping[Parameter, jax.Array] | None = None
     ) -> tuple[list[Operand | None], Scalar]:
         """The graph's inputs without a row, and the sum of the latent priors' `excess`.
 
@@ -78,7 +78,7 @@ class Hierarchy:
             (values[member],) = structure.graph.run((form.value,), inputs())
         return inputs(), excess
 
-    def theta(self, outer: Theta, standard: Values) -> Theta:
+    def theta(self, outer: Theta, standard: Step) -> Values:
         start, count = len(self.model.constants), len(self.model.parameters.members)
         values = self._inputs(outer, standard)[0][start : start + count]
         return jnp.concatenate([jnp.asarray(value).ravel() for value in values])

@@ -21,7 +21,7 @@ from steinppl.supports.categories import categorical
 class GroupColumns(NamedTuple):
     """What the data say of one grouping's terms."""
 
-    count: int
+    size: int
     correlated: slice
     centres: Vector
     """The means of any columns that are far from zero, and are correlated with an intercept."""
@@ -30,7 +30,7 @@ class GroupColumns(NamedTuple):
 class Columned(NamedTuple):
     """What the data say of a formula."""
 
-    count: int
+    size: int
     offset: bool
     groups: tuple[GroupColumns, ...]
 
@@ -101,10 +101,10 @@ def linear(
     priors = dict(prior) if isinstance(prior, Mapping) else {} if prior is None else {name: prior}
     found: Columned = ask("formula", name, formula=parsed)
     total = covariate(names.offset) if found.offset else jnp.zeros(())
-    known = [name] * bool(found.count)
-    if found.count:
+    known = [name] * bool(found.size)
+    if found.size:
         columns = covariate(names.columns, dims=names.terms)
-        total += columns @ param(name, shape=found.count, dims=names.terms, prior=priors.get(name))
+        total += columns @ param(name, shape=found.size, dims=names.terms, prior=priors.get(name))
     for term, columned in zip(parsed.groups, found.groups, strict=True):
         own = Naming(f"{name}_{term.name}")
         known += [
@@ -124,7 +124,7 @@ def _group_effect(
     names: Naming, levels: str, found: GroupColumns, priors: Mapping[str, Distribution]
 ) -> jax.Array:
     group = covariate(names.group, support=categorical(levels))
-    columns, dims = covariate(names.columns, dims=names.terms), (names.terms,) * (found.count > 1)
+    columns, dims = covariate(names.columns, dims=names.terms), (names.terms,) * (found.size > 1)
     own = priors.get(f"{names.name}_sd"), priors.get(f"{names.name}_corr")
     if found.centres.any() and own == (None, None):
         law = _from_centred(names, found)
@@ -141,11 +141,11 @@ def _law(
     on_corr: Distribution | None = None,
 ) -> Distribution:
     """The distribution of one group's effects, with its parameters."""
-    dims, size = (names.terms,) * (found.count > 1), found.correlated.stop - found.correlated.start
+    dims, size = (names.terms,) * (found.size > 1), found.correlated.stop - found.correlated.start
     # A prior on the whole line is cut at zero, and any other keeps its own support.
     whole_line = on_sd is None or elementwise(on_sd.support) is constraints.real
     support = constraints.positive if whole_line else constraints.real
-    shape = (found.count,) * len(dims) or None
+    shape = (found.size,) * len(dims) or None
     sd = param(f"{name}_sd", shape=shape, dims=dims, prior=on_sd, support=support)
     if size < 2:
         return dist.Normal(0.0, sd)
@@ -156,9 +156,9 @@ def _law(
         support=constraints.corr_matrix,
         prior=_on_correlations(on_corr),
     )
-    whole = jnp.eye(found.count).at[found.correlated, found.correlated].set(corr)
-    root = jnp.linalg.cholesky(whole + ROUNDING * jnp.eye(found.count))  # It may be singular.
-    return dist.MultivariateNormal(jnp.zeros(found.count), scale_tril=sd[:, None] * root)
+    whole = jnp.eye(found.size).at[found.correlated, found.correlated].set(corr)
+    root = jnp.linalg.cholesky(whole + ROUNDING * jnp.eye(found.size))  # It may be singular.
+    return dist.MultivariateNormal(jnp.zeros(found.size), scale_tril=sd[:, None] * root)
 
 
 def _from_centred(names: Naming, found: GroupColumns) -> Distribution:
@@ -167,14 +167,14 @@ def _from_centred(names: Naming, found: GroupColumns) -> Distribution:
     An intercept for the year 0 is all but tied to its slope. A flat prior on its own sd would put
     nearly all the mass on slopes that do not vary.
     """
-    centred, back = _law(f"{names.name}_centred", names, found), np.eye(found.count)
+    centred, back = _law(f"{names.name}_centred", names, found), np.eye(found.size)
     back[found.correlated.start] -= found.centres
     upper = jnp.linalg.qr((back @ centred.scale_tril).T, mode="r")
     root = upper.T * jnp.sign(jnp.diag(upper))
     sd = deterministic(f"{names.name}_sd", jnp.linalg.norm(root, axis=1), dims=names.terms)
     unit = (root / sd[:, None])[found.correlated]
     deterministic(f"{names.name}_corr", unit @ unit.T, dims=names.correlated)
-    return dist.MultivariateNormal(jnp.zeros(found.count), scale_tril=root)
+    return dist.MultivariateNormal(jnp.zeros(found.size), scale_tril=root)
 
 
 def _on_correlations(prior: Distribution | None) -> Distribution | None:

@@ -133,7 +133,10 @@ class Parameter:
             return self.shift(pole, free)
         return biject_to(self.constraint)(free.reshape(self.free_shape)).ravel()
 
-    def _to_free(self, value: Value) -> Step:
+    def to_free(self, value: Value) -> Step:
+        """The coordinates in which `shift` adds its step. An angle or a direction has none."""
+        if self.kind in ("angle", "direction"):
+            return jnp.zeros(self.free)
         return biject_to(self.constraint).inv(value.reshape(self.shape)).ravel()
 
     def shift(self, value: Value, step: Step) -> Value:
@@ -141,7 +144,7 @@ class Parameter:
         if self.kind in ("real", "angle"):
             return value + step
         if self.kind != "direction":
-            return self.from_free(self._to_free(value) + step)
+            return self.from_free(self.to_free(value) + step)
         # Stereographic coordinates around the value, through a reflection that takes it to a pole.
         vector, step = jnp.asarray(value).reshape(self.shape), step.reshape(self.free_shape)
         sign = jnp.where(vector[..., :1] >= 0, 1.0, -1.0)
@@ -165,7 +168,7 @@ class Parameter:
         straight = self.straight(value, step)
         if self.kind in ("real", "angle", "direction", "curved"):
             return straight
-        allowed = wanted & jnp.isfinite(self._to_free(straight)).all()
+        allowed = wanted & jnp.isfinite(self.to_free(straight)).all()
         allowed &= jnp.all(self.constraint(straight.reshape(self.shape)))
         reach = jnp.where(wanted & (self.kind in _REACH), _LONGEST_SHIFT, np.inf)
         return jnp.where(allowed, straight, self.shift(value, jnp.clip(step, -reach, reach)))
@@ -180,7 +183,7 @@ class Parameter:
             quarter = (step.reshape(self.free_shape) ** 2).sum(-1) / 4
             return self.shift(value, step), -self.free_shape[-1] * jnp.log1p(quarter).sum()
         transform = biject_to(self.constraint)
-        free = (self._to_free(value) + step).reshape(self.free_shape)
+        free = (self.to_free(value) + step).reshape(self.free_shape)
         moved = transform(free)
         return moved.ravel(), jnp.sum(transform.log_abs_det_jacobian(free, moved))
 
@@ -200,7 +203,7 @@ class Parameter:
             array, valid = array / length, np.allclose(length, 1, atol=_UNIT_LENGTH)
         elif valid and self.kind not in ("real", "angle"):
             valid = bool(np.all(self.constraint(array)))
-            valid = valid and not (interior and not np.isfinite(self._to_free(array)).all())
+            valid = valid and not (interior and not np.isfinite(self.to_free(array)).all())
         if not valid:
             raise ModelError(
                 f"The {what} of {self.name!r}, {value!r}, is not inside its support "

@@ -390,8 +390,8 @@ def ask(kind: str, name: str, **details: object) -> Any:
             "give it a `shape`."
         )
 
-    message = {"type": kind, "of": name, "value": None, "fn": hidden, "args": (), "kwargs": {}}
-    return apply_stack(message | details)["value"]
+    message = {"type": kind, "of": name, "value": None, **details}
+    return apply_stack(message | {"fn": hidden, "args": (), "kwargs": {}})["value"]
 
 
 def label_dimension(dim: str, labels: Sequence[object]) -> None:

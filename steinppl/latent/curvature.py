@@ -1,15 +1,13 @@
-"""What the marginal likelihood says around its mode: standard errors, boundaries and the posterior."""
+"""The marginal likelihood around its mode: standard errors, boundaries and the posterior."""
 
 import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from steinppl.arrays import Mask, Matrix, Vector
+from steinppl.arrays import Mask, Matrix
 from steinppl.language.points import Point, shift
-from steinppl.latent.descent import descend
-from steinppl.latent.outer import STEPS, Neighbours, Position
+from steinppl.latent.outer import Neighbours, Position
 from steinppl.latent.posterior import Posterior, wide_entries
 from steinppl.latent.searching import random_step
 from steinppl.solve.linalg import inverse, symmetric, whitener
@@ -114,7 +112,7 @@ class Curvature:
         if np.bincount(blocks.row, blocks.weights > 0).max() == 1:
             return 0 * self.hessian
         drawn, kept = mode.moved(random_step(mode)), ~self.mode.outer.scales
-        following = [incidence.along(drawn.terms.slopes, each) for each in fisher.response.T]
+        following = [incidence.along(drawn.slopes, each) for each in fisher.response.T]
         scores = drawn.fisher.row_gradients + (np.array(following) * drawn.terms.gradient).sum(2).T
         scores = marginal.power * scores * np.sqrt(blocks.weights)[:, None]
         sums = np.array([np.bincount(blocks.row, each) for each in scores.T])
@@ -132,13 +130,11 @@ class Curvature:
         """The mode, with any scale that was still falling towards a bound taken there."""
         kinds = self.mode.outer.latents.hierarchy.outer.kinds
         falling = self._flat & (kinds == "half-line")
-        if not falling.any():
+        if not (falling.any() and (tether := self.mode.outer.tether)):
             return self.mode
-        moved = self.mode.moved(-_TO_THE_BOUND * falling)
-        risen = (
-            moved.value - self.mode.value - self.mode.outer.barrier * _TO_THE_BOUND * falling.sum()
-        )
-        return moved if risen < _FLAT else self.mode
+        outwards = np.sign(tether.offset(self.mode.point)) * falling
+        moved = self.mode.moved(_TO_THE_BOUND * outwards)
+        return moved if moved.integral.value < self.mode.integral.value + _FLAT else self.mode
 
     def off_the_boundary(self, point: Point) -> Point:
         """A point from which a search can move, since F is flat on the boundary."""
@@ -156,7 +152,7 @@ class Curvature:
         variances = np.where(self.boundary, np.inf, np.diag(self.covariance))
         wide = wide_entries(self.mode, variances, outer.scales | (bounded & light))
 
-        posterior = replace(outer, barrier=1.0)
+        posterior = replace(outer, tether=None, along_steps=True)
         if not wide.any():  # The centre is within Newton's step of the mode.
             mode, *others = (
                 Position(posterior, each.integral, posterior.penalties(each.point))
@@ -168,34 +164,8 @@ class Curvature:
             moved = np.where(np.abs(narrow.bias) > _MOVED, np.inf, 0.0)
             if not (wide := wide_entries(self.mode, moved, outer.scales)).any():
                 return narrow
-        start = posterior.at(self.off_the_boundary(self.mode.point), self.mode.standard)
-        centre = _tethered_mode(start, wide)
+        start = self.off_the_boundary(self.mode.point)
+        tied = posterior.tethered(start, wide, _TETHER)
+        end = tied.minimise(tied.at(start, self.mode.standard), _CENTRED).end
+        centre = Position(posterior, end.integral, posterior.penalties(end.point))
         return Posterior(Neighbours.of(centre), wide, self.excess, self.seed)
-
-
-def _tethered_mode(start: Position, wide: Mask) -> Position:
-    """The minimum, with the `wide` entries tied loosely to where they start."""
-    slack = np.where(wide, _TETHER * start.strides, np.inf)
-
-    def move(here: _Tethered, step: Vector) -> _Tethered:
-        return _Tethered(here.position.moved(step), here.offset + step, slack)
-
-    first = _Tethered(start, 0 * wide, slack)
-    return descend(first, move, _CENTRED, STEPS, lambda here: here.position.strides).end.position
-
-
-class _Tethered(NamedTuple):
-    position: Position
-    offset: Vector
-    slack: Vector
-
-    @property
-    def value(self) -> float:
-        return self.position.value + np.square(self.offset / self.slack).sum() / 2
-
-    @property
-    def gradient(self) -> Vector:
-        return self.position.gradient + self.offset / self.slack**2
-
-    def solve(self, gradient: Vector) -> Vector:
-        return self.position.solve(gradient)

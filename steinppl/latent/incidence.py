@@ -33,7 +33,8 @@ class Incidence:
 
     def __init__(self, hierarchy: Hierarchy, slopes: Callable[[Matrix], Slopes]) -> None:
         """`slopes` gives the predictors' derivatives along three directions in v."""
-        self.size, self.groupings, touched, start = len(hierarchy.precision), [], [], 0
+        self.size, touched, start = len(hierarchy.precision), list[Indices | None](), 0
+        self.groupings: list[Indices] = []
         for member in hierarchy.latent:
             entries, start = start + np.arange(member.size), start + member.size
             for sets in _partitions(entries.reshape(member.shape)):

@@ -81,8 +81,9 @@ def _row(
         pieces = jnp.split(predictors, np.cumsum([each.size for each in found])[:-1].tolist())
         passed = [piece.reshape(each.shape) for piece, each in zip(pieces, found, strict=False)]
 
-        def member(own: list[jax.Array]) -> Scalar:
-            return sum(graphs.evaluate(cut.after, [*model.constants, *outer, *z, *own, *passed]))
+        def member(own: list[Array]) -> Scalar:
+            inputs = [*model.constants, *outer, *z, *own, *passed]
+            return functools.reduce(jnp.add, graphs.evaluate(cut.after, inputs))
 
         return jax.vmap(member)(row.statistics)
 

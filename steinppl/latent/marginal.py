@@ -21,7 +21,7 @@ from steinppl.language.points import Point
 from steinppl.latent import kernels
 from steinppl.latent.descent import descend
 from steinppl.latent.elimination import Factorised
-from steinppl.latent.incidence import Incidence
+from steinppl.latent.incidence import Incidence, Slopes
 from steinppl.latent.kernels import RowTerms
 from steinppl.latent.orbits import Blocks
 from steinppl.progress import tick
@@ -77,6 +77,10 @@ class Joint:
         directions = marginal.incidence.directions
         return marginal.blocks.collect(kernels.row_terms, *self.arguments, directions)
 
+    @property
+    def slopes(self) -> Slopes:
+        return np.asarray(self.terms.slopes)
+
     @functools.cached_property
     def value(self) -> float:
         marginal, terms = self.marginal, self.terms
@@ -101,7 +105,7 @@ class Joint:
 
     @functools.cached_property
     def _gram(self) -> Vector:
-        return self.marginal.incidence.gram(self.terms.slopes, self.weighted_slopes)
+        return self.marginal.incidence.gram(self.slopes, self.weighted_slopes)
 
     @property
     def information(self) -> Vector:
@@ -149,7 +153,7 @@ class Joint:
         outer, standard = self.pulled_back(
             RowTerms(
                 0 * terms.loss,
-                weights * incidence.along(terms.slopes, change),
+                weights * incidence.along(self.slopes, change),
                 0 * terms.information,
                 (weights * terms.gradient)[:, :, None] * own[:, None],
             )
@@ -187,7 +191,7 @@ class Integral:
     def _derivatives(self) -> tuple[Vector, Vector]:
         """∇F, and a. The change in g is ½ Σ tr(H⁻¹ d(AᵀWA)) over the rows."""
         mode, marginal, terms = self.mode, self.mode.marginal, self.mode.terms
-        spread = marginal.incidence.times(terms.slopes, self.covariances)
+        spread = marginal.incidence.times(mode.slopes, self.covariances)
         variances = np.einsum("rpd,rqd->rpq", spread, terms.slopes)
         weights = marginal.weights[:, None, None]
         levers = np.einsum("rpq,rqd->rpd", terms.information, spread)

@@ -144,7 +144,7 @@ def _integrated(problem: Problem, found: Found, curvature: Curvature) -> Integra
         flat = list(findings.of_flat_priors(outer, curvature.posterior))
         return flat or list(findings.of_approximations(outer, curvature.posterior))
 
-    bend = curvature.hessian[None] - mode.penalty.hessian
+    bend = curvature.hessian[None] - mode.outer.penalty(mode.point).hessian
     objective = Objective(minimise, mode.point, bend, calibrated=found.steps.one_sweep)
     return Integrated(
         latents.hierarchy,

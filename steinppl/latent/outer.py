@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -26,10 +26,6 @@ STRIDE = 2.0
 and F is flat."""
 STEPS = 200
 """The most steps of a search, where ten to twenty are usual."""
-_BARRIER = 1e-4
-"""F is flat near a scale of zero or a correlation of one, and the digits run out there. This slight
-push inwards gives it a minimum first, and moves any other estimate by under 10⁻⁴ standard
-errors."""
 _DIFFERENCE = 0.01
 """The step of a finite difference, in standard errors. It errs by about half of that share."""
 
@@ -42,12 +38,29 @@ def _log_volume(parameters: Parameters, theta: Theta) -> tuple[Scalar, Values]:
     return jax.value_and_grad(log_volume)(jnp.zeros(parameters.free))
 
 
-def volume(parameters: Parameters, point: Point, share: float) -> Quadratic:
-    """A `share` of the penalty that turns a density on the own scale into one along a step."""
-    value, slope = (share * np.asarray(each) for each in _log_volume(parameters, point.theta[0]))
-    return Quadratic.of_likelihood(
-        -value[None], -slope[None], np.zeros((1, len(slope), len(slope)))
-    )
+@functools.partial(compiled, static_argnums=0)
+def _to_free(parameters: Parameters, theta: Theta) -> Values:
+    pairs = zip(parameters.members, parameters.split(theta), strict=True)
+    return jnp.concatenate([member.to_free(value) for member, value in pairs])
+
+
+def to_free(parameters: Parameters, point: Point) -> Vector:
+    return np.asarray(_to_free(parameters, point.theta[0]))
+
+
+class Tether(NamedTuple):
+    parameters: Parameters
+    anchor: Vector
+    slack: Vector
+
+    def offset(self, point: Point) -> Vector:
+        return np.where(np.isfinite(self.slack), to_free(self.parameters, point) - self.anchor, 0.0)
+
+    def penalty(self, point: Point) -> Quadratic:
+        z = self.offset(point)[None] / self.slack
+        return Quadratic.of_likelihood(
+            (z**2).sum(1) / 2, z / self.slack, np.diag(self.slack**-2)[None]
+        )
 
 
 @dataclass(frozen=True)
@@ -57,25 +70,44 @@ class Outer:
     penalty: Penalty
     """Minus the log prior, and anything else that is added to F."""
     tolerance: float = PRECISE
-    barrier: float = _BARRIER
-    """The share of the `volume` that is added too. With all of it, this is the posterior."""
+    tether: Tether | None = None
+    along_steps: bool = False
+    """Whether this is a density along a step, as a posterior is, and not on the own scale."""
 
     def penalties(self, point: Point) -> Quadratic:
-        return self.penalty(point).plus(volume(self.latents.hierarchy.outer, point, self.barrier))
+        parameters, found = self.latents.hierarchy.outer, self.penalty(point)
+        if self.along_steps:
+            value, slope = map(np.asarray, _log_volume(parameters, point.theta[0]))
+            found = found.plus(
+                Quadratic.of_likelihood(-value[None], -slope[None], 0 * found.hessian)
+            )
+        return found.plus(self.tether.penalty(point)) if self.tether else found
+
+    def tethered(self, point: Point, entries: Mask, strides: float) -> "Outer":
+        """The same, with some entries tied to a point by a Gaussian whose sd is so many strides."""
+        parameters = self.latents.hierarchy.outer
+        slack = np.where(entries, strides * self.strides(point), np.inf)
+        return replace(self, tether=Tether(parameters, to_free(parameters, point), slack))
 
     @functools.cached_property
     def scales(self) -> Mask:
         """Which entries of a step belong to scales."""
         return self.latents.entries(self.latents.scales, of_step=True)
 
+    def in_units(self, point: Point) -> Mask:
+        """The entries of a step that are no log or logit, as a factor's diagonal is."""
+        parameters = self.latents.hierarchy.outer
+        linear = np.asarray(_log_volume(parameters, point.theta[0])[1]) == 0
+        unitless = frozenset(member.name for member in parameters.members if member.is_correlation)
+        linear &= ~self.latents.entries(unitless, of_step=True)
+        return linear & np.isin(parameters.kinds, ["real", "ordered", "convex"])
+
     def strides(self, point: Point) -> Vector:
         """The longest step in each entry. One in the data's own units can grow with its size."""
         parameters = self.latents.hierarchy.outer
-        sizes = [np.abs(value).max() for value in parameters.split(point.theta[0])]
-        sizes = np.repeat(sizes, [member.free for member in parameters.members])
-        linear = volume(parameters, point, 1.0).gradient[0] == 0  # As a factor's diagonal is not.
-        growing = linear & np.isin(parameters.kinds, ["real", "ordered", "convex"])
-        own = np.where(growing, sizes / np.abs(point.tangent[0]).max(0), 0.0)
+        largest = [np.abs(value).max() for value in parameters.split(point.theta[0])]
+        sizes = np.repeat(largest, [member.free for member in parameters.members])
+        own = np.where(self.in_units(point), sizes / np.abs(point.tangent[0]).max(0), 0.0)
         return np.where((parameters.kinds == "real") & ~self.scales, np.inf, np.fmax(own, STRIDE))
 
     def at(self, point: Point, standard: Vector) -> "Position":
@@ -124,9 +156,7 @@ class Position:
         return rough[0] + np.diag(np.maximum(-2 * np.diag(self.penalty.hessian[0]), 0))
 
     def solve(self, gradient: Vector) -> Vector:
-        damped = self.information + np.diag(
-            np.abs(self.gradient) / self.strides + _BARRIER / self.strides**2
-        )
+        damped = self.information + np.diag(np.abs(self.gradient) / self.strides)
         return inverse(damped[None])[0] @ gradient
 
     def moved(self, step: Vector) -> "Position":

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy import linalg, special
 
-from steinppl.arrays import Array, Mask, Matrix, Theta, Values, Vector
+from steinppl.arrays import Array, Mask, Matrix, Theta, Vector
 from steinppl.language.hierarchy import Hierarchy
 from steinppl.language.points import shift
 from steinppl.latent.descent import descend
@@ -50,7 +50,7 @@ _MOST_SKEWED = 1.0
 
 @compiled
 def _declared(hierarchy: Hierarchy, centre: Theta, steps: Array, standard: Array) -> jax.Array:
-    def one(step: Values, standard: Values) -> Theta:
+    def one(step: Array, standard: Array) -> jax.Array:
         return hierarchy.theta(hierarchy.outer.shift(centre, step), standard)
 
     return jax.vmap(one)(steps, standard)

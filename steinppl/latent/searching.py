@@ -17,7 +17,7 @@ from steinppl.latent import kernels
 from steinppl.latent.incidence import Incidence
 from steinppl.latent.marginal import Joint, Marginal
 from steinppl.latent.orbits import Blocks, coarseness
-from steinppl.latent.outer import Outer, Position
+from steinppl.latent.outer import PRECISE, Outer, Position
 from steinppl.precision import ROUNDING
 from steinppl.progress import stage
 from steinppl.solve.priors import prior_penalty
@@ -36,6 +36,9 @@ _MOVED = 10.0
 """After a squared move of so many standard errors, they are placed again."""
 _MOST_MEMBERS, _FINEST = 2**24, 2**12
 """Orbits get no finer once there are so many members in all, or in one."""
+_SLACK = 150.0
+"""F is flat near a scale of zero or a correlation of one, and the digits run out there. A tether of
+so many strides gives it a minimum first, and moves any other estimate by 10⁻⁴ standard errors."""
 _INFORMED, _CALIBRATIONS = 4.0, 8
 """Scales start where the rows say so many times as much of an effect as its prior does. That is
 clear of the plateau near zero, and is found in so many steps at most."""
@@ -60,10 +63,15 @@ def search(problem: Problem, latents: Latents, accuracy: float) -> Found:
     layout = Layout.of(problem)
     whole = moves_whole_row(layout, problem.table.count[0])
     sweeps = layout.joint() if whole else layout.each_coordinate() + layout.oblique()
-    for start in _starts(problem, latents):
-        stage("solving")
-        if (found := _settle(latents, LongSteps(sweeps, 1), start, accuracy)).converged:
-            break
+    first, *others = _starts(problem, latents)
+    stage("solving")
+    found = _settle(latents, LongSteps(sweeps, 1), first, accuracy)
+    for start in () if found.converged else others:
+        again = _settle(latents, LongSteps(sweeps, 1), start, accuracy)
+        # A lesser optimum is no answer. Only losses on equally fine orbits can be compared.
+        lesser = again.position.value > found.position.value + 1
+        if again.converged and not (lesser and again.steps.level == found.steps.level):
+            return again
     return found
 
 
@@ -92,6 +100,7 @@ def _settle(latents: Latents, steps: LongSteps, start: Point, accuracy: float) -
     theta = np.asarray(declared(hierarchy, start.theta[0], zero[:-1]))
     outer = Outer(latents, _marginal(latents, steps.kept_near(), theta, start), prior, _ROUGH_MODES)
     start, iterations, error = _calibrated(outer, start, zero), 0, 0.0
+    outer = outer.tethered(start, outer.scales & ~outer.in_units(start), _SLACK)
     here = outer.at(start, zero)
     # On coarse orbits a narrow density puts all of its mass on the row itself. So a search stops
     # once it has narrowed the density by a factor of e, and the orbits are placed again.
@@ -106,7 +115,7 @@ def _settle(latents: Latents, steps: LongSteps, start: Point, accuracy: float) -
             steps, error = _refined(steps, theta, accuracy)
             marginal = _marginal(latents, steps, theta, last.point)
         power = 1.0 if steps.one_sweep else _power(last.integral.mode)
-        outer = Outer(latents, replace(marginal, power=power), prior)
+        outer = replace(outer, marginal=replace(marginal, power=power), tolerance=PRECISE)
         here = outer.at(last.point, last.standard)
         found = outer.minimise(here, CLOSELY, here.value - fall)
         steady = abs(power / last.outer.marginal.power - 1) < _ROUGHLY
@@ -132,7 +141,7 @@ def _marginal(latents: Latents, steps: LongSteps, theta: Vector, point: Point) -
 
 
 def _refined(steps: LongSteps, theta: Vector, accuracy: float) -> tuple[LongSteps, float]:
-    """The steps centred on the fit, and as fine as they need be or can be. Also their coarseness."""
+    """The steps centred on the fit and as fine as they need be or can be, and their coarseness."""
     steps = LongSteps([focus(sweep, theta, 1) for sweep in steps.sweeps], steps.level)
     while True:
         error, size = coarseness(steps, theta), max(s.size(steps.level + 1) for s in steps.sweeps)
