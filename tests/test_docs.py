@@ -19,9 +19,11 @@ PUBLIC = {
     **{name: getattr(sp, name) for name in sp.__all__ if not inspect.ismodule(getattr(sp, name))},
     **{f"features.{name}": getattr(sp.features, name) for name in sp.features.__all__},
     **{f"graphs.{name}": getattr(sp.graphs, name) for name in sp.graphs.__all__},
+    **{f"models.{name}": getattr(sp.models, name) for name in sp.models.__all__},
 }
-SLOW = {"index", "dependence", "checking", "tutorial", "NUTS", "BayesianDLE"}
-"""The pages and the docstrings that spend their time on MCMC."""
+SLOW = {"README", "index", "dependence", "checking", "tutorial", "multilevel"}
+SLOW |= {"NUTS", "BayesianDLE"}
+"""The pages and the docstrings that spend their time on MCMC or on multilevel fits."""
 
 
 def case(value, name):

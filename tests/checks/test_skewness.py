@@ -18,7 +18,7 @@ def intercepts(logged=False):
         scale = jnp.exp(sp.param("log_scale", prior=dist.Normal(0, 1)))
     else:
         scale = sp.param("scale", prior=dist.HalfNormal(2))
-    effect = scale * sp.param("effect", shape=GROUPS, prior=dist.Normal(0, 1))
+    effect = scale * sp.param("effect", shape=GROUPS, prior=dist.Normal(0, 1), latent=False)
     sp.factor("error", -((sp.observed("y") - effect[sp.covariate("group")]) ** 2) / 2)
 
 
@@ -36,7 +36,7 @@ def grouped(rng):
         pytest.param(False, sp.MLE(), marks=pytest.mark.slow),
     ],
 )
-def test_the_scale_of_random_effects_is_named(logged, engine, grouped):
+def test_the_scale_of_effects_that_are_not_integrated_out_is_named(logged, engine, grouped):
     with pytest.warns(sp.FitWarning, match=r"posterior of '(log_)?scale', whose.*sp\.NUTS"):
         sp.fit(intercepts(logged), grouped, engine, draws=4)
 
