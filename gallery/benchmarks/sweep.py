@@ -1,7 +1,7 @@
 """Fit generated models, and sort each outcome against its exact answer.
 
 Other seeds: `python -m gallery.benchmarks.sweep --first 30000 --cases 600`. To look at one case,
-call `gallery.generated.cases.Case.of(seed)`.
+call `case_of(seed)`.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import pandas as pd
 import steinppl as sp
 from gallery.common import save
 from gallery.generated.cases import SETS, Case
+from gallery.generated.grouped import GroupedCase, is_grouped
 
 FIRST, CASES = 270_000, 3000
 RIGHT, FAIR, UNFAIR, WRONG = OUTCOMES = (
@@ -38,6 +39,8 @@ def tolerances(case):
     """The furthest that an estimate may be from the exact one, in standard errors, and the least
     and the greatest ratio of its standard error to the exact one."""
     engine, sandwich = case.design.engine, case.kind in ("clusters", "lags")
+    if case.kind == "groups":  # The estimate is Laplace's, whose bias gets a warning past 1.5.
+        return 1.5, 0.6, 1.7
     if engine == "MLE":  # Its errors are from the observed information, and ours the expected.
         return 0.1 + sandwich * case.design.prior, 0.6, 1.7
     if engine == "NUTS":  # It reports the posterior's mean, which is not the mode.
@@ -58,6 +61,8 @@ def judge(case, answer):
             sound = answer.converged and case.is_proper(answer.estimate)
             # These losses are defined in the data's own units, as the manual says.
             sound &= not (case.design.engine in IN_OWN_UNITS and "unlike units" in str(said))
+            # A flat prior on a precision never has a proper posterior.
+            sound &= not (getattr(case, "form", "") == "precision" and "flat prior" in str(said))
             return UNFAIR if sound and answer.std_error.max() < WEAK else FAIR, str(said)
     reported = np.char.startswith(fit["parameter"].values.astype(str), "theta")
     estimate, error = fit["estimate"].values[reported], fit["std_error"].values[reported]
@@ -78,9 +83,13 @@ def judge(case, answer):
     return RIGHT if right else WRONG, found
 
 
+def case_of(seed):
+    return (GroupedCase if is_grouped(seed) else Case).of(seed)
+
+
 def outcome_of(seed):
     start = time.perf_counter()
-    case, answer = Case.of(seed)
+    case, answer = case_of(seed)
     design, (outcome, detail) = case.design, judge(case, answer)
     row = {
         "seed": seed,
