@@ -23,6 +23,8 @@ nav:
   - Getting started: index.md
   - Tutorial: tutorial.md
   - The language: language.md
+  - Formulas and ready-made models: formulas.md
+  - Multilevel models: multilevel.md
   - Coming from NumPyro: numpyro.md
   - Supports and features: supports.md
   - Surveys and networks: networks.md

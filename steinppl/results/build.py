@@ -69,13 +69,9 @@ def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dic
     labels, model = problem.labels, fit.model
     places, errors = labels.entries[1], None
     if fit.integrated:
-        enough = draws is not None and draws[..., 0].size >= FEWEST_DRAWS
-        some = (
-            draws
-            if enough
-            else posterior_draws(replace(problem, chains=1, draws=FEWEST_DRAWS), fit)
-        )
-        found = moments(fit.integrated, np.reshape(some, (-1, len(places))))
+        if draws is None or draws[..., 0].size < FEWEST_DRAWS:
+            draws = posterior_draws(replace(problem, chains=1, draws=FEWEST_DRAWS), fit)
+        found = moments(fit.integrated, draws.reshape(-1, len(places)))
         inside = (np.cumsum(found.covered) - 1)[places[found.covered[places]]]
         centre, errors = found.estimate[None], found.std_error[None, places]
         covariance = symmetric(found.covariance[np.ix_(inside, inside)][None])
