@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 from numpyro.distributions.constraints import Constraint
 
-from steinppl.data.nodes import Node, read_nodes
+from steinppl.data.nodes import NetworkNode, read_nodes
 from steinppl.data.processes import Data
 from steinppl.errors import ModelError
 from steinppl.language.formula import parse, sides
@@ -49,10 +49,10 @@ def com_poisson(formula: str, *, dispersion: str = "1") -> Model:
 
     Examples
     --------
-    >>> rows = {"broken": [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], "stops": [1, 0, 2, 0, 3, 1, 0, 1,
-    2, 0]} >>> result = sp.fit(sp.models.com_poisson("broken ~ stops"), rows) >>>
-    result["fit"]["parameter"].values.tolist() ['beta[Intercept]', 'beta[stops]',
-    'gamma[Intercept]']
+    >>> broken, stops = [16, 9, 17, 12, 22, 13, 8, 15, 19, 11], [1, 0, 2, 0, 3, 1, 0, 1, 2, 0]
+    >>> result = sp.fit(sp.models.com_poisson("broken ~ stops"), {"broken": broken, "stops": stops})
+    >>> result["fit"]["parameter"].values.tolist()
+    ['beta[Intercept]', 'beta[stops]', 'gamma[Intercept]']
     """
     outcome, terms = sides(formula)
     parse(terms)
@@ -153,7 +153,7 @@ def _each(name: str, labels: Sequence[str]) -> jax.Array:
     return param(name, shape=len(labels), dims=f"{name}_of")
 
 
-def _each_alone(nodes: Sequence[Node], x: jax.Array) -> None:
+def _each_alone(nodes: Sequence[NetworkNode], x: jax.Array) -> None:
     """The terms of a network that have only one column in them."""
     levels = [(k, *level) for k, node in enumerate(nodes) for level in node.levels[1:]]
     if levels:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from steinppl.api.arguments import Params
 from steinppl.arrays import Vector
-from steinppl.data.coding import from_text
 from steinppl.data.dimensions import LEVELS
 from steinppl.data.formulas import FORMULA
 from steinppl.data.labels import Labels, entry_labels, shortest_times
@@ -35,7 +34,7 @@ def inform(source: Source, params: Params | None) -> None:
             source.dimensions.coords |= {dim: data[dim].values for dim in dims}
             source.dimensions.fitted_levels.update(dims)
         if "coding" in (formulas := group(params, FORMULA, optional=True)):
-            source.formulas.states = from_text(formulas["coding"].item())
+            source.formulas.follow(formulas["coding"].item())
         draws = group(params, "posterior").items()
         source.dimensions.parameter_axes = {str(name): _axes(array)[2:] for name, array in draws}
     elif isinstance(params, Mapping):

@@ -8,6 +8,7 @@ import json
 import keyword
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ _NAME = re.compile(
 )
 """A name in Python's syntax that is not inside a string, is not called and is no keyword
 argument."""
-_NOT_COLUMNS = {"np", "contr", "pi", "Treatment", "Sum", "Helmert", "Poly", "Diff", *keyword.kwlist}
+_BUILT_IN = {"pi", "Treatment", "Sum", "Helmert", "Poly", "Diff"}
+"""These have a meaning of their own, unless the data have such a column."""
 
 State = dict[str, Any]
 """What coding has learnt from the first rows. It is empty before that."""
@@ -42,42 +44,51 @@ def _functions() -> dict[str, object]:
     from formulaic.transforms import C, natural_cubic_spline, stateful_transform
 
     @stateful_transform
-    def ns(x: Any, df: int, _state: Any = None) -> Any:
-        return natural_cubic_spline(x, df=df, constraints="center", _state=_state)
+    def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
+        return natural_cubic_spline(x, df=df, knots=knots, constraints="center", _state=_state)
 
     numeric = ("sqrt", "abs", "sin", "cos", "tan", "log1p", "expm1", "pi")
     return {name: getattr(np, name) for name in numeric} | {
-        "offset": np.asarray,
+        "offset_": np.asarray,
         "factor": C,
         "ns": ns,
     }
 
 
-def variables(text: str) -> list[str]:
+def variables(text: str, is_column: Callable[[str], bool]) -> list[str]:
     """The columns that some terms read."""
     found = []
     for factor in (factor for term in terms_of(text) for factor in term.factors):
         if factor.eval_method.value == "lookup":
             found.append(factor.expr)
         elif factor.eval_method.value == "python":
-            found += _names_in(factor.expr)
+            found += [k for k in _names_in(factor.expr) if k not in _BUILT_IN or is_column(k)]
     return list(dict.fromkeys(found))
+
+
+def made_categories(text: str) -> list[str]:
+    """The columns that are given as they stand to factor() or C()."""
+    return [
+        name.strip("`") for name in re.findall(r"\b(?:factor|C)\(\s*(`[^`]+`|\w+)\s*[,)]", text)
+    ]
 
 
 def _names_in(expression: str) -> list[str]:
     """Formulaic's own list leaves out what is inside scale(), and columns named like functions."""
     found = (match for match in _NAME.finditer(expression) if match["name"] or match["quoted"])
-    names = [match["quoted"] or match["name"] for match in found]
-    return [name for name in names if name.split(".")[0] not in _NOT_COLUMNS]
+    syntax = {"np", "contr", *keyword.kwlist}
+    return [
+        m["quoted"] or m["name"] for m in found if (m["name"] or "").split(".")[0] not in syntax
+    ]
 
 
 def code(text: str, frame: pd.DataFrame, state: State) -> Coded:
     """The columns of some terms, for rows that have no gap."""
     found = _materialise(text, frame, state)
-    if not state and len(frame) > 1:
-        half = _materialise(text, frame[::2], found.state)
+    for rows in (slice(0, None, 2), slice(1, None, 2)) if not state and len(frame) > 1 else ():
+        half = _materialise(text, frame[rows], found.state)
         sizes = np.abs(np.nan_to_num(found.values)).max(0, initial=0)
-        changed = (np.abs(half.values - found.values[::2]) > RESIDUAL * sizes).any(0)
+        changed = (np.abs(half.values - found.values[rows]) > RESIDUAL * sizes).any(0)
         if changed.any():
             raise ModelError(
                 f"The term {listed(np.array(found.labels)[changed])} depends on the other rows, so "
@@ -119,7 +130,9 @@ def _materialise(text: str, frame: pd.DataFrame, state: State) -> Coded:
     seen = {
         k: list(v["categories"]) for k, (_, v) in spec.encoder_state.items() if "categories" in v
     }
-    offsets = np.array([label.startswith("offset(") for label in labels], bool)
+    offsets = np.array(["offset_(" in label for label in labels], bool)
+    if any(len(term.factors) > 1 and "offset_(" in str(term) for term in spec.terms):
+        raise ModelError(f"An offset is inside an interaction, in {text.strip()!r}. Add it alone.")
     return Coded(
         values[:, ~offsets],
         [label for label, offset in zip(labels, offsets, strict=True) if not offset],

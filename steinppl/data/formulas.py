@@ -1,21 +1,19 @@
 """The columns that a model's formulas read, and the covariates that they make of them."""
 
 import difflib
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from steinppl.arrays import Names, RowFlags
+from steinppl.arrays import RowFlags
 from steinppl.data import coding
-from steinppl.data.categories import Column, find_levels, level_warnings
-from steinppl.data.containers import categories, read_cells
+from steinppl.data.columns import RawColumn, holds_labels, read_labels, stored_column
 from steinppl.data.dimensions import Dimensions
 from steinppl.data.numbers import as_numbers, describe_rows
 from steinppl.data.spelling import as_label, listed, plain_labels
-from steinppl.errors import DataError, ModelError, warn
+from steinppl.errors import DataError, ModelError
 from steinppl.language.formula import GroupTerm, RightSide
 from steinppl.language.linear import Columned, GroupColumns, Naming
 
@@ -26,64 +24,70 @@ _FAR = 5.0
 by about −0.98, if the two are unrelated among the data."""
 
 
-class RawColumn(NamedTuple):
-    """A column of the user's data, as numbers or as the codes of its `levels`. A gap is NaN."""
+class Tabular(Protocol):
+    """What formulas need of the data."""
 
-    values: Float[np.ndarray, "replicates rows"]
-    levels: Names | None
+    replicated: bool
+    dimensions: Dimensions
 
-    def series(self, replicate: int, rows: np.ndarray) -> Any:
-        values = self.values[replicate, rows]
-        if self.levels is None:
-            return values
-        return pd.Categorical.from_codes(values.astype(int), list(map(as_label, self.levels)))
+    def holds(self, name: str) -> bool: ...
+
+    def rows_first(self, name: str) -> tuple[Any, Iterable[object]]:
+        """A column, and any order that a result has stored for its levels."""
+
+    def usable_rows(self) -> RowFlags:
+        """Those that no gap in an observed variable is yet known to drop."""
 
 
 class Formulas:
-    """It learns more as each formula is met. `given` gives a column of the data, rows first."""
+    """It learns more as each formula is met."""
 
-    def __init__(self, given: Callable[[str], Any], dimensions: Dimensions, many: bool) -> None:
-        self._given, self._dimensions, self._many = given, dimensions, many
+    def __init__(self, data: Tabular) -> None:
+        self._data, self._dimensions, self._many = data, data.dimensions, data.replicated
         self.raw: dict[str, RawColumn] = {}
         self.made: dict[str, np.ndarray] = {}
         """The covariates that the formulas declare, as replicate × row × any columns."""
         self.titles: dict[str, list[str]] = {}
         """What messages call each of their columns."""
         self.states: dict[str, Any] = {"columns": {}, "terms": {}}
-        """The levels of each column, or None for numbers, and the state of each part of a formula.
-        Those of a fit are put here before any new rows are coded."""
+        """Each column's levels, or None for numbers, and the state of each part of a formula."""
+        self._fitted = False
         self._columned: dict[tuple[str, RightSide], Columned] = {}
+
+    def follow(self, saved: str) -> None:
+        """Code all rows as a fit's were."""
+        self.states, self._fitted = coding.from_text(saved), True
+
+    def _variables(self, part: str) -> list[str]:
+        return coding.variables(part, lambda k: k in self.states["columns"] or self._data.holds(k))
 
     def columns_of(self, formula: RightSide) -> list[str]:
         parts = [formula.fixed, *(block for term in formula.groups for block in term.blocks)]
-        names = [name for part in parts for name in coding.variables(part)]
+        names = [name for part in parts for name in self._variables(part)]
         return list(dict.fromkeys([*names, *(c for term in formula.groups for c in term.columns)]))
 
-    def code(self, name: str, formula: RightSide, shape: Callable[[], tuple[int, ...]]) -> Columned:
-        """`shape` gives the numbers of replicates and rows, for a formula that reads no column."""
+    def code(self, name: str, formula: RightSide) -> Columned:
         if (name, formula) not in self._columned:
-            own = {column: self._read(column) for column in self.columns_of(formula)}
-            if len({column.values.shape for column in own.values()}) > 1:
-                sizes = ", ".join(f"{k!r} has {c.values.shape[1]}" for k, c in own.items())
-                raise DataError(f"The variables have unequal lengths: {sizes} rows.")
-            gaps = [np.isnan(column.values) for column in own.values()]
-            complete = ~np.any(gaps, 0) if own else np.ones(shape(), bool)
-            names = Naming(name)
-            labels, offset = (
-                self._add(names, [formula.fixed], complete)[0],
-                names.offset in self.made,
-            )
+            groupings = {column for term in formula.groups for column in term.columns}
+            groupings |= set(coding.made_categories(formula.fixed))
+            own = [self._read(k, k in groupings) for k in self.columns_of(formula)]
+            complete, names = self._data.usable_rows(), Naming(name)
+            for column in own:
+                complete = complete & ~np.isnan(column.values)
+            labels = self._add(names, [formula.fixed], complete)[0]
             groups = tuple(self._add_group(name, term, complete) for term in formula.groups)
-            self._columned[name, formula] = Columned(len(labels), offset, groups)
+            self._columned[name, formula] = Columned(len(labels), names.offset in self.made, groups)
         return self._columned[name, formula]
 
-    def _read(self, name: str) -> RawColumn:
+    def _read(self, name: str, grouping: bool) -> RawColumn:
         if name not in self.raw:
-            given, known = self._given(name), self.states["columns"]
-            labelled = known[name] is not None if name in known else holds_labels(name, given)
-            values, levels = (
-                self._labels(name, given) if labelled else (as_numbers(name, given), None)
-            )
+            stored = stored_column(name) if self._data.holds(stored_column(name)) else name
+            (given, order), known = self._data.rows_first(stored), self.states["columns"]
+            if known[name] is not None if name in known else holds_labels(name, given, grouping):
+                chosen = known.get(name) or self._dimensions.coords.get(f"{name}_levels")
+                values, levels = read_labels(name, given, chosen, order)
+            else:
+                values, levels = as_numbers(name, given), None
             if values.ndim != 1 + self._many or not values.size:
                 raise DataError(
                     f"The column {name!r} has shape {values.shape}. A formula needs one value for "
@@ -92,24 +96,6 @@ class Formulas:
             self.raw[name] = RawColumn(values if self._many else values[None], levels)
             known[name] = None if levels is None else list(map(as_label, levels))
         return self.raw[name]
-
-    def _labels(self, name: str, given: Any) -> tuple[np.ndarray, Names]:
-        """A level with no rows is left out, as R leaves it, unless a fit or `coords` has it."""
-        dim, column = f"{name}_levels", Column.read(name, "", given)
-        levels = self.states["columns"].get(name) or self._dimensions.given(dim)
-        if levels is None:
-            every = find_levels([column], None)
-            levels = [every[code] for code in np.unique(column.codes(every))]
-        levels = plain_labels(levels)
-        if (unknown := column.codes(levels) < 0).any():
-            raise DataError(
-                f"The variable {name!r} has an unknown label "
-                f"({listed(np.array(column.values, object)[unknown])}). Its levels are "
-                f"{listed(levels)}. Correct the data, or leave those rows out."
-            )
-        for warning in level_warnings(dim, levels):
-            warn(warning)
-        return column.among(levels), levels
 
     def _add(
         self, names: Naming, parts: Sequence[str], complete: RowFlags
@@ -123,6 +109,7 @@ class Formulas:
         values[complete] = np.concatenate([np.hstack([p.values for p in each]) for each in found])
         self._keep(names.columns, values, labels, complete)
         self._dimensions.labels[names.terms] = np.array(labels)
+        self._dimensions.label(names.columns, names.terms, pd.Index(labels))
         if found[0][0].offset is not None:
             offsets = np.full(complete.shape, np.nan)
             offsets[complete] = np.concatenate([each[0].offset for each in found])
@@ -132,8 +119,13 @@ class Formulas:
     def _coded(self, names: Naming, part: str, replicate: int, rows: np.ndarray) -> coding.Coded:
         if not rows.any():
             raise DataError(f"No row has all the values that the formula of {names.name!r} needs.")
-        own = {name: self.raw[name].series(replicate, rows) for name in coding.variables(part)}
+        own = {name: self.raw[name].series(replicate, rows) for name in self._variables(part)}
         frame, key = pd.DataFrame(own, range(rows.sum())), f"{names.name}: {''.join(part.split())}"
+        if self._fitted and key not in self.states["terms"]:
+            raise ModelError(
+                f"The fit has no terms {part.strip()!r} for {names.name!r}. Give the model that it "
+                "was fitted with."
+            )
         state = self.states["terms"].get(key, {})
         # Replicates share their levels, and each has its own centres and knots, as in sp.fit.
         found = coding.code(part, frame, state | {"transforms": {}} if replicate else state)
@@ -157,13 +149,12 @@ class Formulas:
         if len(set(labels)) < len(labels) or len(wide) > 1 or names.offset in self.made:
             raise ModelError(
                 f"The effects of {term.name!r} are {listed(labels)}. Each must be given once, with "
-                "no offset, and only one group term may hold several, as in (1 + x | g) + (0 + z | "
-                "g)."
+                "no offset. Only one group term may hold several, as in (x | g) + (0 + z | g)."
             )
         first = sum(counts[: wide[0]]) if wide else 0
         correlated = slice(first, first + (counts[wide[0]] if wide else 0))
         self._dimensions.labels |= dict.fromkeys(names.correlated, np.array(labels[correlated]))
-        self.made[names.group] = self._groups(term, complete)
+        self.made[names.group] = self._groups(term)
         self.titles[names.group] = [term.name]
         columns, centres = self.made[names.columns][complete][:, correlated], np.zeros(len(labels))
         if labels[correlated][:1] == ["Intercept"]:
@@ -172,9 +163,10 @@ class Formulas:
         centres = self.states["terms"].setdefault(names.name, centres)
         return GroupColumns(len(labels), correlated, centres)
 
-    def _groups(self, term: GroupTerm, complete: RowFlags) -> np.ndarray:
+    def _groups(self, term: GroupTerm) -> np.ndarray:
         """Each row's group, as a label. The groups are in the order of their columns' levels."""
         columns = [self.raw[name] for name in term.columns]
+        complete = ~np.any([np.isnan(column.values) for column in columns], 0)
         codes = np.stack([column.values[complete] for column in columns], 1)
         distinct, which = np.unique(codes, axis=0, return_inverse=True)
         parts = [
@@ -199,16 +191,6 @@ class Formulas:
         found = np.full(complete.shape, None, object)
         found[complete] = np.array(labels, object)[which.ravel()]
         return found
-
-
-def holds_labels(name: str, given: Any) -> bool:
-    """Whether a column is text, or has a categorical type. Booleans are numbers."""
-    if any(True for _ in categories(given)):
-        return True
-    values = read_cells(name, given, labels=True).values
-    return values.dtype.kind in "US" or (
-        values.dtype == object and any(isinstance(value, str | bytes) for value in values.flat)
-    )
 
 
 def misspelt(name: str, names: Sequence[Hashable], formula: RightSide) -> DataError:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from steinppl.arrays import Indices, Mask, Names, Operand
 from steinppl.data.categories import as_labels
+from steinppl.data.columns import RESERVED, stored_column
 from steinppl.data.dimensions import LEVELS
 from steinppl.data.pairing import always, pair, stored_dims
 from steinppl.data.sources import Source
@@ -26,7 +27,6 @@ WEIGHTS = "frequency_weights"
 CLUSTERS = "cluster_labels"
 """The same for each row's cluster."""
 
-_RESERVED = ("chain", "draw", "obs")
 _TIME = re.compile(r"\d{4}-[01]\d-[0-3]\dT[0-2]\d(:[0-5]\d){0,2}(\.\d{1,9})?")
 _MOST_NAMED = 6
 """The most parameters that a message names: about as many as fit on a line."""
@@ -73,7 +73,7 @@ class Labels:
                         f"in {variable.name!r}. Correct `coords`, or name the dimensions apart."
                     )
         for name in [*self.dims, *self.coords]:
-            if name in _RESERVED or (name in self.dims and stored_name(name) in self.coords):
+            if name in RESERVED or (name in self.dims and stored_name(name) in self.coords):
                 raise ModelError(f"The name {name!r} is also that of a dimension. Choose another.")
         self.rows = dict(source.row_labels)
         if "obs" in given:
@@ -87,7 +87,13 @@ class Labels:
             self.rows["obs"] = given["obs"]
         self.replicates = given.get("replicate")
         self._titles = source.formulas.titles
-        self._raw = {k: v for k, v in source.formulas.raw.items() if k not in source.arrays}
+        for name in source.formulas.raw.keys() & {v.name for v in structure.observed}:
+            raise ModelError(
+                f"A formula reads {name!r}, which is an observed variable. Its terms are fixed "
+                "covariates: write the terms in an observed variable as factors of their own."
+            )
+        raw = source.formulas.raw.items()
+        self._raw = {stored_column(k): v for k, v in raw if k not in source.arrays}
         """The columns that only formulas read. A result has those, and not the terms' columns."""
 
     def given_covariates(self, source: Source, names: Iterable[str]) -> dict[str, np.ndarray]:
@@ -199,14 +205,17 @@ class Labels:
 
         Codes become labels, and their levels are kept as a coordinate.
         """
-        first, variables = tuple(dim for dim in _RESERVED if dim in leading), {}
+        first = tuple(dim for dim in RESERVED if dim in leading)
+        variables: dict[str, tuple[tuple[str, ...], Operand, dict[str, str]]] = {}
         own: dict[str, Names] = {}
         for name, array in values.items():
             dims, attrs = self.dims.get(name, ()), {}
             if levels := self.levels.get(name):
                 array, attrs = as_labels(np.asarray(array), self.coords[levels]), {LEVELS: levels}
             elif name in self._raw and (named := self._raw[name].levels) is not None:
-                array = as_labels(np.asarray(array), named)
+                array, order = as_labels(np.asarray(array), named), stored_name(f"{name}_levels")
+                variables[stored_name(name)], own[order] = (first, array, {LEVELS: order}), named
+                continue
             variables[stored_name(name)] = first + dims, array, attrs
             own |= {dim: self.coords[dim] for dim in (*dims, *attrs.values())}
         return xr.Dataset(variables, {**leading, **own})

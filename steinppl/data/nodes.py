@@ -11,7 +11,7 @@ from numpyro.distributions.constraints import Constraint
 
 from steinppl.arrays import Vector
 from steinppl.data.categories import Column, find_levels
-from steinppl.data.formulas import holds_labels
+from steinppl.data.columns import holds_labels
 from steinppl.data.numbers import as_numbers
 from steinppl.data.sources import Source
 from steinppl.data.spelling import Label, as_label, listed
@@ -23,7 +23,7 @@ _MOST_LEVELS = 10
 """Whole numbers with at most so many values are ordinal. Rating scales seldom have more."""
 
 
-class Node(NamedTuple):
+class NetworkNode(NamedTuple):
     name: str
     declared: Constraint | None
     """None if its values are `labels`, or are numbers that skip some."""
@@ -54,7 +54,7 @@ class Node(NamedTuple):
         return value - (float(self.labels[0]) if self.labels else self.scores[0])
 
 
-def read_nodes(frame: Any, supports: Mapping[str, Constraint] | None) -> list[Node]:
+def read_nodes(frame: Any, supports: Mapping[str, Constraint] | None) -> list[NetworkNode]:
     source, supports = Source(frame), dict(supports or {})
     names = list(frame.data_vars) if hasattr(frame, "data_vars") else source.names or []
     if len(names) < 2 or not all(isinstance(name, str) for name in names):
@@ -70,7 +70,7 @@ def read_nodes(frame: Any, supports: Mapping[str, Constraint] | None) -> list[No
     return [_node(name, source.column(name), supports.get(name)) for name in map(str, names)]
 
 
-def _node(name: str, given: Any, support: Constraint | None) -> Node:
+def _node(name: str, given: Any, support: Constraint | None) -> NetworkNode:
     if support is None and holds_labels(name, given):
         return _of_labels(name, given)
     values = as_numbers(name, given)
@@ -101,10 +101,10 @@ def _node(name: str, given: Any, support: Constraint | None) -> Node:
             getattr(support, "lower_bound", 0), getattr(support, "upper_bound", 1) + 1.0
         )
     scores = seen - seen[0] if len(seen) > 2 else np.arange(2.0)
-    return Node(name, support, list(map(as_label, seen)), scores)
+    return NetworkNode(name, support, list(map(as_label, seen)), scores)
 
 
-def _of_numbers(name: str, values: Vector, support: Constraint) -> Node:
+def _of_numbers(name: str, values: Vector, support: Constraint) -> NetworkNode:
     if (
         support is constraints.circular
         or support.event_dim
@@ -114,10 +114,12 @@ def _of_numbers(name: str, values: Vector, support: Constraint) -> Node:
             f"A network has no node with the support {support!r}, which {name!r} is given. Choose "
             "boolean, integer_interval, nonnegative_integer, or a part of the real line."
         )
-    return Node(name, support, [], np.array([0.0 if support.is_discrete else np.nanmean(values)]))
+    return NetworkNode(
+        name, support, [], np.array([0.0 if support.is_discrete else np.nanmean(values)])
+    )
 
 
-def _of_labels(name: str, given: Any) -> Node:
+def _of_labels(name: str, given: Any) -> NetworkNode:
     column = Column.read(name, "", given)
     every = find_levels([column], None)
     labels = [every[code] for code in np.unique(column.codes(every))]
@@ -128,4 +130,4 @@ def _of_labels(name: str, given: Any) -> Node:
             "more in an order: give it an ordered categorical type, or numbers, or remove it."
         )
     scores = np.unique(column.codes(every)) * 1.0 if len(labels) > 2 else np.arange(2.0)
-    return Node(name, None, labels, scores - scores[0])
+    return NetworkNode(name, None, labels, scores - scores[0])

@@ -33,7 +33,7 @@ class Screen:
         processes: Processes = Processes(),  # noqa: B008, as it is immutable.
     ) -> None:
         self.source, self.missing, self.remedies = source, check_missing(missing), remedies
-        self.processes = processes
+        self.processes, source.dropping = processes, missing == "drop"
         self.why_no_gaps = ""
         """What to tell a user whose design can have no gaps, whatever `missing` is."""
         self.kept: RowFlags | bool = True

@@ -1,6 +1,6 @@
 """Find a model's variables, and their labels, in whatever holds the user's data."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from steinppl.arrays import Names
+from steinppl.arrays import Names, RowFlags
 from steinppl.data.categories import Column, tuples_are_labels
+from steinppl.data.columns import stored_column
 from steinppl.data.containers import headers
 from steinppl.data.dimensions import LEVELS, Dimensions
 from steinppl.data.formulas import Formulas, misspelt
@@ -46,12 +47,16 @@ class Source:
         self.row_labels: dict[str, Names] = {}
         self.dimensions = Dimensions(coords)
         self.rows, self._replicates = LabelledAxis(lagged), LabelledAxis()
-        self.formulas = Formulas(self._rows_first, self.dimensions, replicated)
+        self.formulas = Formulas(self)
+        self.dropping = False
+        """Whether rows with gaps are to be left out."""
+        self._observed: set[str] = set()
         self._row_dim: Hashable | None = None
         self._replicate_dim: Hashable | None = None
 
     def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
         """The shape of one row's value."""
+        self._observed |= {name} if role == "observed" else set()
         if name not in self.arrays:
             self.arrays[name] = self._read(name, declaration)
             for dim, size in zip(
@@ -74,9 +79,15 @@ class Source:
     def code(self, name: str, formula: RightSide) -> Columned:
         """Add a formula's columns to the data."""
         for column in self.formulas.columns_of(formula):
-            if not self.holds(column):
+            if not (self.holds(column) or self.holds(stored_column(column))):
                 raise misspelt(column, self.names or (), formula)
-        return self.formulas.code(name, formula, self._any_shape)
+        return self.formulas.code(name, formula)
+
+    def usable_rows(self) -> RowFlags:
+        usable = np.ones(self._any_shape(), bool)
+        for name in self._observed if self.dropping else ():
+            usable &= ~np.isnan(self.arrays[name]).reshape(*usable.shape, -1).any(-1)
+        return usable
 
     def _any_shape(self) -> tuple[int, ...]:
         """The numbers of replicates and rows, which may be needed before any variable is read."""
@@ -187,8 +198,17 @@ class Source:
         self._pair_leading(name, values, self.replicated)
         return values, dims
 
-    def _rows_first(self, name: str) -> Any:
-        return self._arranged(name, None)[0]
+    def rows_first(self, name: str) -> tuple[Any, Iterable[object]]:
+        given = self._arranged(name, None)[0]
+        stored = self._stored_levels(given, f"{name}_levels")
+        return given, () if stored is None else stored
+
+    def _stored_levels(self, given: object, dim: str) -> Names | None:
+        """The levels that a result, or simulated data, keep beside a variable."""
+        if not (isinstance(given, xr.DataArray) and isinstance(self.data, xr.Dataset)):
+            return None
+        stored = self.data.indexes.get(given.attrs.get(LEVELS, dim))
+        return None if stored is None else plain_labels(stored)
 
     def _label(self, name: str, dim: str, labels: pd.Index, ignored: bool = False) -> None:
         """Labels that are `ignored` in a result are still paired with others."""
@@ -207,11 +227,8 @@ class Source:
         if not column.values and column.which.size:
             raise DataError(f"The variable {name!r} has only missing values. Remove it.")
         self.dimensions.add(name, column, support.count)
-        if isinstance(given, xr.DataArray) and isinstance(self.data, xr.Dataset):
-            stored = self.data.indexes.get(given.attrs.get(LEVELS, dim))
-            column.categories.extend(
-                [] if stored is None else [list(map(as_label, plain_labels(stored)))]
-            )
+        if (stored := self._stored_levels(given, dim)) is not None:
+            column.categories.append(list(map(as_label, stored)))
         return column.cells(range(len(column.values)))
 
     def _label_rows(self, index: pd.Index) -> None:

@@ -16,9 +16,12 @@ _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
 _FROM_R = re.compile(
     rf"{_QUOTED.pattern}|(?P<power>\^)"
-    r"|(?<![\w.])(?!np\.|contr\.)(?P<dotted>[^\W\d]\w*\.[\w.]*+)(?!\s*\()"
+    r"|(?<![\w.])(?!np\.|contr\.)"
+    r"(?P<name>[^\W\d]\w*\.[\w.]*+)(?!\s*\()"
+    r"|(?P<offset>\boffset(?=\s*\())"
 )
-"""R's caret and its names with dots, which inside a function would mean other things to Python."""
+"""What would mean other things to Python, inside a function: R's caret, its names with dots, and
+the function `offset`, which a column of that name would hide."""
 
 
 class GroupTerm(NamedTuple):
@@ -105,7 +108,8 @@ def parse(formula: str) -> RightSide:
 
 
 def _for_python(found: re.Match[str]) -> str:
-    return "**" if found["power"] else f"`{found[0]}`" if found["dotted"] else found[0]
+    forms = {"power": "**", "name": f"`{found[0]}`", "offset": "offset_"}
+    return forms.get(found.lastgroup or "", found[0])
 
 
 def _group_terms(left: str, right: str, uncorrelated: bool) -> Iterator[GroupTerm]:

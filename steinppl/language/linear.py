@@ -46,7 +46,7 @@ class Naming(NamedTuple):
 
     @property
     def terms(self) -> str:
-        return f"{self.name}_term"
+        return f"{self.name}_terms"
 
     @property
     def offset(self) -> str:

@@ -20,7 +20,7 @@ _SHORTENING, _TRIALS = 0.25, 16
 """A step that fails is cut to this share, so many times: in the end to 10⁻¹⁰ of itself."""
 
 
-class Expansion(Protocol):
+class Evaluated(Protocol):
     """The function at one point."""
 
     @property
@@ -33,7 +33,7 @@ class Expansion(Protocol):
         """The inverse of the rough Hessian, times a vector."""
 
 
-Here = TypeVar("Here", bound=Expansion)
+Here = TypeVar("Here", bound=Evaluated)
 
 
 class Descent(NamedTuple, Generic[Here]):
@@ -75,7 +75,7 @@ def descend(
 
 
 def _inverse_hessian_times(
-    here: Expansion, pairs: list[tuple[Vector, Vector]], vector: Vector
+    here: Evaluated, pairs: list[tuple[Vector, Vector]], vector: Vector
 ) -> Vector:
     """Each pair is a step, and the change in the gradient over it."""
     if not pairs:

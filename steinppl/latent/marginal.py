@@ -51,21 +51,21 @@ class Marginal:
     def at(self, point: Point, start: Vector, tolerance: float) -> "Integral":
         """F at a point. `tolerance` is a squared distance in standard errors, for v̂ and for a."""
         tick()
-        first = Joint(self, point, start)
+        first = Integrand(self, point, start)
         found = descend(first, lambda here, step: here.moved(step), tolerance, _STEPS)
         return Integral(found.end, tolerance, found.gain < max(tolerance, _UNSETTLED))
 
 
 @dataclass(frozen=True)
-class Joint:
+class Integrand:
     """f at some φ and v."""
 
     marginal: Marginal
     point: Point
     standard: Vector
 
-    def moved(self, step: Vector) -> "Joint":
-        return Joint(self.marginal, self.point, self.standard + step)
+    def moved(self, step: Vector) -> "Integrand":
+        return Integrand(self.marginal, self.point, self.standard + step)
 
     @property
     def arguments(self) -> tuple[Hierarchy, Vector, Vector]:
@@ -174,7 +174,7 @@ class Fisher(NamedTuple):
 class Integral:
     """F at some φ."""
 
-    mode: Joint
+    mode: Integrand
     tolerance: float
     found: bool
 

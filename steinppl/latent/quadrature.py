@@ -11,7 +11,7 @@ import numpy as np
 
 from steinppl.arrays import Vector
 from steinppl.latent import kernels
-from steinppl.latent.marginal import Joint
+from steinppl.latent.marginal import Integrand
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 """Enough for an error under a thousandth in a group of five binary rows, up to a scale of three."""
@@ -28,7 +28,7 @@ class Corrections(NamedTuple):
     skewness: Vector
 
 
-def corrections(mode: Joint) -> Corrections:
+def corrections(mode: Integrand) -> Corrections:
     marginal, incidence = mode.marginal, mode.marginal.incidence
     hierarchy, outer, _ = mode.arguments
     sd = (mode.information + marginal.precision) ** -0.5

@@ -15,7 +15,7 @@ from steinppl.data.problem import Problem
 from steinppl.language.points import Point, advance, from_free, nudged, shift
 from steinppl.latent import kernels
 from steinppl.latent.incidence import Incidence
-from steinppl.latent.marginal import Joint, Marginal
+from steinppl.latent.marginal import Integrand, Marginal
 from steinppl.latent.orbits import Blocks, coarseness
 from steinppl.latent.outer import PRECISE, Outer, Position
 from steinppl.precision import ROUNDING
@@ -156,7 +156,9 @@ def _calibrated(outer: Outer, point: Point, zero: Vector) -> Point:
     parameters, directions = outer.latents.hierarchy.outer, outer.marginal.incidence.directions
 
     def misses(theta: np.ndarray, step: Vector) -> Vector:
-        information = Joint(outer.marginal, shift(parameters, theta, step[None]), zero).information
+        information = Integrand(
+            outer.marginal, shift(parameters, theta, step[None]), zero
+        ).information
         return np.log(directions @ information[:-1] / directions.sum(1) / _INFORMED)
 
     # A correlation has no units, and stays where it is.
@@ -175,7 +177,7 @@ def _calibrated(outer: Outer, point: Point, zero: Vector) -> Point:
     return point
 
 
-def _power(mode: Joint) -> float:
+def _power(mode: Integrand) -> float:
     """The information of a pseudo-likelihood on v, over the variance of its gradient there.
 
     The two differ by the products of one row's scores along different sweeps. Those are read at a
@@ -191,7 +193,7 @@ def _power(mode: Joint) -> float:
     return float(1 / np.clip(1 + ratios.mean(), 1 / sweeps, sweeps)) if ratios.size else 1.0
 
 
-def random_step(mode: Joint) -> Vector:
+def random_step(mode: Integrand) -> Vector:
     """From the mode of v to a draw, with a fixed seed."""
     noise = np.random.default_rng(0).normal(size=(len(mode.standard), 1))
     return mode.factor.correlate(noise)[:, 0]

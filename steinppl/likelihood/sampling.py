@@ -1,7 +1,6 @@
 """Run NUTS on a posterior, in coordinates that a Gaussian approximation makes round."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from steinppl.language.description import Description
 from steinppl.language.parameters import Parameters
 from steinppl.likelihood.density import Likelihood, LogLikelihood
 from steinppl.likelihood.mode import Gaussian
-from steinppl.likelihood.surrogate import ACCEPTED, Surrogate, fit_surrogate
+from steinppl.likelihood.surrogate import ACCEPTED, Coordinates, Surrogate, fit_surrogate
 from steinppl.montecarlo.mixing import split_rhat
 from steinppl.montecarlo.nuts import run_chains
 from steinppl.runtime import compiled, record
@@ -32,16 +31,6 @@ _MOST_DENSE = 50
 """The most parameters for which warm-up can learn a whole covariance matrix."""
 _RHAT = 1.05
 """The largest R-hat of chains that have mixed. Short chains are allowed 10 / draws more."""
-
-
-class Coordinates(Protocol):
-    """A pytree that takes a sampler's position to the parameters."""
-
-    @property
-    def size(self) -> int: ...
-
-    def place(self, position: Values) -> tuple[Theta, Scalar]:
-        """The parameters at a position, and the log prior density of that position."""
 
 
 @record("model", "centre", "root", "knee", "regression")

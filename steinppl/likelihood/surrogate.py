@@ -45,7 +45,10 @@ _COVERAGES = (0.9999, 0.99, 0.9, 0.7)
 
 
 class Coordinates(Protocol):
-    """A pytree that maps a position u to θ(u), and to the log of the volume element."""
+    """A pytree that maps a position u to θ(u), and to the log prior density of that position."""
+
+    @property
+    def size(self) -> int: ...
 
     def place(self, position: Values) -> tuple[Theta, Scalar]: ...
 

@@ -22,6 +22,8 @@ from steinppl.supports.circle import wrap
 
 _REJECTED = 0.05
 """The p-value below which a summary says where the misfit lies."""
+_FEW_LATENT = 4
+"""So few latent values are printed, as they are more likely coefficients than groups' effects."""
 _MOST_NAMED, _RIVAL = 3, 0.6
 """How many features it names, and the least z-score that one needs, as a share of the largest."""
 
@@ -249,8 +251,8 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
             f"of {fit['chosen_penalty'].item():.2g}. They are not shown."
         )
         notes.append("Standard errors, intervals and any test ignore the selection.")
-    if "latent" in fit:  # A single one takes no more room than its count would.
-        hidden = fit["latent"].values.astype(bool) & labels.str.endswith("]")
+    if "latent" in fit:
+        hidden = fit["latent"].values.astype(bool) & (int(fit["latent"].sum()) > _FEW_LATENT)
         counts = collections.Counter(label.partition("[")[0] for label in labels[hidden])
         counted = "; ".join(f"{count:,} of {name}" for name, count in counts.items())
         notes += [f"Latent values are not shown: {counted}."] * bool(counts)

@@ -121,6 +121,10 @@ def test_gaps_follow_missing_and_are_named_by_the_users_column(frame):
         ("x + I(2 * x)", sp.FitError, r"'beta\[x\]', 'beta\[I\(2 \* x\)\]'.*collinear"),
         ("log(x)", sp.DataError, r"'log\(x\)' is not finite in \d+ rows"),
         ("I(x - x.mean())", sp.ModelError, "depends on the other rows"),
+        ("I(x - np.min(x))", sp.ModelError, "depends on the other rows"),
+        ("I(x - np.max(x))", sp.ModelError, "depends on the other rows"),
+        ("offset(year) * x", sp.ModelError, "offset is inside an interaction"),
+        ("x + y", sp.ModelError, "'y', which is an observed variable"),
         ("y ~ x", sp.ModelError, "has a left side"),
         ("x + 1 | arm", sp.ModelError, "out of place"),
         ("x + (1 | log(x))", sp.ModelError, "only names of columns"),
@@ -132,6 +136,59 @@ def test_gaps_follow_missing_and_are_named_by_the_users_column(frame):
 def test_a_bad_formula_gets_an_error_that_names_the_fault(terms, error, message, frame):
     with pytest.raises(error, match=message):
         sp.fit(normal(terms), frame)
+
+
+def test_columns_may_have_awkward_names_and_types(frame):
+    days = np.datetime64("2020-01-01") + frame["site"].to_numpy()
+    awkward = {
+        "pi": frame.x,
+        "yield": frame.year,
+        "offset": frame.x,
+        "obs": frame.arm,
+        "term": days,
+    }
+    z, labels = coded(
+        "0 + I(2 * pi) + yield + offset(offset) + (1 | obs) + (1 | term)",
+        awkward | {"y": frame.y},
+    )
+    np.testing.assert_allclose(z[:, :3], np.c_[frame.x, 2 * frame.x, frame.year])
+    assert len(labels.coords["term_levels"]) == 6
+    fit = sp.fit(normal("obs"), awkward | {"y": frame.y}, draws=4)
+    assert (sp.simulate(normal("obs"), fit)["obs_column"] == frame.arm.to_numpy()).all()
+
+
+@pytest.mark.parametrize("column", ["x", "y"])
+def test_a_level_that_gaps_empty_is_dropped_with_its_rows(column, frame):
+    frame.loc[frame.arm == "a", column] = np.nan
+    fit = sp.fit(normal("arm + x"), frame, missing="drop", draws=4)
+    np.testing.assert_allclose(
+        estimate(fit), smf.ols("y ~ arm + x", frame.dropna()).fit().params, atol=1e-4
+    )
+
+
+def test_two_formulas_share_a_grouping_that_gaps_in_one_of_them_thin(frame):
+    @sp.model
+    def model():
+        mean, log_sd = sp.linear("beta", "x + (1 | site)"), sp.linear("gamma", "(1 | site)")
+        sp.factor("normal", -(((sp.observed("y") - mean) / np.e**log_sd) ** 2) / 2)
+
+    frame.loc[frame.site == 3, "x"] = np.nan
+    problem = in_float64(load)(model, frame, missing="drop")[0]
+    assert problem.table.count == 75 and problem.labels.coords["site_levels"].tolist() == [
+        *range(6)
+    ]
+
+
+def test_simulated_rows_keep_the_order_of_their_levels(frame):
+    frame["arm"] = pd.Categorical(frame["arm"], ["c", "b", "a"])
+    rows = sp.simulate(normal("arm"), {"beta": [0, 5, 10]}, data=frame)
+    np.testing.assert_allclose(estimate(sp.fit(normal("arm"), rows, draws=4)), [0, 5, 10], atol=1.2)
+
+
+@pytest.mark.parametrize("other", ["year + x", "x + site"])
+def test_a_fit_is_not_read_by_another_formula(other, frame):
+    with pytest.raises(sp.ModelError, match="fit has no terms"):
+        sp.simulate(normal(other), sp.fit(normal("x + year"), frame, draws=4), data=frame)
 
 
 def test_priors_go_by_name(frame):

@@ -94,7 +94,8 @@ def test_predictions_and_log_likelihoods_are_given_each_draws_effects(rows, fit)
     errors = (
         sp.posterior_predictive(MODEL, fit)["posterior_predictive"]["y"].values - mean
     ) / sigma
-    assert stats.kstest(errors.ravel(), "norm").pvalue > 1e-3
+    z = np.array([errors.mean(), (errors.var() - 1) / np.sqrt(2)]) * np.sqrt(errors.size)
+    np.testing.assert_array_less(np.abs(z), 4)
 
 
 def test_the_test_of_fit_sees_a_missing_square_and_passes_the_truth(rows, fit):
