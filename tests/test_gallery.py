@@ -14,10 +14,17 @@ from tests.helpers import assert_within
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in ROOT.glob("gallery/**/*.py") if "\ndef main(" in p.read_text("utf-8"))
+STUDIES = {"speed", "multilevel_speed", "fields", "wheat", "surveys", "accuracy", "efficiency"}
+STUDIES |= {"mnist", "rivals", "multilevel"}
+"""The scripts that take over half a minute, even at a small size."""
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)
+def script(path):
+    mark = pytest.mark.study if path.stem in STUDIES else pytest.mark.slow
+    return pytest.param(path, id=path.stem, marks=mark)
+
+
+@pytest.mark.parametrize("path", list(map(script, SCRIPTS)))
 def test_script(path, tmp_path):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
     script = importlib.import_module(name)

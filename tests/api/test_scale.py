@@ -236,7 +236,7 @@ def test_a_regression_on_very_many_rows_is_the_mle_even_if_the_model_is_wrong(di
     assert_allclose(fit["std_error"], reference.bse, rtol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_mixture_on_very_many_rows_keeps_both_components():
     # Score matching loses one of them here, and what is left passes for an exponential family.
     case = accuracy.MODELS["Mixture, 2-d, overlapping"]

@@ -134,7 +134,7 @@ def test_a_saved_field_opens_with_its_graph(tmp_path, torus, fitted):
     assert sp.log_density(cases.ising(), torus[1], opened).sum() == pytest.approx(total)
 
 
-@slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "efficiency"),
     [("Ising, 0.35", 0.70), ("Potts", 0.83), ("random map", 0.91), ("network with hubs", 0.95)],
@@ -395,7 +395,7 @@ def car():
     sp.factor("pair", rho * (y - mean) * (sp.neighbor("y") - mean))
 
 
-@slow
+@pytest.mark.study
 def test_a_car_model_is_sampled_exactly_where_pseudo_likelihood_passes_its_bound(rng):
     edges = sp.graphs.lattice((15, 15))
     matrix = cases.adjacency(edges, 225).toarray()

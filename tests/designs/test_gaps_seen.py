@@ -122,7 +122,7 @@ def test_the_test_of_fit_is_calibrated_and_names_a_missing_link(rng, copies):
     assert pairs.idxmax() == "dependence of x[0] and x[3]"
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_test_of_drawn_gaps_is_calibrated(rng):
     x = np.array([gaussian_pairs(rng, 200) for _ in range(40)])
     assert_calibrated(sp.fit_many(correlated, x, missing="impute"))

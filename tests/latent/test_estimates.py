@@ -44,7 +44,7 @@ def test_public_data_get_lme4s_fit(name):
     np.testing.assert_allclose(found.filter(like="_corr")[1:2], known["correlations"], atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_slopes_get_the_mle_even_where_it_is_singular_and_in_calendar_years(rng):
     for sds in (0.0, 1.0), (0.5, 0.1), (5.0, 0.0), (1.0, 0.5):
         rows = grouped(rng, sds=sds)
