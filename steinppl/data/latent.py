@@ -8,16 +8,19 @@ scale. In the second case, multiplying u by a constant can be undone by some oth
 That is a regression with no residual, so it is found however the product is written.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from steinppl.arrays import Mask, Matrix, Theta, Thetas, Values, Vector
 from steinppl.data.evaluate import density_and_gradient, gradient_rows
+from steinppl.language.analysis import is_affine
 from steinppl.language.description import Description
 from steinppl.language.hierarchy import Hierarchy
 from steinppl.language.parameters import Parameter
 from steinppl.language.points import from_free
+from steinppl.language.structure import Standardised, Structure
 from steinppl.precision import RESIDUAL, TINY
 from steinppl.runtime import compiled
 
@@ -34,6 +37,8 @@ class Latents(NamedTuple):
     scales: frozenset[str]
     """The outer parameters that do nothing but spread the latent ones: they have no effect at
     v = 0. A coefficient whose prior is in units of the errors' sd is latent, and has none."""
+    local: frozenset[str]
+    """The latent parameters that are themselves scales of others."""
 
     @property
     def held(self) -> frozenset[str]:
@@ -57,17 +62,28 @@ def find_latents(model: Description, x: Matrix, z: Matrix) -> Latents | None:
         parents = structure.parameters_read(form.value) - {form.name}
         if form.name in spreading and members[form.name].size == 1 and not form.declared:
             continue
+        scales = {name for name in parents if not _only_shifts(structure, form, name)}
         if not parents and members[form.name].size > 1 and not structure.exponential:
-            parents = _undoing(model, members[form.name], x, z)
+            parents = scales = _undoing(model, members[form.name], x, z)
         if parents or form.declared:
             latent.add(form.name)
-            spreading |= {name for name in parents if members[name].kind != "real"}
+            spreading |= scales
     hierarchy = Hierarchy(model, tuple(form for form in forms if form.name in latent))
     # A further statement about latent values changes their prior, and none is left to integrate.
     restated = structure.parameters_read(*hierarchy.outer_priors) & latent
     if not latent or restated or not hierarchy.outer.members:
         return None
-    return None if any(m.pattern for m in members.values()) else _with_scales(hierarchy, x, z)
+    if any(member.pattern for member in members.values()):
+        return None
+    return Latents(hierarchy, _scales(hierarchy, x, z), frozenset(latent & spreading))
+
+
+def _only_shifts(structure: Structure, form: Standardised, parent: str) -> bool:
+    """Whether a parameter is linear in v and in its parent together, as it is in its mean."""
+    jaxpr, reads = structure.graph.prune((form.value,))
+    names = [None] * structure.graph.constants + [m.name for m in structure.parameters.members]
+    inputs = zip(jaxpr.invars, itertools.compress(names, reads), strict=True)
+    return is_affine(jaxpr, [var for var, name in inputs if name in (form.name, parent)])
 
 
 def _slopes(model: Description, thetas: Thetas, x: Matrix, z: Matrix) -> np.ndarray:
@@ -107,7 +123,7 @@ def declared(hierarchy: Hierarchy, outer: Theta, standard: Values) -> Theta:
     return hierarchy.theta(outer, standard)
 
 
-def _with_scales(hierarchy: Hierarchy, x: Matrix, z: Matrix) -> Latents:
+def _scales(hierarchy: Hierarchy, x: Matrix, z: Matrix) -> frozenset[str]:
     """A scale moves no latent value at v = 0, and has no slope of its own there."""
     outer, zero = hierarchy.outer, 0 * hierarchy.precision
 
@@ -127,4 +143,4 @@ def _with_scales(hierarchy: Hierarchy, x: Matrix, z: Matrix) -> Latents:
         for member, own, there in zip(outer.members, outer.split(slopes), moved, strict=True)
         if not own.any() and np.array_equal(here[hierarchy.is_latent], there[hierarchy.is_latent])
     ]
-    return Latents(hierarchy, frozenset(scales))
+    return frozenset(scales)

@@ -37,6 +37,7 @@ def not_gaussian(latents: Latents) -> list[str]:
     local = [
         m.name for m in hierarchy.outer.members if m.name in latents.scales and m.shape in shapes
     ]
+    local += sorted(latents.local)
     message = (
         f"Each latent value has a scale of its own in {listed(local)}, so its prior is not "
         "Gaussian, as a horseshoe is not. Neither the mode nor the draws are reliable. Use "

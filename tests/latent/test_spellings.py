@@ -51,6 +51,16 @@ OTHERS = {
         ["u"],
         {"scale", "top"},
     ),
+    "a log sd with a parent": (
+        lambda: jnp.exp(sp.param("scale", prior=dist.Normal(sp.param("top"), 1))) * effects(),
+        ["u"],
+        {"scale", "top"},
+    ),
+    "a mean with a parent": (
+        lambda: effects(dist.Normal(sp.param("mu", prior=dist.Normal(sp.param("top"), 1)), 1)),
+        ["mu", "u"],
+        set(),
+    ),
     "declared": (lambda: effects(latent=True), ["u"], set()),
     "overruled": (lambda: scale() * effects(latent=False), None, None),
     "a fixed prior": (effects, None, None),
