@@ -45,6 +45,12 @@ class Latents(NamedTuple):
         """The scales, unless holding them still would leave no parameter."""
         return frozenset() if len(self.scales) == len(self.hierarchy.outer.members) else self.scales
 
+    @property
+    def correlations(self) -> Mask:
+        """Which entries of a step belong to a correlation matrix, or to its factor."""
+        names = frozenset(m.name for m in self.hierarchy.outer.members if m.is_correlation)
+        return self.entries(names, of_step=True)
+
     def entries(self, names: frozenset[str], of_step: bool = False) -> Mask:
         """Which entries of φ, or of a step in it, belong to some parameters."""
         members = self.hierarchy.outer.members

@@ -8,5 +8,6 @@ minus the log of the marginal likelihood as
 where H is the information that the rows have on v. No normaliser is in it.
 
 `kernels` reads the rows, `incidence` finds which entries of v each row touches, and `elimination`
-factorises H. From those, `marginal` computes F, `searching` minimises it, and `posterior` draws.
+factorises H. From those, `marginal` computes F, `searching` minimises it, `curvature` gives the
+standard errors, and `posterior` draws. `operator` joins them, and is the place to start reading.
 """

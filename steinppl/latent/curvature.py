@@ -19,7 +19,7 @@ _DIFFERENCED, _TAKES_PART = 0.02, 0.3
 part in such a direction if it moves by the second share of its own sd."""
 _TO_THE_BOUND = 20.0
 """A scale whose mode is zero is reported as so much smaller again in its log, for it must be
-positive. That is about 10⁻¹⁰ of its own standard error."""
+positive. That is under 10⁻¹⁰ of its own standard error."""
 _CENTRED = 1e-3
 """The squared distance, in standard errors, to which the posterior's centre is found."""
 _TETHER = 3.0
@@ -77,10 +77,8 @@ class Curvature:
     @functools.cached_property
     def boundary(self) -> Mask:
         """The scales that ran to an end of their range. The rest of a matrix can then turn."""
-        flat, kinds = (
-            self._unknown & self.mode.outer.scales,
-            self.mode.outer.latents.hierarchy.outer.kinds,
-        )
+        kinds = self.mode.outer.latents.hierarchy.outer.kinds
+        flat = self._unknown & self.mode.outer.scales
         return flat | np.isin(self._owner, self._owner[flat & np.isin(kinds, ["convex", "curved"])])
 
     @property
@@ -104,11 +102,7 @@ class Curvature:
         scales take no part, since the `power` of the loss has made their likelihood a true one.
         """
         marginal, mode = self.mode.outer.marginal, self.mode.integral.mode
-        blocks, incidence, fisher = (
-            marginal.blocks,
-            marginal.incidence,
-            self.mode.integral.mode.fisher,
-        )
+        blocks, incidence, fisher = marginal.blocks, marginal.incidence, mode.fisher
         if np.bincount(blocks.row, blocks.weights > 0).max() == 1:
             return 0 * self.hessian
         drawn, kept = mode.moved(random_step(mode)), ~self.mode.outer.scales
@@ -151,7 +145,6 @@ class Curvature:
         bounded = np.isin(parameters.kinds, ["half-line", "interval"]) & ~self.excess.any()
         variances = np.where(self.boundary, np.inf, np.diag(self.covariance))
         wide = wide_entries(self.mode, variances, outer.scales | (bounded & light))
-
         posterior = replace(outer, tether=None, along_steps=True)
         if not wide.any():  # The centre is within Newton's step of the mode.
             mode, *others = (

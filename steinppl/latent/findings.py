@@ -50,9 +50,7 @@ def of_flat_priors(outer: Problem, posterior: Posterior) -> Iterator[str]:
     """Scales whose flat prior leaves their posterior with no end, or with no variance."""
     centre, kinds = posterior.around.centre, outer.model.parameters.kinds
     flat = without_prior(outer.model, centre.point) & centre.outer.scales
-    unitless = frozenset(m.name for m in outer.model.parameters.members if m.is_correlation)
-    flat &= np.isin(kinds, ["half-line", "real", "convex"])
-    flat &= ~centre.outer.latents.entries(unitless, of_step=True)
+    flat &= np.isin(kinds, ["half-line", "real", "convex"]) & ~centre.outer.latents.correlations
     counts = _group_counts(posterior)
     if (few := flat & (counts <= _FEW_GROUPS) & (counts > 0)).any():
         yield (

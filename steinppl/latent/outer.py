@@ -98,8 +98,7 @@ class Outer:
         """The entries of a step that are no log or logit, as a factor's diagonal is."""
         parameters = self.latents.hierarchy.outer
         linear = np.asarray(_log_volume(parameters, point.theta[0])[1]) == 0
-        unitless = frozenset(member.name for member in parameters.members if member.is_correlation)
-        linear &= ~self.latents.entries(unitless, of_step=True)
+        linear &= ~self.latents.correlations
         return linear & np.isin(parameters.kinds, ["real", "ordered", "convex"])
 
     def strides(self, point: Point) -> Vector:

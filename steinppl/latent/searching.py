@@ -80,9 +80,7 @@ def _starts(problem: Problem, latents: Latents) -> list[Point]:
     parameters, init = latents.hierarchy.outer, problem.traced.init[~latents.hierarchy.is_latent]
     scales = latents.entries(latents.scales)
     default = from_free(parameters, np.zeros((1, parameters.free)))[0]
-    real = np.repeat(
-        [m.kind == "real" for m in parameters.members], [m.size for m in parameters.members]
-    )
+    real = latents.entries(frozenset(m.name for m in parameters.members if m.kind == "real"))
     theta = np.where(np.isfinite(init), init, default + (real & scales))  # Zero is a saddle.
     if scales.all():
         return [advance(parameters, theta[None])]
@@ -156,14 +154,12 @@ def _calibrated(outer: Outer, point: Point, zero: Vector) -> Point:
     parameters, directions = outer.latents.hierarchy.outer, outer.marginal.incidence.directions
 
     def misses(theta: np.ndarray, step: Vector) -> Vector:
-        information = Integrand(
-            outer.marginal, shift(parameters, theta, step[None]), zero
-        ).information
+        moved = shift(parameters, theta, step[None])
+        information = Integrand(outer.marginal, moved, zero).information
         return np.log(directions @ information[:-1] / directions.sum(1) / _INFORMED)
 
     # A correlation has no units, and stays where it is.
-    unitless = frozenset(m.name for m in parameters.members if m.is_correlation)
-    tried = np.eye(parameters.free)[outer.scales & ~outer.latents.entries(unitless, of_step=True)]
+    tried = np.eye(parameters.free)[outer.scales & ~outer.latents.correlations]
     for _ in range(_CALIBRATIONS if len(tried) else 0):
         here = misses(point.theta, 0 * tried[0])
         slopes = np.array([(misses(point.theta, _NUDGE * k) - here) / _NUDGE for k in tried]).T
