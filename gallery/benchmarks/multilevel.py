@@ -152,6 +152,7 @@ def check(results):
     if not small:
         assert table[["least coverage", "the scale's"]].min(axis=None) >= 0.92
         assert table[["most", "the scale's"]].max(axis=None) <= 0.98
+        assert table["5% test rejects"].max() <= 0.09
 
 
 if __name__ == "__main__":

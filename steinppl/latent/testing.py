@@ -15,6 +15,7 @@ from steinppl.estimate.equations import EstimatingFunction, Leftover
 from steinppl.language.points import Point
 from steinppl.latent.posterior import Effects
 from steinppl.latent.searching import Found
+from steinppl.operators.departures import Unused
 from steinppl.operators.misfit import Tested, leftover_features
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
@@ -29,7 +30,10 @@ def at_a_draw(problem: Problem, found: Found, point: Point) -> Leftover:
     steps = LongSteps([focus(sweep, point.theta[0], 1) for sweep in sweeps], found.steps.level)
     slope, function = steps.expand(point, damped=False).hessian, EstimatingFunction(None, steps)
     tested = Tested(layout.data.problem, point, slope, function, layout, steps.terms(point))
-    return leftover_features(tested._replace(ignored=_idle_covariates(problem)))
+    # Unless focusing has replaced it, a prediction is a regression on the groups, which has seen
+    # the row itself.
+    focused = len(layout.data.kinds) == 1 and not steps.exhaustive
+    return leftover_features(tested._replace(unused=Unused(_idle_covariates(problem), not focused)))
 
 
 def _idle_covariates(problem: Problem) -> set[int]:

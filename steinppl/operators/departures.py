@@ -53,13 +53,20 @@ class _View(NamedTuple):
 Named = Mapping[str, tuple[Part, ...]]
 
 
-def named_features(problem: Problem, ignored: Collection[int] = ()) -> Named:
-    """As many of the features as the rows can support, by name. Some covariates are `ignored`."""
+class Unused(NamedTuple):
+    """What no feature is to use."""
+
+    covariates: Collection[int] = ()
+    predictions: bool = False
+
+
+def named_features(problem: Problem, unused: Unused) -> Named:
+    """As many of the features as the rows can support, by name."""
     spare = max(int(problem.table.count[0]) - problem.parameters_per_node, 0)
     most = min(spare // _ROWS_PER_TEST, _MOST_TESTS)
     named: dict[str, tuple[Part, ...]] = {}
     # A variable's levels are taken together or not at all, so that their order cannot matter.
-    for group in _candidates(problem, ignored):
+    for group in _candidates(problem, unused):
         if len(named) == most:
             break
         if len(named) + len(group) <= most:
@@ -77,7 +84,7 @@ def _views(problem: Problem, place: int, column: int, name: str) -> list[_View]:
     ]
 
 
-def _candidates(problem: Problem, ignored: Collection[int]) -> Iterator[Named]:
+def _candidates(problem: Problem, unused: Unused) -> Iterator[Named]:
     """Groups of features, the most telling first."""
     structure, space = problem.structure, problem.model.space(problem.table.z[0, :1])
     names = []
@@ -90,7 +97,7 @@ def _candidates(problem: Problem, ignored: Collection[int]) -> Iterator[Named]:
     covariates = [
         _views(problem, len(axes) + j, len(structure.levels) + j, name)
         for j, name in enumerate(problem.labels.covariates)
-        if j not in ignored
+        if j not in unused.covariates
     ]
     ordered = [x for views in axes for x in views if x.column.level is None]
     graded = [x for x in ordered if not structure.binary[coordinates[x.column.place]]]
@@ -108,7 +115,7 @@ def _candidates(problem: Problem, ignored: Collection[int]) -> Iterator[Named]:
     for what, degree in ("skewness", _SKEWNESS), ("tails", _TAILS):
         yield from ({f"{what} of {x.name}": (x.shape(degree),)} for x in graded)
     yield from ({f"centre of {x.name}": (x.times(),) for x in xs} for xs in axes)
-    for x in ordered if size > 1 else ():
+    for x in ordered if size > 1 and not unused.predictions else ():
         z = _View(Regressor(size + x.column.place), "its prediction")
         yield {f"curvature of {x.name} in {z.name}": (x.times(z, z),)}
         if x in graded:

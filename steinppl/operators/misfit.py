@@ -5,7 +5,7 @@ their sum and V for its variance, the statistic is SᵀV⁻¹S.
 """
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from steinppl.data.problem import Problem
 from steinppl.estimate.equations import EstimatingFunction, Leftover
 from steinppl.estimate.ratio import Ratio, ratio_along
 from steinppl.language.points import Point
-from steinppl.operators.departures import named_features
+from steinppl.operators.departures import Unused, named_features
 from steinppl.operators.rank_features import RankFeatures, ranking_steps
 from steinppl.operators.selection import efficient_labels
 from steinppl.precision import ROUNDING
@@ -62,8 +62,7 @@ class Tested(NamedTuple):
     rows: Indices | None = None
     """Where they, or their sets, are in the data, if they are not simply its rows."""
     pooling: Pooling | None = None
-    ignored: Collection[int] = ()
-    """The covariates that no feature is to use."""
+    unused: Unused = Unused()
 
 
 def _has_ranks(problem: Problem, point: Point) -> bool:
@@ -91,7 +90,7 @@ def _over(slopes: Matrix, jacobian: Matrix) -> Matrix:
 def leftover_features(tested: Tested) -> Leftover:
     """The features that test the root of Σψ = 0, and their test if rows are independent."""
     problem, data = tested.problem, tested.layout.data
-    named = named_features(problem, tested.ignored)
+    named = named_features(problem, tested.unused)
     labels = [*efficient_labels(len(tested.terms)), *named]
     absent = Ratio.absent(problem, labels)
     if not _has_ranks(problem, tested.point):
