@@ -48,7 +48,7 @@ def test_the_mle_integrates_them_out_too(rows):
 
 def test_a_profile_ends_where_the_marginal_likelihood_has_fallen_far_enough(rows):
     (beta, (sd, sigma), _), ends = exact_for(rows), sp.profile_intervals(MODEL, rows)
-    for end in ends[["lower", "upper"]].sel(parameter="beta_group_sd").to_array().values:
+    for end in ends[["lower", "upper"]].sel(parameter="beta_group_sd").to_dataarray().values:
         best = optimize.minimize(
             lambda p, end=end: -log_marginal(rows, p[:2], end, p[2]), [*beta, sigma]
         )
