@@ -6,13 +6,14 @@ For smooth densities the error then falls exponentially with the number of nodes
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import HostCovariates, HostTheta, Indices, Mask, Thetas, Vector
+from steinppl.arrays import HostCovariates, HostFree, HostTheta, Indices, Mask, Thetas, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.errors import FitError
 from steinppl.language.description import Description
@@ -83,27 +84,45 @@ class Nodes(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Rules for the distinct covariate rows `z`."""
+    """Rules for the distinct covariate rows `z`, on the whole support or with some values held."""
 
     model: Description
     z: HostCovariates
+    held: HostFree | None = None
+    """A point for each row of `z`, of which the rule changes only the coordinates that it moves."""
+    moved: Indices | EllipsisType = ...
+
+    def take(self, rows: Indices | slice) -> "Grid":
+        return replace(self, z=self.z[rows], held=None if self.held is None else self.held[rows])
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        return self.model.space(self.z[:1]).axes
+        return tuple(np.array(self.model.space(self.z[:1]).axes)[self.moved].tolist())
+
+    @property
+    def linear(self) -> Mask:
+        """The axes that are the value itself, and not a log, a logit or an angle."""
+        return self.model.space(self.z[:1]).linear_axes[self.moved]
 
     @property
     def unordered(self) -> Mask:
         """The axes of categories. No level stands for its neighbours, so a rule has them all."""
-        structure, flags = self.model.structure, np.array(self.kinds) == "integer"
-        flags[flags] = structure.unordered[structure.discrete]
-        return flags
+        return self.model.structure.unordered[self.model.space(self.z[:1]).coordinates][self.moved]
 
     def limits(self) -> Range:
         space = self.model.space(self.z)
         far = np.where(space.linear_axes, np.inf, _LOG_LIMIT)
         low, high = (np.broadcast_to(e, (len(self.z), len(far))) for e in space.axis_limits())
-        return np.maximum(low, -far), np.minimum(high, far)
+        low, high = np.maximum(low, -far), np.minimum(high, far)
+        return low.T[self.moved].T, high.T[self.moved].T
+
+    def embed(self, free: Float[np.ndarray, "rows nodes axes"]) -> Nodes:
+        """The values at some places along the axes, and the log of the volume element there."""
+        if self.held is not None:
+            whole = np.repeat(self.held[:, None], free.shape[1], 1)
+            whole.T[self.moved] = free.T
+            free = whole
+        return Nodes(*self.model.space(self.z[:, None]).embed(free))
 
     def around(self, centre: ByAxis, scale: ByAxis | float, reach: float = _FIRST_REACH) -> Window:
         """A first window, some scales either side of a guess."""
@@ -151,7 +170,7 @@ class Grid:
         """Nodes at `places` (… × axis), and their free coordinates."""
         rules = [self.axis(window, i, size, places[..., i]) for i, size in enumerate(sizes)]
         free = np.stack([values for values, _ in rules], -1)
-        x, log_volume = self.model.space(self.z[:, None]).embed(free)
+        x, log_volume = self.embed(free)
         return Nodes(x, sum(widths for _, widths in rules) + log_volume), free
 
     def nodes(
@@ -175,7 +194,7 @@ class Grid:
             or "angle" in kinds
         ):
             return np.full(low.shape, np.inf), np.full(low.shape, -np.inf)
-        far = np.where(self.model.space(self.z[:1]).linear_axes, _SCAN_LINEAR, _SCAN_LOG)
+        far = np.where(self.linear, _SCAN_LINEAR, _SCAN_LOG)
         origin = np.clip(0.0, low, high)
         ends = np.arcsinh([np.maximum(low - origin, -far), np.minimum(high - origin, far)])
         t = np.linspace(ends[0], ends[1], size, axis=-1)
@@ -183,9 +202,7 @@ class Grid:
         axes = np.where((kinds == "integer")[:, None], np.round(axes), axes)
         index = np.indices([size] * len(kinds)).reshape(len(kinds), -1)
         picks = np.arange(len(kinds))[:, None]
-        x, log_volume = self.model.space(self.z[:, None]).embed(
-            axes[:, picks, index].swapaxes(1, 2)
-        )
+        x, log_volume = self.embed(axes[:, picks, index].swapaxes(1, 2))
         widths = np.log(np.cosh(t))[:, picks, index].sum(1)
         mass = normalise(self.log_mass(theta, Nodes(x, widths + log_volume)))
         held = (mass > _SCAN_SHARE)[:, None]
@@ -205,7 +222,9 @@ class Grid:
         rounded = False if clearance is None else (clearance == 0).any(-1)
         return np.where(np.isnan(values) | (rounded & (values == np.inf)), -np.inf, values)
 
-    def adapt(self, thetas: Thetas, window: Window, resolution: int, keep: Range) -> Window:
+    def adapt(
+        self, thetas: Thetas, window: Window, resolution: int | Indices, keep: Range
+    ) -> Window:
         """Move the window until it holds the mass at all of `thetas`, and the range `keep`."""
 
         least, most = np.where(self.unordered, self.limits(), keep)

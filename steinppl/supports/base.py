@@ -97,6 +97,11 @@ class Support(ABC):
             none if self.upper is None else self.upper,
         )
 
+    @property
+    def value_range(self) -> tuple[ByCoordinate | float, ByCoordinate | float]:
+        """The least and the greatest that each coordinate can be."""
+        return self.limits
+
     @abstractmethod
     def outside(self, x: Columns) -> RowFlags:
         """Which rows are not in the support, allowing for rounding."""

@@ -36,6 +36,10 @@ class Simplex(Support):
     euclidean = True
     vector = True
 
+    @property
+    def value_range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
     def outside(self, x: Columns) -> RowFlags:
         off = np.abs(self._vectors(x).sum(-1) - 1) > _DECIMALS * self.shape[-1]
         return off.any(-1) | (x < -ROUNDING).any(-1)

@@ -32,6 +32,10 @@ class Sphere(Support):
     adjective = "sphere"
     vector = True
 
+    @property
+    def value_range(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
     def outside(self, x: Columns) -> RowFlags:
         length = np.linalg.norm(self._vectors(x), axis=-1)
         return (np.abs(length - 1) > _DECIMALS * np.sqrt(self.shape[-1])).any(-1)
