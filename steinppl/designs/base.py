@@ -23,6 +23,7 @@ from steinppl.language.description import Description
 from steinppl.language.structure import Structure
 from steinppl.likelihood.score import TrueScore
 from steinppl.montecarlo.drawing import draw_rows
+from steinppl.montecarlo.weighted import WeightedValues
 from steinppl.operators.default import DefaultFeatures
 from steinppl.solve.linalg import extremes
 
@@ -34,6 +35,8 @@ grid."""
 
 Completer: TypeAlias = Callable[[Vector, int], Problem]
 """Takes θ and a number of draws, and gives complete, weighted rows."""
+Drawer: TypeAlias = Callable[[Matrix, Vector, int, Generator], WeightedValues]
+"""Takes covariates, θ and a number of draws, and gives so many whole data sets."""
 
 
 class Needs(enum.Flag):
@@ -177,6 +180,14 @@ class Design:
         drawn = draw_rows(problem.model, thetas, z, generator, problem.free, progress)
         warn_of_improper_draws(problem.model, problem.labels, extremes(thetas[None]), x, z)
         return drawn
+
+    def given_other_rows(self, problem: Problem) -> list[Problem]:
+        """The rows of new data, in sets whose models give each its law given all other rows."""
+        return [problem]
+
+    def together(self, problem: Problem) -> Drawer | None:
+        """The means to draw all the rows at once, if none has a distribution of its own."""
+        return None
 
     def pooled_draws(
         self, problem: Problem, theta: Vector, count: int, generator: Generator

@@ -93,8 +93,7 @@ class Dependent(Design, ABC):
         root = whitener(seen + unseen)[0]
         influences = np.c_[terms.T, terms.T @ inverse(equations.slope)[0]]
         found = self.variance_of_sum(Terms(problem, terms.T @ root, influences))
-        student = special.stdtrit(max(found.df, 1), _UPPER) / special.ndtri(_UPPER)
-        widening = (student * (1 + equations.spare / (found.df + 1))) ** 2
+        widening = (student_widening(found.df) * (1 + equations.spare / (found.df + 1))) ** 2
         back = (seen + unseen) @ root
         return found._replace(
             matrix=(symmetric(widening * back @ found.matrix @ back.mT) + unseen)[0]
@@ -129,6 +128,11 @@ class Dependent(Design, ABC):
             misfit = misfit.copy()
             misfit[:, -len(variances) :] *= np.sqrt(leftover.variances / variances)
         return test._replace(statistic=np.array([statistic]), misfit=misfit)
+
+
+def student_widening(df: float) -> float:
+    """The factor on a standard error that makes a Gaussian 95% interval Student's."""
+    return float(special.stdtrit(max(df, 1), _UPPER) / special.ndtri(_UPPER))
 
 
 def _shortfall(own: Matrices, seen: Matrices) -> Matrices:

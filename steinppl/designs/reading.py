@@ -37,6 +37,8 @@ class DesignArguments(NamedTuple):
     clusters: object = None
     lags: Lags | None = None
     graph: object = None
+    partly: bool = False
+    """Whether the model may leave graphs unused, as the smaller of two nested ones may."""
 
     def before_rows(
         self, traced: Traced, screen: Screen, weighted: bool
@@ -89,6 +91,13 @@ class DesignArguments(NamedTuple):
             )
         return None
 
+    def _used(self, traced: Traced) -> object:
+        if not self.partly:
+            return self.graph
+        if traced.pairs and isinstance(self.graph, dict) and len(self.graph) > 1:
+            return {name: each for name, each in self.graph.items() if name in traced.pairs.outputs}
+        return self.graph if traced.pairs else None
+
     def after_rows(self, problem: Problem, screen: Screen, gaps: MissingCells | None) -> Problem:
         """The problem with its whole design, once its rows have been read and checked."""
         design, table = problem.design, problem.table
@@ -100,8 +109,10 @@ class DesignArguments(NamedTuple):
             require_whole_clusters(design, table)
             warn_of_lone_rows(design, screen, table)
             problem.labels.require_unused(CLUSTERS)
-        if field := _read_field(problem.traced, self.graph, table.z[0], problem.labels):
-            traced, table = field.given_neighbours(problem.traced, table)
+        if field := _read_field(
+            problem.traced, self._used(problem.traced), table.z[0], problem.labels
+        ):
+            traced, table = field.given_neighbours(problem.traced, table, ~field.hubs, problem.rows)
             check_indices(traced.description, screen, table.x, table.z)
             return replace(problem, traced=traced, table=table, design=MarkovField(field))
         if gaps is None:

@@ -46,7 +46,7 @@ class Series(Dependent):
     def variance_of_sum(self, terms: Terms) -> Variance:
         series, warnings = _in_time(terms.weighted, terms.problem.rows), []
         lags = self.lags if isinstance(self.lags, int) else _choose_lags(series)
-        if (df := _BARTLETT * len(series) / (lags + 1)) < VERY_FEW:
+        if (df := series_df(len(series), lags)) < VERY_FEW:
             warnings.append(
                 f"The series has {len(series):,} rows, and a window of {lags} lags. "
                 "It holds so few independent stretches that the standard errors are very "
@@ -140,3 +140,8 @@ def _window_bias(series: Matrix, lags: int, variance: Matrix) -> Matrix:
     """
     values, axes = np.linalg.eigh(np.nan_to_num(variance - _series_variance(series, lags // 2)))
     return (axes * np.maximum(values, 0)) @ axes.T
+
+
+def series_df(rows: int, lags: int) -> float:
+    """The degrees of freedom of the variance of a sum."""
+    return _BARTLETT * rows / (lags + 1)

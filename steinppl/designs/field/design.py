@@ -1,7 +1,8 @@
 """The design of a field. Each site is a row, with its neighbours' values among its covariates."""
 
+import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from steinppl.arrays import Matrix, Thetas, Vector
 from steinppl.data.evaluate import evaluate, factors
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
-from steinppl.designs.base import Needs
+from steinppl.designs.base import Drawer, Needs
 from steinppl.designs.dependent import Dependent, Terms
 from steinppl.designs.field.chains import Configurations
 from steinppl.designs.field.drawing import draw_field, draw_fields
@@ -21,6 +22,7 @@ from steinppl.designs.field.operator import FieldOperator
 from steinppl.designs.field.posterior import FieldScore
 from steinppl.designs.field.propriety import IMPROPER, REMEDY, Rays
 from steinppl.designs.field.saved import GRAPH, graphs_dataset
+from steinppl.designs.field.weighted import drawn_fields
 from steinppl.errors import ModelError
 from steinppl.estimate.assumptions import Assumes
 from steinppl.estimate.driver import Operator
@@ -149,6 +151,18 @@ class MarkovField(Dependent):
     ) -> Configurations:
         rays = Rays(self._joint(problem), extremes(thetas[None])[0], problem.table.x[0])
         return draw_fields(self.field, rays, thetas, generator, progress)
+
+    def given_other_rows(self, problem: Problem) -> list[Problem]:
+        """Hubs come apart, so that the other sites need not have as many slots."""
+        hubs, found = self.field.hubs, []
+        for sites in filter(np.any, (~hubs, hubs)):
+            rows = np.flatnonzero(sites)
+            traced, table = self.field.given_neighbours(problem.traced, problem.table, sites, rows)
+            found.append(replace(problem, traced=traced, table=table, positions=rows))
+        return found
+
+    def together(self, problem: Problem) -> Drawer:
+        return functools.partial(drawn_fields, self.field, problem.table.x[0])
 
     def pooled_draws(
         self, problem: Problem, theta: Vector, count: int, generator: Generator

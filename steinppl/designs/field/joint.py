@@ -139,7 +139,8 @@ class Field:
         own = sum(variable.size for variable in self.pairs.structure.covariates)
         return Joint(self.pairs.site, self.interactions, z[:, :own])
 
-    def _hubs(self) -> Mask:
+    @functools.cached_property
+    def hubs(self) -> Mask:
         """The sites with too many neighbours to give every site as many slots."""
         degrees = np.array([links.degrees for links in self.links])
         most = np.maximum(_HUB * degrees.mean(1), max(_ORDINARY, _FREE_SLOTS / self.sites))
@@ -155,18 +156,21 @@ class Field:
                 )
                 return hubs
 
-    def given_neighbours(self, traced: Traced, table: Table) -> tuple[Traced, Table]:
-        """Each site as a row, with its neighbours in slots after its covariates.
+    def given_neighbours(
+        self, traced: Traced, table: Table, kept: Mask, rows: Indices
+    ) -> tuple[Traced, Table]:
+        """Some sites as `rows`, each with its neighbours in slots after its covariates.
 
-        A hub gets no weight and no neighbours. It is conditioned on, and its edges are still seen
-        from their other ends.
+        One that is not `kept` gets no weight and no neighbours. It is conditioned on, and its edges
+        are still seen from their other ends.
         """
-        degrees, kept = np.array([links.degrees for links in self.links]), ~self._hubs()
+        degrees = np.array([links.degrees for links in self.links])
         slots = dict(zip(self.graphs, degrees[:, kept].max(1, initial=1).tolist(), strict=True))
-        values, z = np.concatenate([table.x, table.z], -1), [table.z]
+        values, z = np.concatenate([table.x, table.z], -1), [table.z[:, rows]]
         for (graph, count), links in zip(slots.items(), self.links, strict=True):
-            z.append(_filled(links, kept, count, values[..., self.pairs.columns(graph)]))
-        weights = table.weights * kept
+            z.append(_filled(links, kept, rows, count, values[..., self.pairs.columns(graph)]))
+        table = table.rows(rows)
+        weights = table.weights * kept[rows]
         table = replace(table, z=np.concatenate(z, -1), weights=weights, count=weights.sum(1))
         names = {variable.name for variable in traced.structure.covariates}
         description = self.pairs.with_slots(slots)
@@ -175,11 +179,11 @@ class Field:
         ), table
 
 
-def _filled(links: Links, kept: Mask, count: int, values: Columns) -> Columns:
-    """So many slots for each site, side by side."""
-    slots = np.zeros((*values.shape[:2], count, 1 + values.shape[2]))
+def _filled(links: Links, kept: Mask, rows: Indices, count: int, values: Columns) -> Columns:
+    """So many slots for each of the `rows`, which are in order, side by side."""
+    slots = np.zeros((len(values), len(rows), count, 1 + values.shape[2]))
     used = np.flatnonzero(kept[links.site])
-    site, place = links.site[used], used - links.starts[links.site[used]]
+    site, place = np.searchsorted(rows, links.site[used]), used - links.starts[links.site[used]]
     slots[:, site, place, 0] = links.direction[used]
     slots[:, site, place, 1:] = values[:, links.other[used]]
-    return slots.reshape(*values.shape[:2], -1)
+    return slots.reshape(*slots.shape[:2], -1)
