@@ -1,11 +1,13 @@
 """A column of the user's data as a formula reads it: as numbers, or as labels with their levels."""
 
 import datetime
+import itertools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Float
 
 from steinppl.arrays import Mask, Names
@@ -16,6 +18,8 @@ from steinppl.errors import DataError, warn
 
 RESERVED = ("chain", "draw", "obs")
 """The dimensions that every result has."""
+BOOLEAN = "boolean"
+"""The attribute by which a result marks a covariate of 0 and 1 that was given as true and false."""
 
 
 def stored_column(name: str) -> str:
@@ -54,11 +58,29 @@ def holds_labels(name: str, given: Any, grouping: bool = False) -> bool:
     return values.dtype.kind in "US" or (grouping and (values.dtype.kind == "M" or long))
 
 
+def holds_booleans(name: str, given: Any, numbers: np.ndarray) -> bool:
+    """Whether a column that was read as these `numbers` is of true and false."""
+    if isinstance(given, xr.DataArray) and BOOLEAN in given.attrs:
+        return True
+    if numbers.ndim != 1 or not numbers.size or (numbers * (1 - numbers)).any(where=numbers >= 0):
+        return False
+    return isinstance(read_cells(name, given).values[np.argmax(numbers >= 0)], bool | np.bool_)
+
+
 def read_labels(
-    name: str, given: Any, levels: Iterable[object] | None, order: Iterable[object]
+    name: str,
+    given: Any,
+    levels: Iterable[object] | None,
+    order: Iterable[object],
+    extended: bool = False,
 ) -> tuple[np.ndarray, Names]:
-    """Each cell's code, and the `levels`. If none are given, they are those seen, in `order`."""
+    """Each cell's code, and the `levels`. If none are given, they are those seen, in `order`.
+
+    Levels that are `extended` are followed by any other labels that are seen.
+    """
     column = Column.read(name, "", given)
+    if extended and levels is not None:
+        levels = [*levels, *itertools.compress(column.values, column.codes(levels) < 0)]
     if levels is None:
         every = find_levels([column], None, order)
         levels = [every[code] for code in np.unique(column.codes(every))]

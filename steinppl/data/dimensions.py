@@ -38,6 +38,8 @@ class Dimensions:
         """The categorical variables, whose codes are unknown until all have been read."""
         self.parameter_axes: Mapping[str, Sequence[pd.Index]] = {}
         """The labels along each axis of the parameters' values, where those are given."""
+        self.takes_new_groups = False
+        """Whether a covariate may have labels that a fit never saw."""
         self._implied: dict[str, pd.Index] = {}
         """What those, or numbers of levels, say of dimensions. A range gives only a length."""
 

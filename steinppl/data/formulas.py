@@ -9,7 +9,13 @@ import pandas as pd
 
 from steinppl.arrays import RowFlags
 from steinppl.data import coding
-from steinppl.data.columns import RawColumn, holds_labels, read_labels, stored_column
+from steinppl.data.columns import (
+    RawColumn,
+    holds_booleans,
+    holds_labels,
+    read_labels,
+    stored_column,
+)
 from steinppl.data.dimensions import Dimensions
 from steinppl.data.numbers import as_numbers, describe_rows
 from steinppl.data.spelling import as_label, listed, plain_labels
@@ -29,6 +35,7 @@ class Tabular(Protocol):
 
     replicated: bool
     dimensions: Dimensions
+    booleans: set[str]
 
     def holds(self, name: str) -> bool: ...
 
@@ -51,6 +58,8 @@ class Formulas:
         """What messages call each of their columns."""
         self.states: dict[str, Any] = {"columns": {}, "terms": {}}
         """Each column's levels, or None for numbers, and the state of each part of a formula."""
+        self.groupings: set[str] = set()
+        """The columns that name groups or levels, even if they hold numbers."""
         self._fitted = False
         self._columned: dict[tuple[str, RightSide], Columned] = {}
 
@@ -70,6 +79,7 @@ class Formulas:
         if (name, formula) not in self._columned:
             groupings = {column for term in formula.groups for column in term.columns}
             groupings |= set(coding.made_categories(formula.fixed))
+            self.groupings |= groupings
             own = [self._read(k, k in groupings) for k in self.columns_of(formula)]
             complete, names = self._data.usable_rows(), Naming(name)
             for column in own:
@@ -85,9 +95,11 @@ class Formulas:
             (given, order), known = self._data.rows_first(stored), self.states["columns"]
             if known[name] is not None if name in known else holds_labels(name, given, grouping):
                 chosen = known.get(name) or self._dimensions.coords.get(f"{name}_levels")
-                values, levels = read_labels(name, given, chosen, order)
+                extended = grouping and self._dimensions.takes_new_groups
+                values, levels = read_labels(name, given, chosen, order, extended)
             else:
                 values, levels = as_numbers(name, given), None
+                self._data.booleans |= {stored} if holds_booleans(name, given, values) else set()
             if values.ndim != 1 + self._many or not values.size:
                 raise DataError(
                     f"The column {name!r} has shape {values.shape}. A formula needs one value for "
@@ -182,7 +194,8 @@ class Formulas:
                 f"Two groups of {term.name!r} have one label. Take the colons out of them."
             )
         known = self.states["columns"].setdefault(f"({term.name})", labels)
-        if unknown := sorted(set(labels) - set(known), key=str):
+        unknown = sorted(set(labels) - set(known), key=str)
+        if unknown and not self._dimensions.takes_new_groups:
             raise DataError(
                 f"The variable {term.name!r} has an unknown label ({listed(unknown)}), for which "
                 "the fit has no effect. Correct the data, or leave those rows out."

@@ -62,7 +62,7 @@ def read_rows(
             f"A bound of {variable.name!r} is not finite",
             "Give such rows a bound that is finite, and far from the data.",
         )
-        _refuse_outside(screen, labels, variable, support, x[..., part])
+        refuse_outside(screen, labels, variable, support, x[..., part])
     return space.tidy(x), z, frequencies, gaps
 
 
@@ -110,7 +110,7 @@ def _find_gaps(
     return MissingCells(cells, kept, np.stack([(weights * each).sum(1) for each in counts], 1))
 
 
-def _refuse_outside(
+def refuse_outside(
     screen: Screen, labels: Labels, variable: Variable, support: Support, x: Columns
 ) -> None:
     """Refuse rows outside the support, and name the columns that put them there."""

@@ -38,6 +38,8 @@ class Screen:
         """What to tell a user whose design can have no gaps, whatever `missing` is."""
         self.kept: RowFlags | bool = True
         """The rows that are not dropped for their gaps. No fault is found with the others."""
+        self.new_groups: dict[str, RowFlags] = {}
+        """By covariate, the rows whose label a fit never saw, where that is allowed."""
         self.faults: dict[int, str] = {}
         self.warnings: dict[int, list[str]] = collections.defaultdict(list)
 
@@ -137,6 +139,8 @@ class Screen:
         levels = source.dimensions.levels(column.dim, variable.levels)
         codes = column.codes(levels)
         cells = column.cells(codes).reshape(source.arrays[name].shape)
+        if source.dimensions.takes_new_groups and not (variable.kind or variable.shape):
+            self.new_groups[name], cells = cells < 0, np.maximum(cells, 0)
         self.refuse_cells(
             variable,
             labels,

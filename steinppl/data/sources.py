@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from steinppl.arrays import Names, RowFlags
 from steinppl.data.categories import Column, tuples_are_labels
-from steinppl.data.columns import stored_column
+from steinppl.data.columns import holds_booleans, stored_column
 from steinppl.data.containers import headers
 from steinppl.data.dimensions import LEVELS, Dimensions
 from steinppl.data.formulas import Formulas, misspelt
@@ -50,6 +50,8 @@ class Source:
         self.formulas = Formulas(self)
         self.dropping = False
         """Whether rows with gaps are to be left out."""
+        self.booleans: set[str] = set()
+        """The variables that were given as true and false."""
         self._observed: set[str] = set()
         self._row_dim: Hashable | None = None
         self._replicate_dim: Hashable | None = None
@@ -84,12 +86,12 @@ class Source:
         return self.formulas.code(name, formula)
 
     def usable_rows(self) -> RowFlags:
-        usable = np.ones(self._any_shape(), bool)
+        usable = np.ones(self.any_shape(), bool)
         for name in self._observed if self.dropping else ():
             usable &= ~np.isnan(self.arrays[name]).reshape(*usable.shape, -1).any(-1)
         return usable
 
-    def _any_shape(self) -> tuple[int, ...]:
+    def any_shape(self) -> tuple[int, ...]:
         """The numbers of replicates and rows, which may be needed before any variable is read."""
         if self.arrays or self.formulas.raw:
             return self.leading_shape()
@@ -179,6 +181,7 @@ class Source:
             array = self._categorical(name, declaration, values)
         else:
             array = as_numbers(name, values, self.dimensions.given(dims[-1]) if dims else None)
+            self.booleans |= {name} if holds_booleans(name, values, array) else set()
         if array.ndim <= self.replicated:
             wanted = "replicate × row" if self.replicated else "one value for each row"
             raise DataError(f"The variable {name!r} has shape {array.shape}. Give {wanted}.")
