@@ -90,9 +90,13 @@ class Curvature:
         return matrix * np.outer(~self.boundary, ~self.boundary)
 
     @functools.cached_property
+    def bread(self) -> Matrix:
+        """The covariance, if F is minus a true log likelihood."""
+        return inverse(self._inner(self.hessian)[None])[0]
+
+    @functools.cached_property
     def covariance(self) -> Matrix:
-        bread = inverse(self._inner(self.hessian)[None])[0]
-        return bread + bread @ self.excess @ bread
+        return self.bread + self.bread @ self.excess @ self.bread
 
     @functools.cached_property
     def excess(self) -> Matrix:

@@ -58,7 +58,9 @@ class Laplace(Operator):
     """Whether the orbits must be quadrature for the true likelihood."""
 
     def solve(self, problem: Problem) -> Fit:
-        found, curvature = self.mode(problem)
+        return self.record(problem, *self.mode(problem))
+
+    def record(self, problem: Problem, found: Found, curvature: Curvature) -> Fit:
         latents, mode = found.position.outer.latents, curvature.estimate
         rows, point = _given(problem, latents, mode.point, mode.standard)
         kept = ~latents.entries(latents.held, of_step=True)

@@ -96,9 +96,11 @@ def _settle(latents: Latents, steps: LongSteps, start: Point, accuracy: float) -
     hierarchy, zero = latents.hierarchy, np.zeros(len(latents.hierarchy.precision) + 1)
     prior = prior_penalty(steps.data.problem.given_latents(scales=True).model)
     theta = np.asarray(declared(hierarchy, start.theta[0], zero[:-1]))
-    outer = Outer(latents, _marginal(latents, steps.kept_near(), theta, start), prior, _ROUGH_MODES)
+    outer = Outer(
+        latents, marginal_on(latents, steps.kept_near(), theta, start), prior, _ROUGH_MODES
+    )
     start, iterations, error = _calibrated(outer, start, zero), 0, 0.0
-    outer = outer.tethered(start, outer.scales & ~outer.in_units(start), _SLACK)
+    outer = with_tether(outer, start)
     here = outer.at(start, zero)
     # On coarse orbits a narrow density puts all of its mass on the row itself. So a search stops
     # once it has narrowed the density by a factor of e, and the orbits are placed again.
@@ -111,7 +113,7 @@ def _settle(latents: Latents, steps: LongSteps, start: Point, accuracy: float) -
         theta, marginal = np.asarray(declared(*last.integral.mode.arguments)), outer.marginal
         if not steps.exhaustive:
             steps, error = _refined(steps, theta, accuracy)
-            marginal = _marginal(latents, steps, theta, last.point)
+            marginal = marginal_on(latents, steps, theta, last.point)
         power = 1.0 if steps.one_sweep else _power(last.integral.mode)
         outer = replace(outer, marginal=replace(marginal, power=power), tolerance=PRECISE)
         here = outer.at(last.point, last.standard)
@@ -123,7 +125,11 @@ def _settle(latents: Latents, steps: LongSteps, start: Point, accuracy: float) -
     return Found(found.end, False, iterations, steps, error, start)
 
 
-def _marginal(latents: Latents, steps: LongSteps, theta: Vector, point: Point) -> Marginal:
+def with_tether(outer: Outer, start: Point) -> Outer:
+    return outer.tethered(start, outer.scales & ~outer.in_units(start), _SLACK)
+
+
+def marginal_on(latents: Latents, steps: LongSteps, theta: Vector, point: Point) -> Marginal:
     hierarchy = latents.hierarchy
     blocks = Blocks.of(hierarchy, steps, theta)
     # A slope can be zero by accident, as that of a correlated effect is with no correlation.
