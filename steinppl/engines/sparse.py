@@ -20,6 +20,7 @@ from steinppl.runtime import require_memory
 from steinppl.solve.starts import default_start
 from steinppl.sparse.entries import Entries
 from steinppl.sparse.selecting import choose_entries
+from steinppl.sparse.unselected import without_selection
 
 _MATRICES, _TERMS = 4.0, 8.0
 """The copies of the result's covariance, and of every row's slopes, that are held at once."""
@@ -32,7 +33,8 @@ class SparseDLE(Engine):
     It follows an L1 path, takes one point on it, and refits the entries that are not zero there.
     There may be more parameters than rows. The result is as for `DLE`, and its `fit` group also has
     `selected` by `parameter`, `path` by `penalty` and `parameter`, `ebic` by `penalty`, and
-    `chosen_penalty`. Standard errors are those of the refit, and ignore the selection.
+    `chosen_penalty`. Standard errors are those of the refit, and ignore the selection. Tests
+    that must allow for it read the group `unselected`, which has the estimate with no zeros.
 
     Parameters
     ----------
@@ -94,5 +96,6 @@ class SparseDLE(Engine):
         for warning in choice.warnings:
             warn(warning)
         path = choice.penalty, choice.penalties, choice.path, choice.criterion
-        selected = Selected(entries.in_theta(choice.chosen), *path)
+        unselected = without_selection(problem, choice.theta) if problem.per_row else None
+        selected = Selected(entries.in_theta(choice.chosen), *path, unselected)
         return replace(fit, selected=selected)

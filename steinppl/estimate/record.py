@@ -113,6 +113,8 @@ class Selected(NamedTuple):
     path: Matrix
     """The declared parameters at each of the `penalties`."""
     criterion: Vector
+    unselected: "Fit | None"
+    """The fit with no entry held at zero, if the model is small enough to have one."""
 
 
 class Integrated(NamedTuple):

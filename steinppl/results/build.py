@@ -11,6 +11,7 @@ import xarray as xr
 
 from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
 from steinppl.data.coding import to_text
+from steinppl.data.columns import BOOLEAN
 from steinppl.data.formulas import FORMULA
 from steinppl.data.gaps import stand_in
 from steinppl.data.labels import Labels
@@ -22,8 +23,9 @@ from steinppl.errors import warn
 from steinppl.estimate.ratio import Ratio
 from steinppl.estimate.record import Draws, Fit, Selected
 from steinppl.language.description import Description, unpack
+from steinppl.language.statements import stored_name
 from steinppl.language.structure import Variable
-from steinppl.results.container import FORMAT_VERSION, Result, bundle
+from steinppl.results.container import FORMAT_VERSION, UNSELECTED, Result, bundle
 from steinppl.results.latent import FEWEST_DRAWS, latent_entries, moments
 from steinppl.runtime import compiled, require_memory
 from steinppl.solve.linalg import diagonal, square_root, symmetric
@@ -239,6 +241,10 @@ def _fit_group(problem: Problem, engine: Engine, fit: Fit, draws: Matrices) -> x
     found = labelled(values, problem.labels, fit.test.labels if fit.test else None)
     if (angles := problem.labels.circular).any():
         found["circular"] = "parameter", angles[problem.labels.entries[1]]
+    if problem.structure.deterministics:
+        found["derived"] = "parameter", problem.labels.entries[1] >= problem.model.parameters.size
+    if fit.design_variance and np.isfinite(fit.design_variance.df):
+        found["variance_df"] = max(fit.design_variance.df, 1.0)
     return with_latent(found, problem, fit).assign_attrs(fit_attrs(problem, engine, fit))
 
 
@@ -253,6 +259,12 @@ def with_latent(found: xr.Dataset, problem: Problem, fit: Fit | None) -> xr.Data
         outer = names[~latent_entries(latents.hierarchy, derived=True)[places]]
         return found.assign_coords(dict.fromkeys(_OUTER, outer))
     return found
+
+
+def marking_booleans(covariates: xr.Dataset, source: Source) -> xr.Dataset:
+    for name in set(map(stored_name, source.booleans)) & set(covariates.data_vars):
+        covariates[name].attrs[BOOLEAN] = 1
+    return covariates
 
 
 def build_result(problem: Problem, source: Source, engine: Engine, fit: Fit) -> Result:
@@ -270,10 +282,15 @@ def build_result(problem: Problem, source: Source, engine: Engine, fit: Fit) -> 
     covariates = labels.given_covariates(source, [v.name for v in structure.covariates])
     covariates = {name: _used(problem, values) for name, values in covariates.items()}
     if constant := covariates | problem.design.constant_data(problem):
-        groups["constant_data"] = labels.dataset(constant, rows)
+        groups["constant_data"] = marking_booleans(labels.dataset(constant, rows), source)
     groups |= problem.design.groups()
     if source.formulas.made:
         groups[FORMULA] = xr.Dataset({"coding": to_text(source.formulas.states)})
+    if fit.selected and (unselected := fit.selected.unselected):
+        values = fit_values(problem, unselected)
+        groups[UNSELECTED] = labelled(
+            {k: values[k] for k in ("estimate", "covariance")}, labels, None
+        )
     if fit.draws is not None:
         stats = {name: (("chain", "draw"), v) for name, v in fit.draws.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, samples)

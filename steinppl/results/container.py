@@ -20,6 +20,10 @@ FORMAT_VERSION = 1
 """The version of a result's layout, which is saved with it so that later releases can read it."""
 
 
+UNSELECTED = "unselected"
+"""The group of a sparse fit that holds the estimate with no entry set to zero."""
+
+
 class AnyResult(Protocol):
     """A result as an argument: an `arviz.InferenceData` or an `xarray.DataTree`."""
 
