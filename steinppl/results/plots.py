@@ -1,7 +1,7 @@
 """Plots that ArviZ does not have. Each returns Matplotlib axes."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from steinppl.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Panels: TypeAlias = NDArray[np.object_]
 """Matplotlib axes, of shape (panels,). They share one figure, which is `axes[0].figure`."""
@@ -23,6 +26,8 @@ _LEGEND_WIDTH, _LEGEND_HEIGHT = 5.2, 0.7
 """Inches that a legend of three entries needs, above the panels."""
 _AXIS_HEIGHT, _FIT_HEIGHT = 0.8, 0.3
 """Inches that a comparison's panel needs for its labelled axis, and for each fit's line."""
+_LETTERS = 28
+"""Labels of levels with more letters than this in all would overlap, and so are slanted."""
 _HEADROOM = 1.7
 """The top of a profile's panel, in thresholds: enough to show the curves cross the threshold."""
 
@@ -51,6 +56,12 @@ def legend(axes: Panels) -> None:
     """One legend for the whole figure, from the first panel's labels."""
     handles, labels = axes[0].get_legend_handles_labels()
     axes[0].figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+
+
+def name_levels(ax: "Axes", levels: Sequence[object]) -> None:
+    ax.set_xticks(range(len(levels)), map(text, levels))
+    if sum(len(str(level)) for level in levels) > _LETTERS:
+        ax.set_xticklabels(map(text, levels), rotation=30, ha="right", rotation_mode="anchor")
 
 
 def _choose(table: object, needed: str, maker: str, parameters: Sequence[str] | None) -> list[str]:

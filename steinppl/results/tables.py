@@ -3,7 +3,7 @@
 import collections
 import html
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -14,14 +14,18 @@ import xarray as xr
 from steinppl.arrays import Mask, Vector
 from steinppl.data.gaps import COUNTS
 from steinppl.data.labels import entry_labels, shortest_times
+from steinppl.data.spelling import listed
 from steinppl.designs.field.saved import GRAPH
 from steinppl.errors import DataError
 from steinppl.language.linear import Naming
-from steinppl.results.container import Result, group
+from steinppl.results.container import Result, group, is_result
 from steinppl.supports.circle import wrap
 
 _REJECTED = 0.05
 """The p-value below which a summary says where the misfit lies."""
+_EXACT, _MOST_PLACES = 0.01, 6
+"""A number with no error is written as if it had the first. Past the second, it gets an
+exponent."""
 _FEW_LATENT = 4
 """So few latent values are printed, as they are more likely coefficients than groups' effects."""
 _MOST_NAMED, _RIVAL = 3, 0.6
@@ -32,6 +36,29 @@ def check_prob(prob: float) -> float:
     if not (isinstance(prob, Real) and 0 < prob < 1):
         raise DataError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
     return float(prob)
+
+
+def check_fits(fits: Mapping[str, Result]) -> Mapping[str, Result]:
+    if not isinstance(fits, Mapping) or is_result(fits) or not fits:
+        raise DataError('Give the fits as a dict by name, such as {"first": one, "second": other}.')
+    return fits
+
+
+def chosen_labels(labels: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
+    """Those that are `wanted`, in that order. A parameter's name stands for all of its entries."""
+    if wanted is None:
+        return list(labels)
+    found: list[str] = []
+    for name in [wanted] if isinstance(wanted, str) else wanted:
+        own = [label for label in labels if name in (label, label.partition("[")[0])]
+        if not own:
+            raise DataError(
+                f"There is no parameter {name!r} to show. Choose from {listed(labels)}."
+            )
+        found += own
+    if not found:
+        raise DataError("`parameters` is empty. Give some names or labels, or leave it out.")
+    return list(dict.fromkeys(found))
 
 
 def _draws(result: Result) -> pd.DataFrame:
@@ -48,11 +75,13 @@ def _draws(result: Result) -> pd.DataFrame:
 def _angles(result: Result) -> list[str]:
     fit = group(result, "fit", optional=True)
     return (
-        list(itertools.compress(_labels(fit), fit["circular"].values)) if "circular" in fit else []
+        list(itertools.compress(parameter_labels(fit), fit["circular"].values))
+        if "circular" in fit
+        else []
     )
 
 
-def _labels(fit: xr.Dataset) -> list[str]:
+def parameter_labels(fit: xr.Dataset) -> list[str]:
     return [shortest_times(str(label)) for label in fit["parameter"].values]
 
 
@@ -84,8 +113,7 @@ def compare_fits(
     {'fit': 2, 'parameter': 1}
     """
     tail = (1 - check_prob(prob)) / 2
-    if not isinstance(fits, Mapping) or not fits:
-        raise DataError('Give the fits as a dict by name, such as {"DLE": dle, "NUTS": nuts}.')
+    check_fits(fits)
     reference = next(iter(fits)) if reference is None else reference
     if reference not in fits:
         raise DataError(f"The reference is {reference!r}, but the fits are {list(fits)}.")
@@ -117,6 +145,18 @@ def compare_fits(
     return xr.Dataset(variables, attrs={"reference": reference, "prob": prob})
 
 
+def number_writer(
+    error: float, largest: float, places: int | None = None
+) -> Callable[[float], str]:
+    """Two significant figures of the standard `error`, and other numbers to match."""
+    if places is not None:
+        return f"{{:z.{places}f}}".format
+    error = error if error > 0 else _EXACT
+    places = max(1 - int(np.floor(np.log10(error))), 0)
+    figures = max(int(np.log10(largest / error + 1)) + 1, 1)
+    return (f"{{:.{figures}e}}" if places > _MOST_PLACES else f"{{:z.{places}f}}").format
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary:
     """A table of estimates that prints in a terminal and displays in a notebook."""
@@ -132,11 +172,7 @@ class Summary:
 
     def _rounded(self) -> pd.DataFrame:
         def row(values: Vector) -> list[str]:
-            # Two significant figures of the standard error, and the rest to match.
-            error = values[1] if values[1] > 0 else 0.01
-            places = max(1 - int(np.floor(np.log10(error))), 0)
-            figures = max(int(np.log10(np.abs(values).max() / error + 1)) + 1, 1)
-            return [f"{v:.{figures}e}" if places > 6 else f"{v:.{places}f}" for v in values]
+            return list(map(number_writer(values[1], np.abs(values).max()), values))
 
         frame = self._frame[self._shown]
         return pd.DataFrame(
@@ -236,7 +272,7 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
     (1, 4)
     """
     fit = group(result, "fit")
-    labels = pd.Index(_labels(fit), name="parameter")
+    labels = pd.Index(parameter_labels(fit), name="parameter")
     bounds = compare_fits({"": result}, prob=prob).isel(fit=0).sel(parameter=labels.to_numpy())
     columns = {name: fit[name].values for name in ("estimate", "std_error")}
     frame = pd.DataFrame(
