@@ -162,11 +162,8 @@ def _leading(found: dict[str, xr.Dataset], labels: Labels) -> dict[str, object]:
     return samples | labels.row_coords(found["observed_data"].sizes["obs"])
 
 
-def _unweighted(
-    model: Model, result: AnyResult, **settings: Unpack[Settings]
-) -> tuple[Problem, Source, Float[np.ndarray, "chains draws parameters"], dict[str, xr.Dataset]]:
-    """A result's problem and data, its draws (chain × draw × entry), and a copy of its groups."""
-    posterior = group(result, "posterior")
+def with_repeated_rows(result: AnyResult) -> dict[str, xr.Dataset]:
+    """A copy of a result's groups, in which each row is repeated by its weight."""
     found = {name: dataset.copy(deep=True) for name, dataset in groups(result).items()}
     if WEIGHTS in group(result, "constant_data", optional=True).data_vars:
         weights = found["constant_data"][WEIGHTS].values
@@ -179,6 +176,15 @@ def _unweighted(
                 found[name] = dataset.isel(obs=rows).assign_coords(obs=np.arange(len(rows)))
         if not found["constant_data"]:
             del found["constant_data"]
+    return found
+
+
+def _unweighted(
+    model: Model, result: AnyResult, **settings: Unpack[Settings]
+) -> tuple[Problem, Source, Float[np.ndarray, "chains draws parameters"], dict[str, xr.Dataset]]:
+    """A result's problem and data, its draws (chain × draw × entry), and a copy of its groups."""
+    posterior = group(result, "posterior")
+    found = with_repeated_rows(result)
     problem, source = reopen(model, bundle(found), **settings)
     pair_with_fit(result, source, problem.labels)
     pieces = []

@@ -1,18 +1,16 @@
 """Draw data from a model."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 
 from steinppl.api.arguments import Coords, Graph, Params
 from steinppl.api.inputs import graph_of, whole_number
+from steinppl.api.new_rows import CovariateSource
 from steinppl.api.parameters import inform, parameter_values
 from steinppl.arrays import Matrix, Vector
 from steinppl.checks.indices import check_indices
 from steinppl.data.labels import Labels
 from steinppl.data.latent import declared, find_latents
-from steinppl.data.pairing import is_default
 from steinppl.data.processes import Data
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
@@ -22,56 +20,13 @@ from steinppl.language.describing import Traced, trace
 from steinppl.language.description import unpack
 from steinppl.language.hierarchy import Hierarchy
 from steinppl.language.model import Model
-from steinppl.language.recorder import Role
-from steinppl.language.statements import Declaration
 from steinppl.language.structure import Structure
 from steinppl.results.build import whole_if_possible
 from steinppl.results.container import group, is_result
 from steinppl.runtime import in_float64, require_memory
-from steinppl.supports.categories import Categorical
 
 _COPIES = 12.0
 """About how many arrays of the output's size are held at once while drawing."""
-
-
-class _Covariates(Source):
-    """Reads the covariates. Observed variables take their shapes and labels from any `examples`."""
-
-    def __init__(
-        self, data: Data, coords: Coords | None, examples: list[Source], count: int | None
-    ) -> None:
-        super().__init__(data, coords=coords)
-        self.examples, self.count = examples, count
-        self.scalars: list[str] = []
-        """The observed variables that are taken to be scalars, for want of any shape."""
-
-    def _any_shape(self) -> tuple[int, ...]:
-        if self.arrays or self.formulas.raw or (self.count is None and self.names):
-            return super()._any_shape()
-        return 1, whole_number("n", self.count, 1)
-
-    def shape_of(self, role: Role, name: str, declaration: Declaration) -> tuple[int, ...]:
-        if role == "covariate":
-            return super().shape_of(role, name, declaration)
-        example = next((each for each in self.examples if each.holds(name)), None)
-        if example and (declaration.shape is None or isinstance(declaration.support, Categorical)):
-            shape = example.shape_of(role, name, replace(declaration, shape=None))
-            self.dimensions.categorical |= example.dimensions.categorical
-            if declaration.shape is None:
-                self.dims |= {k: v for k, v in example.dims.items() if k == name}
-                labels = example.dimensions.labels.items()
-                self.dimensions.labels |= {dim: own for dim, own in labels if not is_default(own)}
-                if example is self.examples[0]:  # A fit's labels are paired with its parameters.
-                    for dim, axis in example.dimensions.axes.items():
-                        for owner, own in axis.labels.items():
-                            self.dimensions.axes[dim].add(owner, own)
-                self.dimensions.along |= example.dimensions.along
-                return shape
-        if declaration.shape is not None:
-            return declaration.shape
-        lengths = self.lengths(name, declaration.dims or ())
-        self.scalars += [name] * (not lengths or None in lengths)
-        return tuple(filter(None, lengths))
 
 
 @in_float64
@@ -130,7 +85,7 @@ def simulate(
     data = {} if data is None else data
     new_graph = graph is not None
     graph = graph_of(params, graph)
-    source = _Covariates(data, coords, [Source(data), Source(fitted)], rows)
+    source = CovariateSource(data, coords, [Source(data), Source(fitted)], rows)
     inform(source, params)
     screen = Screen(source)
     try:
