@@ -17,7 +17,7 @@ from steinppl.errors import DataError
 from steinppl.language.model import Model
 from steinppl.language.statements import stored_name
 from steinppl.results.container import AnyResult, group
-from steinppl.results.plots import LISTED_LABELS, Panels, legend, panels, text
+from steinppl.results.plots import LISTED_LABELS, Panels, legend, name_levels, panels, text
 from steinppl.runtime import in_float64
 
 if TYPE_CHECKING:
@@ -33,8 +33,6 @@ _FEWEST_BINS, _MOST_BINS = 8, 50
 """Fewer bars than the first hide the data's shape, and more than the second are too thin."""
 _CURVE_BINS = 60
 """The pieces of the fitted curve: enough to look smooth, with over 1,000 draws to a piece."""
-_LETTERS = 28
-"""Labels of levels with more letters than this in all would overlap, and so are slanted."""
 
 
 def _owners(result: AnyResult) -> dict[str, str]:
@@ -119,7 +117,7 @@ def _histograms(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None
     discrete = problem.structure.discrete[index]
     if levels := problem.structure.levels[index]:
         coarse = fine = np.arange(levels + 1) - 0.5
-        _name_levels(ax, [problem.labels.level(index, code) for code in range(levels)])
+        name_levels(ax, [problem.labels.level(index, code) for code in range(levels)])
     elif discrete:
         step = np.ceil((high - low + 1) / _MOST_BINS)
         coarse = fine = np.arange(low - 0.5, high + step, step)
@@ -133,12 +131,6 @@ def _histograms(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None
     height = np.histogram(drawn, fine)[0] / len(drawn) / np.diff(fine)
     ax.plot((fine[1:] + fine[:-1]) / 2, height, "o" if discrete else "-", markersize=4, label="fit")
     ax.set_ylabel("probability" if discrete else "density")
-
-
-def _name_levels(ax: "Axes", levels: Sequence[object]) -> None:
-    ax.set_xticks(range(len(levels)), map(text, levels))
-    if sum(len(str(level)) for level in levels) > _LETTERS:
-        ax.set_xticklabels(map(text, levels), rotation=30, ha="right", rotation_mode="anchor")
 
 
 def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> Panels:
@@ -175,7 +167,7 @@ def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> 
         ratio = np.where(ratio == 1, np.nan, ratio)
     for ax, (label, values) in zip(axes, columns.items(), strict=True):
         if levels := data[owners[label]].attrs.get(LEVELS):
-            _name_levels(ax, list(map(as_label, data[levels].values)))
+            name_levels(ax, list(map(as_label, data[levels].values)))
             ax.set_xlim(-0.5, data.sizes[levels] - 0.5)
             values = Column.read(label, levels, values).among(data[levels].values)
         ax.plot(values, ratio, ".", alpha=0.5, label="rows")
