@@ -1,27 +1,25 @@
 """Draw a parameter as a graph."""
 
-import ast
-import contextlib
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
 
 from steinppl.api.parameters import estimates
-from steinppl.data.pairing import pair as pair_labels
+from steinppl.data.spelling import listed
 from steinppl.errors import DataError
 from steinppl.language.statements import stored_name
-from steinppl.results.container import AnyResult, group
+from steinppl.reports.links import NetworkLinks
+from steinppl.results.container import AnyResult, group, is_result
 from steinppl.results.plots import Panels, text
+from steinppl.results.tables import check_fits
 
 if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-_SEPARATORS = ("–", "—", "~", "|", "<->", "--", ":", " - ", ",", "&", "*", "×")
-"""What may stand between two names in a pair's label, from the least ambiguous to the most."""
-_IN_NAMES = ("/", "-", "_", " ")
-"""These are common in single names too, so they count only if some name is on both sides of one."""
 _COLOURS = {1: "#0072B2", -1: "#D55E00", 0: "0.35"}
 """For positive and negative links, and for blocks. Colour-blind readers can tell them apart."""
 _THINNEST, _THICKEST = 0.5, 5.0
@@ -30,13 +28,20 @@ _FAINT = 0.2
 """The opacity of a link that its 95% interval does not tell from zero."""
 _INCHES, _LEAST_INCHES = 1.5, 5.8
 """The side of the figure is the first times the root of the number of nodes, or else the second."""
+_COLUMNS = 3
+"""The most networks side by side."""
 _LOOSE = 1.0
 """Every two nodes have a spring of this strength over (nodes)^1.5, to keep separate parts near."""
 _ITERATIONS = 300
 """Enough for a hundred nodes to come to rest."""
 
 
-def plot_network(result: AnyResult, parameter: str) -> Panels:
+def plot_network(
+    result: AnyResult | Mapping[str, AnyResult],
+    parameter: str,
+    *,
+    groups: Mapping[Any, Any] | None = None,
+) -> Panels:
     """Draw a parameter as a graph, with a link for each entry that is not zero.
 
     A link's width is in proportion to its size, and its colour gives its sign. It is faint if its
@@ -45,16 +50,19 @@ def plot_network(result: AnyResult, parameter: str) -> Panels:
     Parameters
     ----------
     result
-        A result of `fit`, by any engine.
+        A result of `fit`, by any engine. A dict of them by name is drawn side by side, with one
+        layout and one scale of widths.
     parameter
         The name of a parameter or a deterministic. It is a square matrix, whose diagonal is left
         out, or a vector whose labels are pairs, such as "a–b" or ("a", "b"). If it has further
         dimensions, as for two categories' levels, a link shows the length of that block.
+    groups
+        A dict with each node's group, or with each group's list of nodes. Each group has a colour.
 
     Returns
     -------
     numpy.ndarray
-        Matplotlib axes, of shape (1,).
+        Matplotlib axes, with one for each fit.
 
     Examples
     --------
@@ -69,68 +77,85 @@ def plot_network(result: AnyResult, parameter: str) -> Panels:
     """
     import matplotlib.pyplot as plt
 
+    fits = (
+        {stored_name(str(parameter)): result}
+        if is_result(result)
+        else check_fits(cast(Any, result))
+    )
+    graphs = {title: _graph(fit, parameter) for title, fit in fits.items()}
+    merged = _merged(list(graphs.values()))
+    side, columns = max(_INCHES * np.sqrt(len(merged)), _LEAST_INCHES), min(len(fits), _COLUMNS)
+    rows, colours = -(-len(fits) // columns), _node_colours(list(merged), groups)
+    figure = plt.figure(figsize=(side * columns, side * rows), layout="constrained")
+    axes = np.array([figure.add_subplot(rows, columns, 1 + k) for k in range(len(fits))])
+    places, links = (
+        _layout(merged),
+        [link for g in graphs.values() for *_, link in g.edges(data=True)],
+    )
+    largest = max((link["size"] for link in links), default=1.0)
+    for ax, (title, graph) in zip(axes, graphs.items(), strict=True):
+        _draw(graph, ax, places, largest, {node: colour for node, (_, colour) in colours.items()})
+        ax.set_title(text(title))
+    _legend(figure, links, largest, dict(colours.values()))
+    return axes
+
+
+def find_links(result: AnyResult, parameter: str) -> tuple[xr.DataArray, np.ndarray, NetworkLinks]:
+    """A parameter's draws, its estimate, and where its links are."""
     posterior, name = group(result, "posterior"), stored_name(str(parameter))
     if name not in posterior.data_vars:
         known = ", ".join(map(repr, posterior.data_vars))
         raise DataError(f"The result has no parameter {parameter!r}. It has {known}.")
-    graph = _graph(name, posterior[name], estimates(result)[name])
-    side = max(_INCHES * np.sqrt(len(graph)), _LEAST_INCHES)
-    ax = plt.subplots(figsize=(side, side), layout="constrained")[1]
-    _draw(graph, ax)
-    ax.set_title(text(name))
-    return np.array([ax])
+    estimate = estimates(result)[name]
+    return posterior[name], estimate, NetworkLinks.of(posterior[name], estimate)
 
 
-def _graph(name: str, draws: xr.DataArray, estimate: np.ndarray) -> "nx.Graph":
+def _graph(result: AnyResult, parameter: str) -> "nx.Graph":
     """Each link has a `size`, a `sign`, and whether it is `clear` of zero."""
     import networkx as nx
 
-    labels = [list(map(str, draws[dim].values)) for dim in draws.dims[2:]]
-    graph, values = nx.Graph(), draws.values.reshape(-1, *estimate.shape)
-    square = len(labels) > 1 and (labels[0] == labels[1] or not _pairs(labels[0]))
-    if labels and not square and (pairs := _pairs(labels[0])):
-        graph.add_nodes_from(node for pair in pairs for node in pair)
-    elif estimate.ndim > 1 and estimate.shape[0] == estimate.shape[1]:
-        rows, columns = (draws[dim].values for dim in draws.dims[2:4])
-        order = pair_labels(f"the rows and columns of {name!r}", rows, columns, reorder=True)
-        if order is not None:
-            estimate, values = estimate[:, order], values[:, :, order]
-        graph.add_nodes_from(labels[0])
-        pairs = [(one, other) for one in labels[0] for other in labels[0]]
-        estimate = estimate.reshape(-1, *estimate.shape[2:])
-    else:
-        raise DataError(
-            f"The parameter {name!r}, of shape {estimate.shape}, is neither square nor labelled by "
-            'pairs. Name its dimension in `dims`, and give `coords` labels such as "a–b".'
-        )
-    estimate = estimate.reshape(len(pairs), -1)
-    used = [k for k in np.flatnonzero(estimate.any(1)) if pairs[k][0] != pairs[k][1]]
-    low, high = np.quantile(values.reshape(-1, *estimate.shape)[:, used], [0.025, 0.975], 0)
-    sizes = {pairs[k]: np.linalg.norm(estimate[k]) for k in used}
-    signs = {pairs[k]: int(np.sign(estimate[k, 0])) * (estimate.shape[1] == 1) for k in used}
-    for pair, clear in zip(sizes, ((low > 0) | (high < 0)).any(1), strict=True):
-        back = pair[::-1] if pair[::-1] in sizes else pair
-        if not np.isclose(sizes[back], sizes[pair]) or signs[back] != signs[pair]:
-            raise DataError(
-                f"The parameter {name!r} is neither symmetric nor triangular: its entries for "
-                f"{pair[0]!r} and {pair[1]!r} differ. Report a symmetric one with sp.deterministic."
-            )
-        graph.add_edge(*pair, size=sizes[pair], sign=signs[pair], clear=clear)
+    (draws, estimate, links), graph = find_links(result, parameter), nx.Graph()
+    graph.add_nodes_from(links.nodes)
+    values = estimate.ravel()[links.entries]
+    used = np.flatnonzero(values.any(1))
+    drawn = draws.values.reshape(-1, estimate.size)[:, links.entries[used]]
+    low, high = np.quantile(drawn, [0.025, 0.975], 0)
+    for k, clear in zip(used, ((low > 0) | (high < 0)).any(1), strict=True):
+        sign = int(np.sign(values[k, 0])) * (values.shape[1] == 1)
+        graph.add_edge(*links.pairs[k], size=np.linalg.norm(values[k]), sign=sign, clear=clear)
     return graph
 
 
-def _pairs(labels: list[str]) -> list[tuple[str, ...]] | None:
-    """The two names in each label, if all the labels are written in one way."""
-    ways = [[label.split(mark) for label in labels] for mark in _SEPARATORS]
-    for split in ([label.split(mark) for label in labels] for mark in _IN_NAMES):
-        ways += [split] if {names[0] for names in split} & {names[-1] for names in split} else []
-    with contextlib.suppress(ValueError, SyntaxError, TypeError):  # A tuple is stored as its text.
-        ways.insert(0, [list(map(str, ast.literal_eval(label))) for label in labels])
-    for split in ways:
-        pairs = [tuple(name.strip() for name in names) for names in split]
-        if all(len(pair) == 2 and all(pair) for pair in pairs):
-            return pairs
-    return None
+def _merged(graphs: list["nx.Graph"]) -> "nx.Graph":
+    """All the nodes, and each link as it is where it is strongest."""
+    import networkx as nx
+
+    merged = nx.Graph()
+    merged.add_nodes_from(node for graph in graphs for node in graph)
+    links = (link for graph in graphs for link in graph.edges(data=True))
+    merged.add_edges_from(sorted(links, key=lambda link: link[2]["size"]))
+    return merged
+
+
+def _node_colours(nodes: list[str], groups: Mapping[Any, Any] | None) -> dict[str, tuple[str, Any]]:
+    """The group and the colour of each node that has one."""
+    from matplotlib import colormaps
+
+    if not (groups is None or hasattr(groups, "items")):
+        raise DataError(f"`groups` is {groups!r}. Give a dict with each node's group.")
+    owner: dict[str, str] = {}
+    for key, value in () if groups is None else groups.items():
+        owner |= (
+            dict.fromkeys(map(str, value), str(key)) if np.ndim(value) else {str(key): str(value)}
+        )
+    if unknown := owner.keys() - set(nodes):
+        raise DataError(f"`groups` names {listed(sorted(unknown))}. The nodes are {listed(nodes)}.")
+    names, pale = list(dict.fromkeys(owner.values())), colormaps["Set3"]
+    if len(names) > pale.N:
+        raise DataError(
+            f"There are {len(names)} groups. Over {pale.N} colours cannot be told apart."
+        )
+    return {node: (name, pale(names.index(name))) for node, name in owner.items()}
 
 
 def _layout(graph: "nx.Graph") -> dict[str, np.ndarray]:
@@ -150,18 +175,16 @@ def _layout(graph: "nx.Graph") -> dict[str, np.ndarray]:
     return nx.spring_layout(springs, pos=start, iterations=_ITERATIONS, seed=0)
 
 
-def _draw(graph: "nx.Graph", ax: "Axes") -> None:
+def _draw(
+    graph: "nx.Graph",
+    ax: "Axes",
+    places: dict[str, np.ndarray],
+    largest: float,
+    colours: dict[str, Any],
+) -> None:
     import networkx as nx
-    from matplotlib.lines import Line2D
 
-    places, links = _layout(graph), sorted(graph.edges(data=True), key=lambda e: e[2]["size"])
-    largest, keys = links[-1][2]["size"] if links else 1.0, {}
-    for *_, link in links:
-        word = {1: "positive", -1: "negative", 0: "length of the block"}[link["sign"]]
-        keys[word] = Line2D([], [], color=_COLOURS[link["sign"]], linewidth=2)
-        if not link["clear"]:
-            keys["interval holds zero"] = Line2D([], [], color="0", alpha=_FAINT, linewidth=2)
-    if links:
+    if links := sorted(graph.edges(data=True), key=lambda link: link[2]["size"]):
         nx.draw_networkx_edges(
             graph,
             places,
@@ -171,13 +194,38 @@ def _draw(graph: "nx.Graph", ax: "Axes") -> None:
             alpha=[1.0 if link["clear"] else _FAINT for *_, link in links],
             ax=ax,
         )
-        keys = dict(sorted(keys.items(), reverse=True))
-        keys[f"size {largest:.2g}"] = Line2D([], [], color="0", linewidth=_THICKEST)
-        ax.figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
-    box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": "0.5"}
-    names = {node: text(node) for node in graph}
-    nx.draw_networkx_labels(graph, places, names, font_size=9, bbox=box, ax=ax, clip_on=False)
+    for node in graph:
+        box = {
+            "boxstyle": "round,pad=0.35",
+            "facecolor": colours.get(node, "white"),
+            "edgecolor": "0.5",
+        }
+        nx.draw_networkx_labels(
+            graph, places, {node: text(node)}, 9, bbox=box, ax=ax, clip_on=False
+        )
     ax.update_datalim(list(places.values()))
     ax.margins(0.04)
     ax.autoscale_view()
     ax.set_axis_off()
+
+
+def _legend(
+    figure: "Figure", links: list[dict[str, Any]], largest: float, groups: dict[str, Any]
+) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    keys = {}
+    for link in links:
+        word = {1: "positive", -1: "negative", 0: "length of the block"}[link["sign"]]
+        keys[word] = Line2D([], [], color=_COLOURS[link["sign"]], linewidth=2)
+        if not link["clear"]:
+            keys["interval holds zero"] = Line2D([], [], color="0", alpha=_FAINT, linewidth=2)
+    if keys := dict(sorted(keys.items(), reverse=True)):
+        keys[f"size {largest:.2g}"] = Line2D([], [], color="0", linewidth=_THICKEST)
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
+    if groups:
+        patches = [Patch(facecolor=colour, edgecolor="0.5") for colour in groups.values()]
+        figure.legend(
+            patches, list(map(text, groups)), loc="outside upper center", ncols=5, frameon=False
+        )
