@@ -124,6 +124,8 @@ class Subgroups(NamedTuple):
                 raise DataError(
                     f"The column {by!r} is missing in {describe_rows(np.isnan(cells))}."
                 )
+            if by in fit.own.covariates and BOOLEAN in fit.own.covariates[by].attrs:
+                levels = levels.astype(bool)
             used = np.unique(cells[weights > 0]).astype(int)
             codes, coords = np.searchsorted(used, cells).clip(0, len(used) - 1), {by: levels[used]}
         return cls(coords, codes, weights / np.bincount(codes, weights)[codes])

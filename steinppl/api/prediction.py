@@ -70,9 +70,9 @@ def predict(
 
     Examples
     --------
-    >>> positive = sp.predict(model, fit, of=lambda x: x > 0)
-    >>> positive["estimate"].values[0].round(2).item()
-    0.84
+    >>> high = sp.predict(model, fit, of=lambda x: x > 2)
+    >>> high["estimate"].values[0].round(2).item()
+    0.16
     """
     if not (given is None or (isinstance(given, str) and given == "rest")):
         raise DataError(f'`given` is {given!r}. Give "rest", or leave it out.')

@@ -1,7 +1,7 @@
 """Plots that ArviZ does not have. Each returns Matplotlib axes."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from steinppl.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Panels: TypeAlias = NDArray[np.object_]
 """Matplotlib axes, of shape (panels,). They share one figure, which is `axes[0].figure`."""
@@ -20,14 +21,15 @@ LISTED_LABELS = 10
 """How many labels a message lists, so that it stays a few lines long."""
 _MOST_PANELS = 24
 """More panels than this do not fit on a page."""
-_PANEL_WIDTH = 3.4
+_PANEL_WIDTH, _PANEL_HEIGHT = 3.4, 2.8
 """Inches for each column of panels, which leaves room for five labelled ticks."""
 _LEGEND_WIDTH, _LEGEND_HEIGHT = 5.2, 0.7
 """Inches that a legend of three entries needs, above the panels."""
 _AXIS_HEIGHT, _FIT_HEIGHT = 0.8, 0.3
 """Inches that a comparison's panel needs for its labelled axis, and for each fit's line."""
-_LETTERS = 28
-"""Labels of levels with more letters than this in all would overlap, and so are slanted."""
+_LETTERS, _SLANTED = 28, 8
+"""Labels of levels with more letters than the first in all would overlap, and so are slanted. More
+labels than the second would still, and are upright."""
 _HEADROOM = 1.7
 """The top of a profile's panel, in thresholds: enough to show the curves cross the threshold."""
 
@@ -37,7 +39,7 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def panels(count: int, height: float = 2.8, columns: int = 3) -> Panels:
+def panels(count: int, height: float = _PANEL_HEIGHT, columns: int = 3) -> Panels:
     """A new figure with `count` panels, each `height` inches high."""
     import matplotlib.pyplot as plt
 
@@ -61,7 +63,13 @@ def legend(axes: Panels) -> None:
 def name_levels(ax: "Axes", levels: Sequence[object]) -> None:
     ax.set_xticks(range(len(levels)), map(text, levels))
     if sum(len(str(level)) for level in levels) > _LETTERS:
-        ax.set_xticklabels(map(text, levels), rotation=30, ha="right", rotation_mode="anchor")
+        angle, size = (30, "medium") if len(levels) <= _SLANTED else (90, "small")
+        ax.set_xticklabels(
+            map(text, levels), rotation=angle, size=size, ha="right", rotation_mode="anchor"
+        )
+        figure = cast("Figure", ax.figure)
+        labels = max(label.get_window_extent().height for label in ax.get_xticklabels())
+        figure.set_figheight(max(figure.get_figheight(), _PANEL_HEIGHT + labels / figure.dpi))
 
 
 def _choose(table: object, needed: str, maker: str, parameters: Sequence[str] | None) -> list[str]:
