@@ -14,6 +14,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from statsmodels.tools.numdiff import approx_fprime
 
 import steinppl as sp
 from gallery.common import save
@@ -30,6 +31,9 @@ RIGHT, FAIR, UNFAIR, WRONG = OUTCOMES = (
 IN_OWN_UNITS = "score matching", "KSD", "given features"
 REJECTED = 1e-5
 """A p-value that no true model with gaps should have, among the hundred or two that are drawn."""
+PREDICTED = {False: (0.3, 1.15), True: (0.6, 1.5)}
+"""The furthest that a prediction may be, in standard errors, and the greatest factor on its own.
+That is three times what simulation may add. NUTS averages over draws, and so gets the second."""
 WEAK = 2.0
 """With a larger standard error than this, in standard units, the data say next to nothing of some
 parameter, and a warning is fair."""
@@ -56,7 +60,7 @@ def judge(case, answer):
     with warnings.catch_warnings():
         warnings.simplefilter("error", sp.FitWarning)
         try:
-            fit = case.fit()["fit"]
+            result = case.fit()
         except (sp.ModelError, sp.DataError, sp.FitError, sp.FitWarning) as said:
             sound = answer.converged and case.is_proper(answer.estimate)
             # These losses are defined in the data's own units, as the manual says.
@@ -64,8 +68,8 @@ def judge(case, answer):
             # A flat prior on a precision never has a proper posterior.
             sound &= not (getattr(case, "form", "") == "precision" and "flat prior" in str(said))
             return UNFAIR if sound and answer.std_error.max() < WEAK else FAIR, str(said)
-    reported = np.char.startswith(fit["parameter"].values.astype(str), "theta")
-    estimate, error = fit["estimate"].values[reported], fit["std_error"].values[reported]
+    fit = result["fit"]
+    estimate, error = (fit[name].values[_reported(fit)] for name in ("estimate", "std_error"))
     if not (answer.converged and case.is_proper(estimate)):
         return WRONG, "There is no finite estimate, or no normaliser at it."
     if case.kind == "imputed" and (pvalue := fit["gof_pvalue"].item()) < REJECTED:
@@ -80,7 +84,32 @@ def judge(case, answer):
     ratios = error[used] / answer.std_error[used]
     right = gap < furthest and least < ratios.min() and ratios.max() < most
     found = f"Off by {gap:.2f} s.e., with errors {ratios.min():.2f} to {ratios.max():.2f} of exact."
+    if right and case.kind != "groups":
+        outcome, detail = judge_prediction(case, result)
+        return outcome, f"{found} {detail}"
     return RIGHT if right else WRONG, found
+
+
+def _reported(fit):
+    return np.flatnonzero(np.char.startswith(fit["parameter"].values.astype(str), "theta"))
+
+
+def judge_prediction(case, result):
+    """Against quadrature at the fit's own estimate, with the delta method on its covariance."""
+    with warnings.catch_warnings(action="error", category=sp.FitWarning):
+        try:
+            found = case.prediction(result)
+        except (sp.ModelError, sp.DataError, sp.FitError, sp.FitWarning) as said:
+            return UNFAIR, str(said)
+    source = result["unselected" if case.design.engine == "sparse" else "fit"]
+    theta, entries = result["fit"]["estimate"].values, _reported(source)
+    slope = approx_fprime(theta[entries], case.exact_prediction, centered=True).ravel()
+    error = np.sqrt(slope @ source["covariance"].values[np.ix_(entries, entries)] @ slope)
+    gap = abs(found["estimate"].item() - case.exact_prediction(theta[entries])) / error
+    ratio = found["std_error"].item() / error
+    furthest, widest = PREDICTED[case.design.engine == "NUTS"]
+    right = gap < furthest and 1 / widest < ratio < widest
+    return RIGHT if right else WRONG, f"Its prediction: {gap:.2f} s.e., and {ratio:.2f}."
 
 
 def case_of(seed):

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 import steinppl as sp
 from gallery.generated.exact import Chain, Link, Site, maximise
-from gallery.generated.families import FAMILIES, JAX
+from gallery.generated.families import FAMILIES, JAX, NUMPY
 
 SETS = 15
 """The data sets of each model. Each has its own truth, units, size and kind of data."""
@@ -40,6 +40,9 @@ _SIZES, _LARGER = [30, 30, 30, 100, 100, 100, 100, 300, 300, 1500], [200, 200, 2
 
 _COPIES, _GAPS = 3, 0.2
 """How often a row is repeated, to make a cluster or a series, and the share that have a gap."""
+
+_REACH = 30
+"""Sites of a field that are further along its chain have no effect on the first."""
 
 LOST = 1e-7
 """The most mass on a rule's last nodes. A case with more has no exact answer, and is redrawn."""
@@ -233,10 +236,7 @@ class Case:
     def fit(self):
         design = self.design
         columns = [np.concatenate(self.x)] if design.field else self.x
-        data = {
-            f"x{k}": x * (design.bound if f.bounded else self.units[k] if f.powers else 1)
-            for k, (f, x) in enumerate(zip(design.families, columns, strict=True))
-        }
+        data = {f"x{k}": x * self.unit(k) for k, x in enumerate(columns)}
         data |= {"dose": (self.z + self.origin) * self.units[-1]} if design.covariate else {}
         if self.kind in ("clusters", "lags"):  # Copies add nothing, so the answer is the same.
             data = {name: np.repeat(values, _COPIES, 0) for name, values in data.items()}
@@ -248,6 +248,28 @@ class Case:
             "lags": {"lags": "auto"},
             "field": {"graph": sp.graphs.chain(self.rows)},
         }.get(self.kind, {})
-        model = chained(design, np.r_[self.units, self.origin], self.prior)
-        draws = 600 if design.engine == "NUTS" else 50
-        return sp.fit(model, data, ENGINES[design.engine][1](), draws=draws, chains=2, **options)
+        engine, draws = ENGINES[design.engine][1](), 600 if design.engine == "NUTS" else 50
+        return sp.fit(self.model, data, engine, draws=draws, chains=2, **options)
+
+    @property
+    def model(self):
+        return chained(self.design, np.r_[self.units, self.origin], self.prior)
+
+    def unit(self, k):
+        family = self.design.families[k]
+        return self.design.bound if family.bounded else self.units[k] if family.powers else 1
+
+    def prediction(self, result):
+        """That of a bounded statistic of the last coordinate, at a dose of 1 or the first site."""
+        k, family = len(self.design.names) - 1, self.design.families[-1]
+        new = {"dose": [(1 + self.origin) * self.units[-1]]} if self.design.covariate else None
+
+        def statistic(**row):
+            return family.statistic(JAX, row[f"x{k}"] / self.unit(k))
+
+        return sp.predict(self.model, result, new, of=statistic).isel(obs=0)
+
+    def exact_prediction(self, theta):
+        family, chain = self.design.families[-1], self.design.chain(_REACH)
+        chances = chain.marginals(theta, 1.0 * self.design.covariate)[self.design.field - 1]
+        return chances @ family.statistic(NUMPY, family.grid.embed(*family.grid.free)[0])

@@ -83,12 +83,17 @@ class Chain(NamedTuple):
             picks.insert(0, (chances[:, picks[0]].cumsum(0)[:-1] < random.random(rows)).sum(0))
         return [s.family.grid.near(k, random) for s, k in zip(self.sites, picks, strict=True)]
 
-    def lost(self, theta, z):
+    def marginals(self, theta, z):
+        """Each site's chances of its nodes."""
         _, log_mass, backwards = self._forward(theta, z)
         chances = [special.softmax(log_mass)]
         for given in reversed(backwards):
             chances.insert(0, given @ chances[0])
-        return max(p @ s.family.grid.ends for s, p in zip(self.sites, chances, strict=True))
+        return chances
+
+    def lost(self, theta, z):
+        pairs = zip(self.sites, self.marginals(theta, z), strict=True)
+        return max(p @ site.family.grid.ends for site, p in pairs)
 
     def moments(self, theta, z):
         """log Z, and the mean and variance of ∇ log p̄. Each is carried given the latest site."""
