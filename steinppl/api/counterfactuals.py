@@ -21,7 +21,7 @@ from steinppl.data.sources import Source
 from steinppl.data.spelling import listed, plain_labels
 from steinppl.errors import DataError, collecting_warnings
 from steinppl.language.statements import stored_name
-from steinppl.reports.expectations import Piece
+from steinppl.reports.expectations import ExpectedValues
 from steinppl.reports.uncertainty import Estimates
 
 
@@ -132,8 +132,8 @@ class Subgroups(NamedTuple):
 
     def average(
         self,
-        pieces: Iterable[Piece],
-        of: Callable[[Piece], Estimates],
+        pieces: Iterable[ExpectedValues],
+        of: Callable[[ExpectedValues], Estimates],
         factors: Vector | float = 1.0,
     ) -> Estimates:
         """By set and value: the weighted mean of what `of` makes of the pieces, times `factors`."""

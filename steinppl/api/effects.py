@@ -10,7 +10,7 @@ from steinppl.arrays import Matrix
 from steinppl.data.processes import Data
 from steinppl.errors import DataError
 from steinppl.language.model import Model
-from steinppl.reports.expectations import Expectations, Piece
+from steinppl.reports.expectations import Expectations, ExpectedValues
 from steinppl.reports.quantity import Of, read_quantity
 from steinppl.reports.uncertainty import Estimates, warn_if_selected
 from steinppl.results.container import AnyResult
@@ -144,7 +144,7 @@ def _against_first(
     def at(level: object) -> tuple[Estimates, Matrix]:
         by_row = np.empty((len(subgroups.codes), int(np.prod(expectations.quantity.shape))))
 
-        def read(piece: Piece) -> Estimates:
+        def read(piece: ExpectedValues) -> Estimates:
             found = expectations.as_reported(piece.estimates[0])
             by_row[piece.rows] = found.value[piece.which]
             return found
@@ -179,7 +179,7 @@ def _slope(column: Varied, expectations: Expectations, subgroups: Subgroups) -> 
         )
     changes, extremes, errors = [], [], []
 
-    def difference(piece: Piece) -> Estimates:
+    def difference(piece: ExpectedValues) -> Estimates:
         here, below, above = map(expectations.as_reported, piece.estimates)
         shorter = wrap if expectations.quantity.angle else np.asarray
         changes.append(

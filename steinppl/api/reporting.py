@@ -15,7 +15,7 @@ from steinppl.data.processes import Data
 from steinppl.errors import FitError
 from steinppl.language.model import Model
 from steinppl.language.statements import stored_name
-from steinppl.reports.expectations import Expectations, Piece
+from steinppl.reports.expectations import Expectations, ExpectedValues
 from steinppl.reports.new_groups import NewGroups
 from steinppl.reports.quantity import Quantity
 from steinppl.reports.rules import Rules
@@ -92,7 +92,7 @@ class OpenFit:
         rows: NewRows,
         gaps: Mask | None = None,
         others: Sequence[Matrix] = (),
-    ) -> Iterator[Piece]:
+    ) -> Iterator[ExpectedValues]:
         draws = self.uncertainty.draws
         new = NewGroups(self.own.problem, self.uncertainty.centre if draws is None else draws[0])
         return new.pieces(expectations, rows.problem, rows.new_groups, gaps, others)

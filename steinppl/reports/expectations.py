@@ -35,7 +35,7 @@ _HEAVY = 0.7
 """The Pareto shape past which a mean of draws cannot be trusted. At one, it does not exist."""
 
 
-class Piece(NamedTuple):
+class ExpectedValues(NamedTuple):
     """Some values of the quantity at some rows."""
 
     rows: Indices
@@ -56,7 +56,7 @@ class Expectations:
 
     def of_rows(
         self, problem: Problem, gaps: Mask | None = None, others: Sequence[Matrix] = ()
-    ) -> Iterator[Piece]:
+    ) -> Iterator[ExpectedValues]:
         """At the rows' own covariates, and then at any `others`, which must be close to those.
 
         If there are `gaps`, each value is predicted from all the rest that are seen.
@@ -72,7 +72,7 @@ class Expectations:
 
     def _pieces(
         self, problem: Problem, values: Indices, moving: Mask | None, others: Sequence[Matrix]
-    ) -> Iterator[Piece]:
+    ) -> Iterator[ExpectedValues]:
         thetas, draws = self.uncertainty.centre[None], self.uncertainty.draws
         if draws is not None:
             some = [*range(0, len(draws), 1 + len(draws) // _PLACING_DRAWS), *self.outlying]
@@ -83,7 +83,7 @@ class Expectations:
             f = self.quantity.function(x.reshape(-1, x.shape[-1]))[:, values]
             rules = [batch.values, *(batch.values.at(z[batch.first]) for z in others)]
             found = [self._expectation(rule, f.reshape(*x.shape[:2], -1)) for rule in rules]
-            yield Piece(batch.rows, values, found, batch.which)
+            yield ExpectedValues(batch.rows, values, found, batch.which)
 
     def _expectation(self, rule: WeightedValues, f: np.ndarray) -> Estimates:
         """`f` is by row, node and value."""

@@ -21,7 +21,7 @@ from steinppl.data.table import distinct_rows
 from steinppl.errors import DataError
 from steinppl.language.hierarchy import Hierarchy
 from steinppl.precision import RESIDUAL
-from steinppl.reports.expectations import Expectations, Piece
+from steinppl.reports.expectations import Expectations, ExpectedValues
 from steinppl.reports.uncertainty import Estimates
 from steinppl.runtime import compiled
 
@@ -116,7 +116,7 @@ class NewGroups:
         new: Mapping[str, Mask],
         gaps: Mask | None = None,
         others: Sequence[Matrix] = (),
-    ) -> Iterator[Piece]:
+    ) -> Iterator[ExpectedValues]:
         """As `Expectations.of_rows`. `new` has, by covariate, the rows that are in a new group."""
         if not new:
             yield from expectations.of_rows(problem, gaps, others)
@@ -153,7 +153,7 @@ class NewGroups:
         problem: Problem,
         gaps: Mask | None,
         others: Sequence[Matrix],
-    ) -> Iterator[Piece]:
+    ) -> Iterator[ExpectedValues]:
         """The error of the rule is taken to be its difference from one with a node fewer."""
         if gaps is not None and (~gaps).sum(1).max() > 0 and gaps.shape[1] > 1:
             raise DataError(
@@ -190,7 +190,9 @@ class NewGroups:
         for each, other in zip(found, coarser, strict=True):
             each.noise[..., -1] += each.value - other.value
         expectations.rules.work += rules.work / order**size
-        yield Piece(np.arange(len(which)), np.arange(found[0].value.shape[1]), found, which)
+        yield ExpectedValues(
+            np.arange(len(which)), np.arange(found[0].value.shape[1]), found, which
+        )
 
 
 def _hermite(order: int, size: int) -> Iterator[tuple[Vector, float]]:
@@ -201,7 +203,7 @@ def _hermite(order: int, size: int) -> Iterator[tuple[Vector, float]]:
             yield nodes[index], float(weight)
 
 
-def _in_order(pieces: list[Piece]) -> list[Estimates]:
+def _in_order(pieces: list[ExpectedValues]) -> list[Estimates]:
     """For each set of covariates, the estimates at all the rows."""
     order = np.argsort(np.hstack([piece.rows for piece in pieces]))
     by_row = [[each.map(lambda a, k=p.which: a[k]) for each in p.estimates] for p in pieces]  # type: ignore[misc]

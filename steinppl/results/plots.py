@@ -22,7 +22,7 @@ LISTED_LABELS = 10
 _MOST_PANELS = 24
 """More panels than this do not fit on a page."""
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.4, 2.8
-"""Inches for each column of panels, which leaves room for five labelled ticks."""
+"""Inches for each column of panels, which leaves room for five labelled ticks, and for each row."""
 _LEGEND_WIDTH, _LEGEND_HEIGHT = 5.2, 0.7
 """Inches that a legend of three entries needs, above the panels."""
 _AXIS_HEIGHT, _FIT_HEIGHT = 0.8, 0.3

@@ -69,7 +69,7 @@ def test_netcdf_keeps_every_group_and_attr(fits, tmp_path):
 def test_a_saved_result_opens_whole(path, fits):
     saved = az.from_netcdf(str(path))
     fresh = fits[saved["fit"].attrs["engine"]]
-    later = {"misfit", "gof_rows", "n_missing", "n_dropped", "n_imputed"}
+    later = {"misfit", "gof_rows", "n_missing", "n_dropped", "n_imputed", "derived"}
     for name, group in groups(fresh).items():
         assert set(groups(saved)[name].variables) == set(group.variables) - later
     assert_allclose(estimate(saved), estimate(fresh), atol=std_error(fresh).max())
