@@ -103,7 +103,8 @@ def judge_prediction(case, result):
             return UNFAIR, str(said)
     source = result["unselected" if case.design.engine == "sparse" else "fit"]
     theta, entries = result["fit"]["estimate"].values, _reported(source)
-    slope = approx_fprime(theta[entries], case.exact_prediction, centered=True).ravel()
+    centre = source["estimate"].values[entries]
+    slope = approx_fprime(centre, case.exact_prediction, centered=True).ravel()
     error = np.sqrt(slope @ source["covariance"].values[np.ix_(entries, entries)] @ slope)
     gap = abs(found["estimate"].item() - case.exact_prediction(theta[entries])) / error
     ratio = found["std_error"].item() / error

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import special
 
 import steinppl as sp
 from gallery.generated.exact import Chain, Link, Site, maximise
@@ -40,9 +41,6 @@ _SIZES, _LARGER = [30, 30, 30, 100, 100, 100, 100, 300, 300, 1500], [200, 200, 2
 
 _COPIES, _GAPS = 3, 0.2
 """How often a row is repeated, to make a cluster or a series, and the share that have a gap."""
-
-_REACH = 30
-"""Sites of a field that are further along its chain have no effect on the first."""
 
 LOST = 1e-7
 """The most mass on a rule's last nodes. A case with more has no exact answer, and is redrawn."""
@@ -260,16 +258,24 @@ class Case:
         return self.design.bound if family.bounded else self.units[k] if family.powers else 1
 
     def prediction(self, result):
-        """That of a bounded statistic of the last coordinate, at a dose of 1 or the first site."""
+        """That of a bounded statistic of the last coordinate, at a dose of 1.
+
+        In a field it is for the first site, given its neighbour.
+        """
         k, family = len(self.design.names) - 1, self.design.families[-1]
         new = {"dose": [(1 + self.origin) * self.units[-1]]} if self.design.covariate else None
 
         def statistic(**row):
             return family.statistic(JAX, row[f"x{k}"] / self.unit(k))
 
-        return sp.predict(self.model, result, new, of=statistic).isel(obs=0)
+        given = "rest" if self.design.field else None
+        return sp.predict(self.model, result, new, of=statistic, given=given).isel(obs=0)
 
     def exact_prediction(self, theta):
-        family, chain = self.design.families[-1], self.design.chain(_REACH)
-        chances = chain.marginals(theta, 1.0 * self.design.covariate)[self.design.field - 1]
-        return chances @ family.statistic(NUMPY, family.grid.embed(*family.grid.free)[0])
+        chain, z = self.design.chain(2), 1.0 * self.design.covariate
+        site, link = chain.sites[-1], chain.links[:1]
+        (x, own, _), chances = site.nodes(theta, z), chain.marginals(theta, z)[-1]
+        if self.design.field:
+            pair = link[0].statistic(x, self.x[1])[:, 0]
+            chances = special.softmax(own + theta[link[0].entry] * pair)
+        return chances @ site.family.statistic(NUMPY, x)
