@@ -32,6 +32,7 @@ nav:
   - Choosing an engine: engines.md
   - Reading and saving a result: results.md
   - Checking and choosing a model: checking.md
+  - Reporting a fit: reporting.md
   - Large problems: scale.md
   - What each error means: errors.md
   - The method and its limits: method.md
