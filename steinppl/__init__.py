@@ -24,6 +24,7 @@ from steinppl.api.residuals import residuals
 from steinppl.api.selection import select_model
 from steinppl.api.simulation import simulate
 from steinppl.data.processes import sharded
+from steinppl.designs.survey_plan import survey
 from steinppl.engines.bayesian import BayesianDLE
 from steinppl.engines.dle import DLE
 from steinppl.engines.ksd import KSD
@@ -104,5 +105,6 @@ __all__ = [
     "sharded",
     "simulate",
     "summary",
+    "survey",
     "table",
 ]

@@ -9,6 +9,7 @@ from steinppl.data.processes import Data, Sharded
 from steinppl.data.sources import Source
 from steinppl.designs.reading import DesignArguments
 from steinppl.designs.series import Lags
+from steinppl.designs.survey_plan import SurveyPlan
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.language.model import Model
@@ -29,6 +30,7 @@ def fit(
     weights: Weights | None = None,
     missing: Missing = "raise",
     clusters: ClusterLabels | None = None,
+    survey: SurveyPlan | None = None,
     lags: Lags | None = None,
     graph: Graph | None = None,
     draws: int = 1000,
@@ -58,6 +60,9 @@ def fit(
     clusters
         For rows that come in groups, such as repeated measures: each row's label, or the name of
         a column. Rows with the same label may depend on each other in any way.
+    survey
+        For a complex sample, `sp.survey(weights, strata=..., population=...)`. Its primary units
+        are the `clusters`.
     lags
         For rows in time order: "auto", or the last lag in Newey and West's window, which should
         be about four times as long as the dependence lasts.
@@ -118,7 +123,7 @@ def fit(
             weights,
             coords,
             missing,
-            design=DesignArguments(clusters, lags, graph),
+            design=DesignArguments(clusters, lags, graph, survey),
             remedies=gap_remedies(engine),
             seed=seed,
             draws=draws,

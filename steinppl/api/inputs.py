@@ -3,11 +3,13 @@
 import operator
 from typing import TypedDict, Unpack
 
+import numpy as np
+
 from steinppl.api.arguments import Coords, Graph, Params, Weights
 from steinppl.api.parameters import inform
 from steinppl.checks.indices import check_indices
 from steinppl.data.gaps import Missing, Remedies
-from steinppl.data.labels import WEIGHTS, Labels
+from steinppl.data.labels import SAMPLING_WEIGHTS, WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Processes, Sharded
 from steinppl.data.reading import read_rows
@@ -15,9 +17,11 @@ from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.spelling import listed
 from steinppl.data.table import tabulate
+from steinppl.data.weights import warn_of_sampling_weights
 from steinppl.designs.base import Needs
 from steinppl.designs.field.saved import GRAPH, saved_graphs
 from steinppl.designs.reading import DesignArguments
+from steinppl.designs.survey_plan import survey
 from steinppl.engines.base import Engine
 from steinppl.errors import DataError, ModelError, warn
 from steinppl.language.describing import Traced, trace
@@ -77,9 +81,9 @@ def read(
         with screen.listening():
             traced = trace(model, source)
             labels = Labels(traced, source)
-            design, unlabelled = arguments.before_rows(traced, screen, weights is not None)
+            design, given, unlabelled = arguments.before_rows(traced, screen, weights)
             x, z, frequencies, gaps = read_rows(
-                traced.description, screen, weights, labels, unlabelled
+                traced.description, screen, given, labels, unlabelled
             )
             check_indices(traced.description, screen, x, z)
     except Exception as error:  # The other processes must hear of it, whatever it is.
@@ -89,6 +93,7 @@ def read(
     _require_alike(screen, traced, labels)
     if weights is not None:
         labels.require_unused(WEIGHTS)
+        warn_of_sampling_weights(screen, frequencies[0], np.c_[x[0], z[0]])
     _warn_of_whole_data(traced, screen, x.shape[1])
     table = tabulate(traced.description, x, z, frequencies, screen.processes)
     return arguments.after_rows(Problem(traced, table, labels, design, **settings), screen, gaps)
@@ -128,7 +133,8 @@ def reopen(model: Model, result: AnyResult, **settings: Unpack[Settings]) -> tup
     constant = group(result, "constant_data", optional=True)
     data = group(result, "observed_data").assign(constant.data_vars)
     weights = WEIGHTS if WEIGHTS in constant.data_vars else None
-    design = DesignArguments(graph=graph_of(result))
+    sampled = survey(SAMPLING_WEIGHTS) if SAMPLING_WEIGHTS in constant.data_vars else None
+    design = DesignArguments(graph=graph_of(result), survey=sampled)
     return load(model, data, weights, None, "impute", result, design, **settings)
 
 

@@ -13,7 +13,7 @@ from steinppl.api.parameters import inform, pair_with_fit
 from steinppl.arrays import Mask, Matrix, Vector
 from steinppl.checks.indices import check_indices
 from steinppl.data.gaps import fill_gaps
-from steinppl.data.labels import CLUSTERS, WEIGHTS, Labels
+from steinppl.data.labels import ARGUMENTS, SAMPLING_WEIGHTS, WEIGHTS, Labels
 from steinppl.data.pairing import is_default, pair
 from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Processes
@@ -108,7 +108,8 @@ def own_rows(model: Model, result: AnyResult) -> NewRows:
     found = _read(
         model, result, group(result, "observed_data").assign(constant.data_vars), True, None
     )
-    return found._replace(weights=constant[WEIGHTS].values) if WEIGHTS in constant else found
+    weights = constant.get(WEIGHTS, constant.get(SAMPLING_WEIGHTS))
+    return found if weights is None else found._replace(weights=weights.values)
 
 
 def other_rows(model: Model, result: AnyResult, own: NewRows, data: Data, seen: bool) -> NewRows:
@@ -131,7 +132,7 @@ def _read(
     """The observed values that were `fitted` stand in for any that these rows lack."""
     saved, graph = group(result, "observed_data"), graph_of(result)
     names, constant = Source(data).names, group(result, "constant_data", optional=True)
-    seen &= names is not None or not set(constant.data_vars) - {WEIGHTS, CLUSTERS}
+    seen &= names is not None or not set(constant.data_vars) - set(ARGUMENTS)
     count = len(np.atleast_1d(cast(ArrayLike, data))) if names is None else None
     source = (_WithAnySeen if seen else CovariateSource)(
         data, None, [Source({}), Source(saved)], count

@@ -16,6 +16,7 @@ from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Sharded
 from steinppl.designs.reading import DesignArguments
 from steinppl.designs.series import Lags
+from steinppl.designs.survey_plan import SurveyPlan
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
 from steinppl.engines.mle import MLE
@@ -46,6 +47,7 @@ def profile_intervals(
     weights: Weights | None = None,
     missing: Missing = "raise",
     clusters: ClusterLabels | None = None,
+    survey: SurveyPlan | None = None,
     lags: Lags | None = None,
     graph: Graph | None = None,
     coords: Coords | None = None,
@@ -75,6 +77,8 @@ def profile_intervals(
         "raise", "drop" or "impute", as for `fit`.
     clusters
         Each row's cluster, or the name of a column, as for `fit`.
+    survey
+        The plan of a complex sample, as for `fit`.
     lags
         For rows in time order, "auto" or the last lag of the window, as for `fit`.
     graph
@@ -99,7 +103,7 @@ def profile_intervals(
     >>> bool(mu["lower"] < mu["estimate"] < mu["upper"])
     True
     """
-    prob, design = check_prob(prob), DesignArguments(clusters, lags, graph)
+    prob, design = check_prob(prob), DesignArguments(clusters, lags, graph, survey)
     problem, _ = load(
         model,
         data,

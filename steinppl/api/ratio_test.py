@@ -23,7 +23,7 @@ from steinppl.reports.deviance import deviance_test
 from steinppl.runtime import in_float64
 
 _OPTIONS = {"weights": None, "missing": "raise", "coords": None, "seed": 0, "progress": None}
-_OPTIONS |= dict.fromkeys(["clusters", "lags", "graph", "draws", "chains"])
+_OPTIONS |= dict.fromkeys(["clusters", "survey", "lags", "graph", "draws", "chains"])
 """Those of `fit`, with their defaults. The last two change nothing here."""
 
 
@@ -88,7 +88,11 @@ def ratio_test(
 
     def read(model: Model) -> Problem:
         design = DesignArguments(
-            given["clusters"], given["lags"], given["graph"], partly=model is smaller
+            given["clusters"],
+            given["lags"],
+            given["graph"],
+            given["survey"],
+            partly=model is smaller,
         )
         arguments = (
             given["weights"],

@@ -19,6 +19,7 @@ from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.designs.reading import DesignArguments
 from steinppl.designs.series import Lags
+from steinppl.designs.survey_plan import SurveyPlan
 from steinppl.engines.base import Engine, Solver
 from steinppl.errors import DataError, FitError, ModelError, collecting_warnings, warn
 from steinppl.estimate.driver import estimate
@@ -47,6 +48,7 @@ def fit_many(
     *,
     missing: Missing = "raise",
     clusters: ClusterLabels | None = None,
+    survey: SurveyPlan | None = None,
     lags: Lags | None = None,
     graph: Graph | None = None,
     seed: int = 0,
@@ -68,6 +70,8 @@ def fit_many(
         "raise", "drop" or "impute", as for `fit`. With the last two, replicates are not batched.
     clusters
         Each row's cluster, as for `fit`: of shape (rows,) or (replicates, rows), or a name.
+    survey
+        The plan of a complex sample, as for `fit`. Its arrays have the shapes that `clusters` may.
     lags
         For rows in time order, "auto" or the last lag of the window, as for `fit`.
     graph
@@ -104,7 +108,7 @@ def fit_many(
         model,
         screen,
         None,
-        DesignArguments(clusters, lags, graph),
+        DesignArguments(clusters, lags, graph, survey),
         seed=seed,
         progress=False,
         per_row=False,

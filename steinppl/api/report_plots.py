@@ -12,7 +12,7 @@ from steinppl.api.counterfactuals import Subgroups, Varied
 from steinppl.api.new_rows import other_rows
 from steinppl.api.reporting import OpenFit
 from steinppl.api.residuals import find_residuals
-from steinppl.arrays import Vector
+from steinppl.arrays import Indices, Vector
 from steinppl.data.labels import entry_labels
 from steinppl.errors import DataError
 from steinppl.language.model import Model
@@ -202,7 +202,7 @@ def plot_residuals(
     fit, found = find_residuals(model, result, seed)
     labels = fit.own.problem.labels.observed
     columns = [labels.index(label) for label in chosen_labels(labels, variables)]
-    residual, prediction = (each[:, columns] for each in found)
+    residual, prediction = (each[_by_weight(fit.own.weights)][:, columns] for each in found)
     if len(columns) > 1:
         prediction = stats.rankdata(prediction, axis=0, nan_policy="omit") / np.isfinite(
             residual
@@ -215,6 +215,13 @@ def plot_residuals(
     axes[1].set(xlabel=text(title), ylabel="residual")
     legend(axes[::-1])
     return axes
+
+
+def _by_weight(weights: Vector) -> Indices:
+    """A systematic sample of a survey's rows by their weights, of the size that they are worth."""
+    shares = weights / weights.sum()
+    count = round(1 / (shares @ shares))
+    return np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
 
 
 def _quantiles(ax: "Axes", ordered: Vector) -> None:

@@ -26,6 +26,9 @@ WEIGHTS = "frequency_weights"
 """The name that weights have in `constant_data`."""
 CLUSTERS = "cluster_labels"
 """The same for each row's cluster."""
+SAMPLING_WEIGHTS, STRATA = "sampling_weights", "stratum_labels"
+"""The same for a survey."""
+ARGUMENTS = WEIGHTS, CLUSTERS, SAMPLING_WEIGHTS, STRATA
 
 _TIME = re.compile(r"\d{4}-[01]\d-[0-3]\dT[0-2]\d(:[0-5]\d){0,2}(\.\d{1,9})?")
 _MOST_NAMED = 6
@@ -180,9 +183,9 @@ class Labels:
         restricted._structure = structure
         return restricted
 
-    def require_unused(self, name: str) -> None:
-        """Refuse a variable with the name under which a result would keep an argument."""
-        if name in self.dims:
+    def require_unused(self, *names: str) -> None:
+        """Refuse a variable with a name under which a result would keep an argument."""
+        for name in self.dims.keys() & names:
             raise ModelError(f"A result keeps an argument as {name!r}. Rename that variable.")
 
     def of_rows(self, rows: Indices, count: int) -> "Labels":
@@ -195,7 +198,7 @@ class Labels:
         if any(labels.shape != (count,) for labels in self.rows.values()):
             raise DataError(f"The labels of 'obs' must be one for each of the {count} rows.")
         taken = {*map(stored_name, [*self.dims, *self._raw]), *self.coords, *avoid}
-        taken |= {"", "chain", "draw", WEIGHTS, CLUSTERS}
+        taken |= {"", "chain", "draw", *ARGUMENTS}
         named = {stored_name(name): labels for name, labels in self.rows.items()}
         extra = {name: ("obs", labels) for name, labels in named.items() if name not in taken}
         return extra | {"obs": self.rows.get("obs", np.arange(count))}

@@ -4,15 +4,12 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-import numpy.typing as npt
 
 from steinppl.arrays import ByRow, Columns, CovariateColumns, Mask, RowFlags
 from steinppl.data.gaps import MissingCells, fill_gaps, stand_in
 from steinppl.data.labels import Labels
-from steinppl.data.numbers import as_numbers
 from steinppl.data.screen import Screen
 from steinppl.data.spelling import listed
-from steinppl.errors import DataError
 from steinppl.language.description import Description
 from steinppl.language.structure import Variable
 from steinppl.supports.base import Support
@@ -24,7 +21,7 @@ _MOST_VALUES = 5
 def read_rows(
     model: Description,
     screen: Screen,
-    weights: npt.ArrayLike | None,
+    frequencies: ByRow,
     labels: Labels,
     unlabelled: RowFlags,
 ) -> tuple[Columns, CovariateColumns, ByRow, MissingCells | None]:
@@ -36,7 +33,7 @@ def read_rows(
     structure, shape = model.structure, screen.source.leading_shape()
     x = screen.stack(structure.observed, shape, labels)
     z = screen.stack(structure.covariates, shape, labels)
-    frequencies, gaps = _weights(screen, weights, shape), None
+    gaps = None
     if screen.missing == "raise":
         screen.refuse(
             unlabelled,
@@ -135,24 +132,3 @@ def _coordinates(support: Support, which: list[int]) -> Support:
     """The support of some of a variable's entries."""
     lower, upper = (None if b is None else b[..., which] for b in (support.lower, support.upper))
     return replace(support, shape=(len(which),), lower=lower, upper=upper)
-
-
-def _weights(screen: Screen, weights: npt.ArrayLike | None, shape: tuple[int, ...]) -> ByRow:
-    if weights is None:
-        return np.ones(shape)
-    given = screen.source.column(weights) if isinstance(weights, str) else weights
-    values = as_numbers("weights", screen.source.beside_rows("weights", given), variable=False)
-    if values.shape != shape[1:]:
-        raise DataError(
-            f"The weights have shape {values.shape}, but there are {shape[1]} rows. Give one "
-            "frequency for each row."
-        )
-    bad = ~(np.isfinite(values) & (values >= 0))
-    remedy = "Weights are frequencies: give how often each row occurred."
-    screen.refuse(bad[None], "The weights are negative, missing or infinite", remedy)
-    if (values != np.round(values)).any():
-        screen.warnings[0].append(
-            "Some weights are not whole numbers. Weights are frequencies: standard errors treat "
-            f"these as {values.sum():g} independent rows, which is wrong for survey weights."
-        )
-    return values[None]

@@ -19,24 +19,25 @@ _NEARLY_ALL = 0.9
 """With this share of the rows alone in their clusters, the labels change next to nothing."""
 
 
-def read_clusters(screen: Screen, clusters: object) -> Clusters:
+def read_clusters(screen: Screen, clusters: object, what: str = "clusters") -> Clusters:
     source, shape = screen.source, screen.source.leading_shape()
     given: Any = clusters
     if isinstance(clusters, str):
         index = source.data.index if isinstance(source.data, pd.DataFrame) else pd.Index([])
         in_index = clusters in index.names and not source.holds(clusters)
         given = index.get_level_values(clusters) if in_index else source.column(clusters)
-    given = source.beside_rows("clusters", given)
+    given = source.beside_rows(what, given)
     # A tuple for each row is one label, unless there is a row of labels for each replicate.
     nested = source.replicated and isinstance(given, list | tuple) and len(given) == shape[0]
     first = next(iter(given), None) if isinstance(given, list | tuple) else None
     tuples = isinstance(first, tuple) or not (nested or isinstance(first, list | np.ndarray))
-    column = Column.read("clusters", "clusters", given, tuples)
+    column = Column.read(what, what, given, tuples)
     if column.which.shape not in (shape[1:], shape if source.replicated else shape[1:]):
         raise DataError(
-            f"The clusters have shape {column.which.shape}, but there are {shape[1]} rows. Give "
-            "one label for each row, or the name of a column. Clusters that are nested need only "
-            "the outermost label."
+            f"The {what} have shape {column.which.shape}, but there are {shape[1]} rows. Give "
+            "one label for each row, or the name of a column."
+            + " Clusters that are nested need only the outermost label."
+            * (what == "clusters")
         )
     return Clusters(plain_labels(column.values), np.broadcast_to(column.which, shape))
 

@@ -1,6 +1,6 @@
 """Rows in clusters. The variance of a sum is V = Σ s sᵀ over the clusters' own sums s.
 
-That is Liang and Zeger's (1986), and `_jackknifed` corrects it for few clusters.
+That is Liang and Zeger's (1986), and `cluster_sums` corrects it for few clusters.
 """
 
 from collections.abc import Callable
@@ -37,28 +37,18 @@ class Clusters(Dependent):
 
     def variance_of_sum(self, terms: Terms) -> Variance:
         problem = terms.problem
-        clusters, warnings = self.codes[0, problem.rows], []
+        clusters = self.codes[0, problem.rows]
         count, worth = _count(clusters, problem.table)
         if count < 2:
             raise DataError(
                 "All the rows are in one cluster, so nothing shows how far the estimate could "
                 "vary. For one long series give `lags`, and for one map give a `graph`."
             )
-        resting, few = _concentration(terms.influences, clusters, problem.table)
-        if count < VERY_FEW:
-            warnings.append(
-                f"There are only {count} clusters. Standard errors come from how they differ, so "
-                "they are themselves very uncertain, and the test of fit has little power."
-            )
-        elif few.any():
-            names = problem.labels.of_step(np.logical_or(*np.split(few, 2)))
-            warnings.append(
-                f"The estimate of {names} rests on {_FEW} clusters or fewer, as "
-                "for a cluster's own intercept, a rare treatment or an extreme cluster. So few "
-                "cannot show how far it could vary, and its standard error may be far too small."
-            )
-        variance = _jackknifed(terms.values, clusters, problem.table, resting.min())
-        return Variance(variance, worth - 1, {"n_clusters": count}, warnings)
+        resting, few = concentration(terms.influences, clusters, problem.table)
+        strength = min(_JACKKNIFED / resting.min(), 1.0)
+        variance = np.add(*cluster_sums(terms.values, clusters, problem.table, strength))
+        doubts = doubts_of_few(problem, count, few)
+        return Variance(variance, worth - 1, {"n_clusters": count}, doubts)
 
     def separate_variances(
         self, problem: Problem, terms: Callable[[], Matrix]
@@ -74,33 +64,59 @@ class Clusters(Dependent):
         return replace(self, codes=self.codes[replicates])
 
     def constant_data(self, problem: Problem) -> dict[str, np.ndarray]:
-        return super().constant_data(problem) | {CLUSTERS: self.labels[self.codes[0, problem.rows]]}
+        return super().constant_data(problem) | self.saved(problem)
+
+    def of_rows(self, problem: Problem) -> np.ndarray:
+        return self.labels[self.codes[0, problem.rows]]
+
+    def saved(self, problem: Problem) -> dict[str, np.ndarray]:
+        return {CLUSTERS: self.of_rows(problem)}
 
 
-def _jackknifed(white: Matrix, clusters: Indices, table: Table, fewest: float) -> Matrix:
-    """V = Σ s̃ s̃ᵀ + Σ H³ over the clusters, for terms (row × equation) that have Σ w u uᵀ = 1.
+def doubts_of_few(problem: Problem, count: int, few: Mask) -> list[str]:
+    """`few` marks the `Terms.influences` that rest on only a few of the `count` clusters."""
+    if count < VERY_FEW:
+        return [
+            f"There are only {count} clusters. Standard errors come from how they differ, so "
+            "they are themselves very uncertain, and the test of fit has little power."
+        ]
+    if not few.any():
+        return []
+    names = problem.labels.of_step(np.logical_or(*np.split(few, 2)))
+    return [
+        f"The estimate of {names} rests on {_FEW} clusters or fewer, as "
+        "for a cluster's own intercept, a rare treatment or an extreme cluster. So few "
+        "cannot show how far it could vary, and its standard error may be far too small."
+    ]
+
+
+def cluster_sums(
+    white: Matrix, clusters: Indices, table: Table, strength: float
+) -> tuple[Matrix, Matrix]:
+    """Σ s̃ s̃ᵀ and Σ H³ over the clusters, for terms (row × equation) that have Σ w u uᵀ = 1.
 
     A cluster has the sum s = Σ w u and the leverage H = Σ w u uᵀ. Fitting shrinks s, which
     s̃ = (1 + c H) s undoes. With c = 1 that is the jackknife (CR3) to first order, and with c = 0
-    it is the customary estimator. c falls as the `fewest` clusters that a parameter rests on grow.
+    it is the customary estimator. c is the `strength`.
 
     H³ is negligible, except that a cluster with a parameter of its own has s = 0 and H = 1 there,
     and so gets the variance of independent rows. It also keeps V of full rank.
     """
-    strength, weights = min(_JACKKNIFED / fewest, 1.0), table.weights[0]
+    weights, width = table.weights[0], white.shape[1]
     sizes, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
-    starts, variance = np.cumsum(sizes) - sizes, np.zeros((white.shape[1],) * 2)
+    starts, (variance, floor) = np.cumsum(sizes) - sizes, np.zeros((2, width, width))
     for size in np.unique(sizes[sizes > 0]):
         rows = order[starts[sizes == size, None] + np.arange(size)]
         roots = np.sqrt(weights[rows])[..., None]
         own = white[rows] * roots
-        levered = (own @ own.mT) @ own if size < len(variance) else own @ (own.mT @ own)
+        levered = (own @ own.mT) @ own if size < width else own @ (own.mT @ own)
         sums, levered = (
             ((own + strength * levered) * roots).sum(1),
-            levered.reshape(-1, len(variance)),
+            levered.reshape(-1, width),
         )
-        variance += sums.T @ sums + levered.T @ levered
-    return table.total(variance)
+        variance += sums.T @ sums
+        floor += levered.T @ levered
+    return table.total((variance, floor))
 
 
 def _count(clusters: Indices, table: Table) -> tuple[int, float]:
@@ -112,7 +128,7 @@ def _count(clusters: Indices, table: Table) -> tuple[int, float]:
     return int(count), float(rows**2 / squares)
 
 
-def _concentration(terms: Matrix, clusters: Indices, table: Table) -> tuple[Vector, Mask]:
+def concentration(terms: Matrix, clusters: Indices, table: Table) -> tuple[Vector, Mask]:
     """How many clusters each column of `terms` rests on, and whether that is only a `_FEW`.
 
     With a for each cluster's sum of squares, the number is (Σ √a)² / Σ a.

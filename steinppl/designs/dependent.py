@@ -109,25 +109,27 @@ class Dependent(Design, ABC):
         return np.array([each.matrix.item() for each in found]) * sizes**2, found[0].df
 
     def test(self, fit: Fit, leftover: Leftover) -> Ratio:
-        """The statistic SᵀV⁻¹S for the features' sum S, with the design's V."""
-        test, problem = leftover.test, leftover.problem
+        test = leftover.test
         if not test.df[0]:
             return test._replace(statistic=0 * test.statistic)
-        table, groups = problem.table, self.independent_groups(fit, problem)
-        if groups is None:
-            values = leftover.sums(sparse.eye_array(len(problem.rows), format="csr"))
-            white = Terms(problem, values @ leftover.whitener, values)
-            total, variance = table.total(white.weighted.sum(0)), self.variance_of_sum(white).matrix
-            statistic = mahalanobis(total[None], variance[None])[0]
-            variances = self.separate_variances(problem, lambda: values)[0]
-        else:
-            sums = leftover.sums(membership(groups, table.weights[0]))
-            statistic = grouped_statistic(sums @ leftover.whitener, table)
-            variances = table.total(np.square(sums).sum(0))
+        statistic, variances = self.statistic(fit, leftover)
         if (misfit := test.misfit) is not None:  # Those that are tested come last.
             misfit = misfit.copy()
             misfit[:, -len(variances) :] *= np.sqrt(leftover.variances / variances)
         return test._replace(statistic=np.array([statistic]), misfit=misfit)
+
+    def statistic(self, fit: Fit, leftover: Leftover) -> tuple[float, Vector]:
+        """SᵀV⁻¹S for the features' sum S, with the design's V, and the variance of each feature."""
+        problem, table = leftover.problem, leftover.problem.table
+        if (groups := self.independent_groups(fit, problem)) is not None:
+            sums = leftover.sums(membership(groups, table.weights[0]))
+            variances = table.total(np.square(sums).sum(0))
+            return grouped_statistic(sums @ leftover.whitener, table), variances
+        values = leftover.sums(sparse.eye_array(len(problem.rows), format="csr"))
+        white = Terms(problem, values @ leftover.whitener, values)
+        total, variance = table.total(white.weighted.sum(0)), self.variance_of_sum(white).matrix
+        statistic = float(mahalanobis(total[None], variance[None])[0])
+        return statistic, self.separate_variances(problem, lambda: values)[0]
 
 
 def student_widening(df: float) -> float:

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from steinppl.arrays import Matrix, Names, RowFlags
+from steinppl.arrays import ByRow, Matrix, Names, RowFlags
 from steinppl.checks.indices import check_indices
 from steinppl.data.gaps import MissingCells
-from steinppl.data.labels import CLUSTERS, Labels
+from steinppl.data.labels import CLUSTERS, SAMPLING_WEIGHTS, STRATA, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.screen import Screen
+from steinppl.data.weights import read_frequencies
 from steinppl.designs.base import Design
 from steinppl.designs.cluster_labels import read_clusters, require_whole_clusters, warn_of_lone_rows
 from steinppl.designs.clusters import Clusters
@@ -21,6 +23,8 @@ from steinppl.designs.field.joint import Field
 from steinppl.designs.field.symmetry import require_symmetry
 from steinppl.designs.gaps.design import Gaps
 from steinppl.designs.series import Lags, read_lags
+from steinppl.designs.survey import Survey
+from steinppl.designs.survey_plan import read_survey, with_sampling_weights
 from steinppl.designs.time_order import warn_of_time_order
 from steinppl.errors import DataError, warn
 from steinppl.language.describing import Traced
@@ -32,35 +36,46 @@ _FIELD_GAPS = (
 
 
 class DesignArguments(NamedTuple):
-    """What a user says of how the rows depend on each other."""
+    """What a user says of how the rows were collected."""
 
     clusters: object = None
     lags: Lags | None = None
     graph: object = None
+    survey: object = None
     partly: bool = False
     """Whether the model may leave graphs unused, as the smaller of two nested ones may."""
 
     def before_rows(
-        self, traced: Traced, screen: Screen, weighted: bool
-    ) -> tuple[Design, RowFlags]:
-        """Any clusters or lags, and the rows that have no cluster."""
+        self, traced: Traced, screen: Screen, weights: ArrayLike | None
+    ) -> tuple[Design, ByRow, RowFlags]:
+        """The design of complete rows, how often each row counts, and those with no cluster."""
         forbid_gaps(traced, screen)
         source, shape = screen.source, screen.source.leading_shape()
-        if conflict := self._conflict(traced, weighted, screen.processes.count > 1):
+        if conflict := self._conflict(traced, weights is not None, screen.processes.count > 1):
             raise DataError(conflict)
-        if self.clusters is not None:
-            clusters = read_clusters(screen, self.clusters)
-            return clusters, clusters.codes < 0
-        if self.lags is None:
-            return Design(), np.zeros(shape, bool)
-        series = read_lags(self.lags, shape[1])
-        warn_of_time_order(source, [variable.name for variable in traced.structure.observed])
-        return series, np.zeros(shape, bool)
+        clusters = None if self.clusters is None else read_clusters(screen, self.clusters)
+        unlabelled = clusters.codes < 0 if clusters else np.zeros(shape, bool)
+        if self.survey is not None:
+            sample = read_survey(screen, self.survey, clusters)
+            return sample, 1.0 * (sample.weights != 0), unlabelled
+        design: Design = clusters or Design()
+        if self.lags is not None:
+            design = read_lags(self.lags, shape[1])
+            warn_of_time_order(source, [variable.name for variable in traced.structure.observed])
+        return design, read_frequencies(screen, weights), unlabelled
 
     def _conflict(self, traced: Traced, weighted: bool, distributed: bool) -> str | None:
         """Why the arguments cannot go together. It is said before any advice on one of them."""
         field = traced.pairs is not None and self.graph is not None
         clusters, lags = self.clusters is not None, self.lags is not None
+        if self.survey is not None and (field or lags or weighted):
+            other = "`graph`" if field else "`lags`" if lags else "`weights`"
+            return (
+                f"Both `survey` and {other} are given. A survey has its own weights, and takes its "
+                f"units from `clusters`. Leave out {other}."
+            )
+        if self.survey is not None and distributed:
+            return "A survey's strata would cross between processes. Fit it in one process."
         if field and weighted:
             return (
                 "A field is one draw of all its sites together, so a site has no frequency. Leave "
@@ -108,6 +123,10 @@ class DesignArguments(NamedTuple):
         if isinstance(design, Clusters):
             require_whole_clusters(design, table)
             warn_of_lone_rows(design, screen, table)
+        if isinstance(design, Survey):
+            problem = replace(problem, table=with_sampling_weights(table, design.weights))
+            problem.labels.require_unused(SAMPLING_WEIGHTS, STRATA)
+        if self.clusters is not None:
             problem.labels.require_unused(CLUSTERS)
         if field := _read_field(
             problem.traced, self._used(problem.traced), table.z[0], problem.labels
@@ -161,7 +180,12 @@ def sites_to_simulate(
 
 def warn_if_dependent(saved: xr.Dataset) -> None:
     """For values that treat each row as independent, from a result with this `fit` group."""
-    if {"n_clusters", "lags"} & set(saved):
+    if "n_strata" in saved:
+        warn(
+            "The fit is of a survey, and these values ignore its weights and its units. Weigh them "
+            f"by `{SAMPLING_WEIGHTS}`, from `constant_data`, before they are added up."
+        )
+    elif {"n_clusters", "lags"} & set(saved):
         warn(
             "The fit has clusters or lags, and these values treat each row as independent. Leaving "
             "one row out then flatters a model. Sum them by cluster, or by long stretch, first."

@@ -223,6 +223,10 @@ def _dependence(fit: xr.Dataset, graph: xr.Dataset) -> list[str]:
         "n_edges": "The rows are the sites of one field, with {:,} edges.",
     }
     notes = [text.format(int(fit[name])) for name, text in texts.items() if name in fit]
+    if "n_strata" in fit:
+        strata, df = int(fit["n_strata"]), int(fit["variance_df"])
+        where = f"{strata:,} strata" if strata > 1 else "one stratum"
+        notes.insert(0, f"The rows are a weighted sample from {where}, with {df:,} df.")
     # Isolated sites are valid, but they are also the only sign of a graph made for fewer rows.
     if "edges" in graph:
         degrees = np.bincount(graph["edges"].values.ravel(), minlength=int(fit["n_obs"]))
