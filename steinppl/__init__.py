@@ -34,6 +34,7 @@ from steinppl.engines.nuts import NUTS
 from steinppl.engines.score_matching import ScoreMatching
 from steinppl.engines.sparse import SparseDLE
 from steinppl.errors import DataError, FitError, FitWarning, ModelError
+from steinppl.language.censoring import censored
 from steinppl.language.linear import linear
 from steinppl.language.model import model
 from steinppl.language.statements import (
@@ -66,6 +67,7 @@ __all__ = [
     "ScoreMatching",
     "SparseDLE",
     "categorical",
+    "censored",
     "centrality",
     "compare_fits",
     "compare_groups",

@@ -80,3 +80,7 @@ def in_kernel(record: Callable[..., Record], *fields: Array) -> Record:
     This converts nothing. It marks the places where the fields are not yet in that form.
     """
     return record(*fields)
+
+
+Ranges: TypeAlias = Float[np.ndarray, "*rows 2"]
+"""The least and the greatest that each censored value can be. Any other value has NaN for both."""

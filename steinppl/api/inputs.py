@@ -1,6 +1,7 @@
 """Check the arguments that several public functions share."""
 
 import operator
+from dataclasses import replace
 from typing import TypedDict, Unpack
 
 import numpy as np
@@ -80,11 +81,10 @@ def read(
     try:
         with screen.listening():
             traced = trace(model, source)
+            traced = replace(traced, censoring={}) if arguments.true_values else traced
             labels = Labels(traced, source)
             design, given, unlabelled = arguments.before_rows(traced, screen, weights)
-            x, z, frequencies, gaps = read_rows(
-                traced.description, screen, given, labels, unlabelled
-            )
+            x, z, frequencies, ranges, gaps = read_rows(traced, screen, given, labels, unlabelled)
             check_indices(traced.description, screen, x, z)
     except Exception as error:  # The other processes must hear of it, whatever it is.
         failure = error
@@ -95,7 +95,7 @@ def read(
         labels.require_unused(WEIGHTS)
         warn_of_sampling_weights(screen, frequencies[0], np.c_[x[0], z[0]])
     _warn_of_whole_data(traced, screen, x.shape[1])
-    table = tabulate(traced.description, x, z, frequencies, screen.processes)
+    table = tabulate(traced.description, x, z, frequencies, screen.processes, ranges)
     return arguments.after_rows(Problem(traced, table, labels, design, **settings), screen, gaps)
 
 

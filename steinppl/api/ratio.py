@@ -74,7 +74,11 @@ def log_density(
     """
     graph = graph_of(params, graph)
     problem, source = load(
-        model, data, coords=coords, params=params, design=DesignArguments(graph=graph)
+        model,
+        data,
+        coords=coords,
+        params=params,
+        design=DesignArguments(graph=graph, true_values=True),
     )
     theta = parameter_values(problem.traced, params, source, problem.labels)
     x, z = problem.table.exact[0], problem.table.z[0]

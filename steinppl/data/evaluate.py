@@ -15,6 +15,7 @@ from steinppl.arrays import (
     Scalar,
     Theta,
     Values,
+    Vector,
 )
 from steinppl.data.blocks import Block, Kernel, Rows, kernel, over_rows
 from steinppl.data.processes import Processes
@@ -48,6 +49,26 @@ def density_and_gradient(model: Description, theta: Theta, block: Block) -> RowV
     # Fused with what follows, a long chain such as a Bessel function's takes a minute to compile.
     value, gradient = jax.lax.optimization_barrier((value, gradient))
     return jnp.concatenate([value[None], gradient])
+
+
+@kernel
+def _hessian(model: Description, theta: Theta, block: Block) -> jax.Array:
+    # A row of no weight may overflow, so the heaviest stands in for it.
+    heaviest = jnp.abs(block.weights).argmax()
+    x, z = (jnp.where(block.weights != 0, each, each[:, heaviest, None]) for each in block[:2])
+
+    def total(theta: Theta) -> Scalar:
+        return block.weights @ over_rows(lambda x, z: model.log_kernel(theta, x, z), x, z)
+
+    return jnp.where(block.weights.any(), jax.hessian(total)(theta), 0.0)
+
+
+def weighted_hessian(model: Description, theta: Vector, rows: Rows, weights: Vector) -> Matrix:
+    """Σ w ∇θ∇θ log p̄ over some rows, on the parameters' own scale."""
+    size = rows.block(0).weights.shape[1]
+    parts = np.pad(weights, (0, -len(weights) % size)).reshape(-1, 1, size)
+    blocks = (block._replace(weights=part) for block, part in zip(rows, parts, strict=True))
+    return np.sum([_hessian(model, theta[None], block) for block in blocks], (0, 1))
 
 
 def density_and_slopes(model: Description, point: Point, rows: Rows) -> Matrix:

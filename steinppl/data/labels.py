@@ -64,6 +64,7 @@ class Labels:
             )
         for variable in variables:
             dims = named.get(variable.name) or self._default_dims(variable)
+            dims = dims[: len(variable.shape)]  # The data may hold the two ends of an interval.
             self.dims[variable.name] = stored_dims(dims)
             for dim, stored, size in zip(
                 dims, self.dims[variable.name], variable.shape, strict=True
@@ -90,6 +91,8 @@ class Labels:
             self.rows["obs"] = given["obs"]
         self.replicates = given.get("replicate")
         self._titles = source.formulas.titles
+        self.censoring: list[str] = []
+        """The columns that say which values are censored, once those have been read."""
         for name in source.formulas.raw.keys() & {v.name for v in structure.observed}:
             raise ModelError(
                 f"A formula reads {name!r}, which is an observed variable. Its terms are fixed "
@@ -219,7 +222,8 @@ class Labels:
                 array, order = as_labels(np.asarray(array), named), stored_name(f"{name}_levels")
                 variables[stored_name(name)], own[order] = (first, array, {LEVELS: order}), named
                 continue
-            variables[stored_name(name)] = first + dims, array, attrs
+            ends = (f"{stored_name(name)}_end",) * (np.ndim(array) - len(first + dims))
+            variables[stored_name(name)] = first + dims + ends, array, attrs
             own |= {dim: self.coords[dim] for dim in (*dims, *attrs.values())}
         return xr.Dataset(variables, {**leading, **own})
 

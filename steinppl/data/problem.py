@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from steinppl.arrays import HostFree, Indices, Mask, Vector, Vectors
+from steinppl.arrays import HostFree, Indices, Mask, Ranges, Vector, Vectors
 from steinppl.data.labels import Labels
 from steinppl.data.latent import Latents, find_latents
 from steinppl.data.numbers import describe_rows
@@ -66,6 +66,15 @@ class Problem:
     def free(self) -> HostFree:
         """One data set's rows in free coordinates, each within its own bounds."""
         return self.model.space(self.table.z[0]).locate(self.table.x[0])
+
+    @property
+    def ranges(self) -> Ranges | None:
+        """Those of one data set's rows, if each is a single value that may be censored.
+
+        An orbit can then weigh a range exactly. The censored values of a wider row are completed.
+        """
+        ranges = self.table.ranges
+        return None if ranges is None or ranges.shape[2] > 1 else ranges[0, :, 0]
 
     @functools.cached_property
     def placement(self) -> Placement:

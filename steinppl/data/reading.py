@@ -5,12 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from steinppl.arrays import ByRow, Columns, CovariateColumns, Mask, RowFlags
+from steinppl.arrays import ByRow, Columns, CovariateColumns, Mask, Ranges, RowFlags
 from steinppl.data.gaps import MissingCells, fill_gaps, stand_in
 from steinppl.data.labels import Labels
+from steinppl.data.placeholders import with_placeholders
+from steinppl.data.ranges import refuse_all_censored, stack_ranges, within_support
+from steinppl.data.recorded import idle_covariates, read_recorded
 from steinppl.data.screen import Screen
 from steinppl.data.spelling import listed
-from steinppl.language.description import Description
+from steinppl.language.describing import Traced
 from steinppl.language.structure import Variable
 from steinppl.supports.base import Support
 
@@ -19,21 +22,22 @@ _MOST_VALUES = 5
 
 
 def read_rows(
-    model: Description,
+    traced: Traced,
     screen: Screen,
     frequencies: ByRow,
     labels: Labels,
     unlabelled: RowFlags,
-) -> tuple[Columns, CovariateColumns, ByRow, MissingCells | None]:
-    """The observed values, covariates and weights, checked.
+) -> tuple[Columns, CovariateColumns, ByRow, Ranges | None, MissingCells | None]:
+    """The observed values, covariates, weights and any censored ranges, checked.
 
     Any gaps are filled with values that are merely valid, and a dropped row has no weight. A row
     that is `unlabelled` has no cluster, which is a gap too.
     """
-    structure, shape = model.structure, screen.source.leading_shape()
-    x = screen.stack(structure.observed, shape, labels)
-    z = screen.stack(structure.covariates, shape, labels)
-    gaps = None
+    model, structure, shape = traced.description, traced.structure, screen.source.leading_shape()
+    z = screen.stack(structure.covariates, shape, labels, idle_covariates(traced, screen))
+    recorded, gaps = read_recorded(traced, screen, labels), None
+    x = screen.stack(structure.observed, shape, labels, {k: v.value for k, v in recorded.items()})
+    ranges = stack_ranges(model, recorded, x) if recorded else None
     if screen.missing == "raise":
         screen.refuse(
             unlabelled,
@@ -48,19 +52,30 @@ def read_rows(
             rows = stand_in(gaps.kept[replicate])
             x[replicate], z[replicate] = x[replicate, rows], z[replicate, rows]
             x[replicate] = fill_gaps(model, x[replicate], z[replicate])
+            if ranges is not None:
+                ranges[replicate] = ranges[replicate, rows]
         # A replicate that is refused keeps its weights, so that they do not add up to nothing.
         refused = np.isin(range(shape[0]), list(screen.faults))[:, None]
         frequencies = frequencies * (gaps.kept | refused)
     space = model.space(z)
-    for variable, (support, part) in zip(structure.observed, space, strict=True):
+    for variable, support in zip(structure.observed, space.supports, strict=True):
         bounds = [b for b in (support.lower, support.upper) if b is not None and b.ndim > 1]
         screen.refuse(
             ~np.all(np.isfinite(sum(bounds, np.zeros((*shape, 1)))), axis=-1),
             f"A bound of {variable.name!r} is not finite",
             "Give such rows a bound that is finite, and far from the data.",
         )
+    if ranges is not None:
+        x, ranges = within_support(model, screen, labels, x, z, ranges)
+        counted = (frequencies > 0)[..., None] & ~(gaps.cells if gaps else np.zeros(x.shape, bool))
+        refuse_all_censored(model, screen, labels, z, ranges, counted)
+    for variable, (support, part) in zip(structure.observed, space, strict=True):
         refuse_outside(screen, labels, variable, support, x[..., part])
-    return space.tidy(x), z, frequencies, gaps
+    x = space.tidy(x)
+    for replicate in set(range(shape[0])) - set(screen.faults):
+        if ranges is not None:
+            x[replicate] = with_placeholders(model, x[replicate], z[replicate], ranges[replicate])
+    return x, z, frequencies, ranges, gaps
 
 
 def _find_gaps(

@@ -3,7 +3,8 @@
 import collections
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 from jaxtyping import Bool
@@ -87,9 +88,13 @@ class Screen:
         self.refuse(np.any(cells, axis=-1), f"The variable {variable.name!r} {found}", advice)
 
     def stack(
-        self, variables: Sequence[Variable], shape: tuple[int, ...], labels: Labels
+        self,
+        variables: Sequence[Variable],
+        shape: tuple[int, ...],
+        labels: Labels,
+        instead: Mapping[str, np.ndarray] = MappingProxyType({}),
     ) -> Columns:
-        """Variables side by side, each flattened.
+        """Variables side by side, each flattened. Some may have other values `instead`.
 
         Each column is contiguous in memory, which makes NumPy several times as fast on short rows.
         """
@@ -98,7 +103,8 @@ class Screen:
             self._check_raw_columns()
         for variable in (v for v in variables if v.levels):
             self._encode(variable, shape, labels)
-        pieces = [self.source.arrays[v.name].reshape(*shape, v.size) for v in variables]
+        arrays = {**self.source.arrays, **instead}
+        pieces = [arrays[v.name].reshape(*shape, v.size) for v in variables]
         for variable, piece in zip(variables, pieces, strict=True):
             if np.isfinite(piece.sum()):
                 continue

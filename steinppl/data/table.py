@@ -7,7 +7,17 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from steinppl.arrays import Array, ByRow, Columns, CovariateColumns, Indices, Matrix, Scalars
+from steinppl.arrays import (
+    Array,
+    ByRow,
+    Columns,
+    CovariateColumns,
+    Indices,
+    Mask,
+    Matrix,
+    Ranges,
+    Scalars,
+)
 from steinppl.data.processes import Processes
 from steinppl.errors import DataError
 from steinppl.language.description import Description
@@ -30,6 +40,18 @@ class Table:
     processes: Processes
     touches_boundary: bool = False
     """Whether `x` differs from `exact`, in any replicate or process."""
+    ranges: Ranges | None = None
+    """By replicate, row and coordinate, if some values are censored. `x` has placeholders there."""
+
+    @property
+    def censored(self) -> Mask:
+        if self.ranges is None:
+            return np.zeros(self.x.shape, bool)
+        return ~np.isnan(self.ranges[..., 0])
+
+    @property
+    def _by_row(self) -> tuple[str, ...]:
+        return "x", "exact", "z", "weights", *["ranges"] * (self.ranges is not None)
 
     def total(self, sums: PyTree[Array]) -> PyTree[Array]:
         """Sums over this process's rows, made into sums over all the rows."""
@@ -49,19 +71,23 @@ class Table:
         return self.processes.count > 1
 
     def take(self, replicates: Indices | list[int] | slice) -> "Table":
-        fields = ("x", "exact", "z", "weights", "count")
+        fields = (*self._by_row, "count")
         taken = dataclasses.replace(self, **{f: getattr(self, f)[replicates] for f in fields})
         touches = self.touches_boundary and bool((taken.x != taken.exact).any())
         return dataclasses.replace(taken, touches_boundary=touches)
 
     def rows(self, rows: Indices) -> "Table":
         """Some of the rows. The `count` is left as it is."""
-        fields = ("x", "exact", "z", "weights")
-        return dataclasses.replace(self, **{f: getattr(self, f)[:, rows] for f in fields})
+        return dataclasses.replace(self, **{f: getattr(self, f)[:, rows] for f in self._by_row})
 
 
 def tabulate(
-    model: Description, x: Columns, z: CovariateColumns, weights: ByRow, processes: Processes
+    model: Description,
+    x: Columns,
+    z: CovariateColumns,
+    weights: ByRow,
+    processes: Processes,
+    ranges: Ranges | None = None,
 ) -> Table:
     count = processes.sum(weights.sum(1))
     if not count.all():
@@ -73,7 +99,7 @@ def tabulate(
         finite = np.where(np.isfinite(clearance), clearance, 0)
         typical = processes.sum(weights[:, None] @ finite) / count[:, None, None]
         inside = space.inside(x, ROUNDING * typical)
-    return Table(inside, x, z, weights, count, processes, touches)
+    return Table(inside, x, z, weights, count, processes, touches, ranges)
 
 
 def distinct_rows(values: Matrix) -> tuple[Indices, Indices]:

@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Unit, censored, constraints
+from numpyro.distributions import Unit, constraints
 
 from steinppl.arrays import HostTheta, Vector
 from steinppl.errors import DataError, ModelError
+from steinppl.language.censored_distributions import CENSORED, Ends
+from steinppl.language.censoring import Censoring
 from steinppl.language.description import Description
 from steinppl.language.model import Model
 from steinppl.language.pairs import Pairs
@@ -22,11 +24,6 @@ from steinppl.supports import elementwise
 from steinppl.supports.categories import Categorical
 
 _ROWS: tuple[Role, ...] = ("observed", "covariate", "neighbor")
-_CENSORED = (
-    censored.LeftCensoredDistribution,
-    censored.RightCensoredDistribution,
-    censored.IntervalCensoredDistribution,
-)
 _MOVING = "A support that moves with a parameter breaks Stein's identity: use fixed bounds."
 
 
@@ -47,6 +44,8 @@ class Traced:
     """The shape of each factor that depends on an observed variable, before it is summed."""
     whole: Callable[[str], bool]
     """Whether a covariate holds only whole numbers."""
+    censoring: Mapping[str, Censoring | Ends]
+    """For each observed variable that may be censored, how its range is found."""
     pairs: Pairs | None = None
     """The factors that read a neighbour. The `description` has them only once it has slots."""
 
@@ -96,8 +95,30 @@ def trace(model: Model, shapes: Shapes) -> Traced:
         tuple(s.name for s in run.recorder.sites if s.role in ("parameter", "deterministic")),
         {k: t.shape for k, t in factors.items() if run.found["term", k] in outputs.kernel},
         shapes.whole,
+        _censoring(run, structure),
         pairs,
     )
+
+
+def _censoring(run: Execution, structure: Structure) -> dict[str, Censoring | Ends]:
+    declared = {site.name: site.declaration.censored for site in run.sites("observed")}
+    found: dict[str, Censoring | Ends] = {name: each for name, each in declared.items() if each}
+    ends = {output for name in run.subjects for output in run.found["ends", name]}
+    for statement, subject in run.subjects.items():
+        if subject.name in found:
+            raise ModelError(f"The variable {subject.name!r} is censored twice. Keep one of them.")
+        own, remedy = run.found["ends", statement], "It must follow from the data alone."
+        _forbid(run, f"The censoring at {statement!r}", own, ("parameter",), remedy)
+        rest = tuple(k for k in range(len(run.outputs)) if k not in ends)
+        read, flags, used = (frozenset(_reads(run, k, "covariate")) for k in (own, own[2:], rest))
+        found[subject.name] = Ends(own, subject.paired, flags, read - used)
+    for variable in (v for v in structure.observed if v.name in found):
+        if variable.levels or (variable.kind and (variable.kind.vector or variable.kind.periodic)):
+            raise ModelError(
+                f"The values of {variable.name!r} have no order, so they cannot be censored. Make "
+                'the unknown ones NaN, and use missing="impute".'
+            )
+    return found
 
 
 def _pairs(run: Execution, structure: Structure) -> Pairs | None:
@@ -200,7 +221,7 @@ def _sort_outputs(run: Execution) -> tuple[Outputs, dict[str, Term]]:
         run.normalizer,
         tuple(arguments),
         masked,
-        tuple(name for name, term in factors.items() if isinstance(term.distribution, _CENSORED)),
+        tuple(name for name, term in factors.items() if isinstance(term.distribution, CENSORED)),
         tuple(_standardised(run)),
     )
     return outputs, factors

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, Literal, Protocol
 
 import jax
@@ -16,6 +17,7 @@ from numpyro.primitives import Messenger
 
 from steinppl import compat
 from steinppl.errors import ModelError
+from steinppl.language.censored_distributions import INTERVAL, Subject, ends
 from steinppl.language.formula import RightSide
 from steinppl.language.linear import Columned
 from steinppl.language.statements import Declaration, stored_name
@@ -65,6 +67,8 @@ class Term:
     """What makes it count the same value several times, if anything does."""
     absorbable: bool
     """Whether it is a user's own factor, which the normaliser absorbs if no row enters it."""
+    ends: tuple[jax.Array, ...] = ()
+    """Those of a censored distribution, if its density is that of the true value."""
 
 
 @dataclass(frozen=True)
@@ -85,9 +89,15 @@ class Recorder(Messenger):
     """
 
     def __init__(
-        self, inputs: Mapping[str, jax.Array], shapes: Shapes, integers: Collection[str] = ()
+        self,
+        inputs: Mapping[str, jax.Array],
+        shapes: Shapes,
+        integers: Collection[str] = (),
+        subjects: Mapping[str, Subject] = MappingProxyType({}),
     ) -> None:
         super().__init__()
+        self.subjects = subjects
+        """What each statement with a censored distribution is about, once that is known."""
         self.inputs, self.shapes, self.integers = inputs, shapes, set(integers)
         self.lengths: list[tuple[str, tuple[str, ...], Lengths]] = []
         """Each statement that needed the lengths of dimensions, and what was known of them then."""
@@ -117,7 +127,7 @@ class Recorder(Messenger):
             self.shapes.suggest(msg["of"], msg["labels"])
             msg["value"] = ()
         elif kind == "sample" and msg["value"] is not None:
-            self._add(Site("factor", name, msg["value"], term=_term(msg)))
+            self._add(Site("factor", name, msg["value"], term=self._factor(name, msg)))
         elif kind == "sample":
             self._sample(name, msg)
         elif kind == "param" and msg["value"] is None:
@@ -140,14 +150,28 @@ class Recorder(Messenger):
         return tuple(_UNKNOWN_LENGTH if length is None else length for length in known)
 
     def _variable(self, role: Role, name: str, declaration: Declaration) -> jax.Array:
+        if any(name in subject.others for subject in self.subjects.values()):
+            role, declaration = "covariate", Declaration(dims=declaration.dims)
         shape, support = self.shapes.shape_of(role, name, declaration), declaration.support
+        if paired := Subject(name, paired=True) in self.subjects.values():
+            dims = declaration.dims and declaration.dims[:-1]
+            shape, declaration = shape[:-1], replace(declaration, dims=dims)
         if isinstance(support, Categorical):
             self.integers.add(name)
             if isinstance(support.levels, str):
                 (count,) = self._lengths(name, (support.levels,))
                 declaration = replace(declaration, support=Categorical(support.levels, count))
-        self._add(Site(role, name, self._input(name, shape), declaration))
-        return self.sites[-1].value
+        self._add(Site(role, name, value := self._input(name, shape), declaration))
+        return jnp.stack([value, value], -1) if paired else value
+
+    def _factor(self, name: str, msg: Message) -> Term:
+        own, value = compat.without_wrappers(msg["fn"])[0], msg["value"]
+        if name in self.subjects:
+            true = next(site.value for site in self.sites if site.name == self.subjects[name].name)
+            return replace(_term(msg | {"fn": own.base_dist, "value": true}), ends=ends(own, value))
+        if isinstance(own, INTERVAL) and not jnp.ndim(value):  # There are no data to show two ends.
+            msg = msg | {"value": jnp.stack([value, value])}
+        return _term(msg)
 
     def _neighbor(self, declaration: Declaration) -> jax.Array:
         """A further input like the variable itself. Reading it again gives the same one."""

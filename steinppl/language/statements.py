@@ -15,6 +15,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.primitives import apply_stack
 
 from steinppl.errors import ModelError
+from steinppl.language.censoring import Censoring
 from steinppl.supports.categories import Categorical
 
 Shape: TypeAlias = SupportsIndex | Sequence[SupportsIndex]
@@ -43,6 +44,7 @@ class Declaration:
     """For a neighbour, the variable that is read."""
     latent: bool | None = None
     """Whether a parameter is to be integrated out, if the user has said."""
+    censored: Censoring | None = None
 
 
 def stored_name(name: str) -> str:
@@ -56,6 +58,7 @@ def observed(
     support: Constraint = constraints.real,
     shape: Shape | None = None,
     dims: Dims | None = None,
+    censored: Censoring | None = None,
 ) -> jax.Array:
     """Declare a variable that the density is over.
 
@@ -70,6 +73,9 @@ def observed(
         The shape of one row's value. It comes from the data, and is needed only to simulate.
     dims
         A name for each dimension of one row's value.
+    censored
+        `sp.censored(...)`, if some values are known only to lie in a range. The model is still
+        written for the true value.
 
     Returns
     -------
@@ -86,7 +92,13 @@ def observed(
     array([-0.5, -2. ])
     """
     check_statement("observed", name, support)
-    return _send("observed", name, Declaration(support, _shape(name, shape), _dims(name, dims)))
+    if not isinstance(censored, Censoring | None):
+        raise ModelError(
+            f"`censored` is {censored!r} for {name!r}. Say which side, as in "
+            'censored=sp.censored(right="alive").'
+        )
+    declared = Declaration(support, _shape(name, shape), _dims(name, dims), censored=censored)
+    return _send("observed", name, declared)
 
 
 def covariate(

@@ -80,7 +80,7 @@ class Outputs:
     masked: bool
     """Whether a factor of the kernel is under a mask."""
     censored: tuple[str, ...]
-    """The factors of the kernel that are one of NumPyro's censored distributions."""
+    """The factors of the kernel that are NumPyro's censored distributions, and of no variable."""
     standardised: tuple[Standardised, ...]
     """The parameters that could be latent."""
 

@@ -1,6 +1,6 @@
 """Run a model under JAX until every one of its variables is an input of the trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from steinppl.errors import DataError, FitError, ModelError
+from steinppl.language.censored_distributions import CENSORED, INTERVAL, Subject
 from steinppl.language.graph import Graph
 from steinppl.language.isolation import explain_failure, failing_place, trace_afresh, trace_draft
 from steinppl.language.model import Model
@@ -38,10 +39,12 @@ class Execution:
         model: Model,
         shapes: Shapes,
         integers: frozenset[str],
+        subjects: Mapping[str, Subject],
         last: "Execution | None" = None,
     ) -> None:
         """The inputs are what the `last` run declared. A first run is on placeholders."""
         self.model, self.shapes, self.integers = model, shapes, integers
+        self.subjects = subjects
         self.inputs: Inputs = last.declared if last else {}
         self.draft: core.Jaxpr | None = last.draft if last else None
         """The trace of the first run, if that succeeded."""
@@ -59,7 +62,7 @@ class Execution:
             self.error = error
 
     def _reset(self) -> None:
-        self.recorder = Recorder({}, self.shapes, self.integers)
+        self.recorder = Recorder({}, self.shapes, self.integers, self.subjects)
         self.outputs: list[jax.Array] = []
         self.found: dict[tuple[str, str], Any] = {}
         """Which outputs hold what, by the kind of thing and the name of its statement."""
@@ -95,6 +98,9 @@ class Execution:
                 self.found["domain", site.name] = self._defer(site.term.distribution.support)[2]
                 self.found["masks", site.name] = self._defer(site.term.masks)[2]
                 self.found["arguments", site.name] = self._validity(site)
+                self.found["ends", site.name] = tuple(map(self._emit, site.term.ends))
+                if isinstance(site.term.distribution, CENSORED) and not site.term.masks:
+                    self.found["value", site.name] = self._emit(site.value)
         return self.outputs
 
     def _emit(self, value: jax.Array) -> int:
@@ -155,9 +161,31 @@ class Execution:
 
 def run_model(model: Model, shapes: Shapes) -> Execution:
     """Trace a model."""
+    run = _run_until_complete(model, shapes, {})
+    found = {site.name: _subject(run, site) for site in run.sites("factor")}
+    subjects = {name: subject for name, subject in found.items() if subject}
+    return _run_until_complete(model, shapes, subjects) if subjects else run
 
+
+def _subject(run: Execution, statement: Site) -> Subject | None:
+    """The observed variable that a censored distribution reads, as made-up values show."""
+    if statement.term is None or (output := run.found.get(("value", statement.name))) is None:
+        return None
+    interval, random = isinstance(statement.term.distribution, INTERVAL), np.random.default_rng(0)
+    made_up = {k: random.uniform(1, 1000, v.shape).astype(v.dtype) for k, v in run.inputs.items()}
+    (value,) = run.graph.run((output,), [*run.constants, *made_up.values()])
+    whole, lower, upper = (
+        [site.name for site in run.sites("observed") if np.array_equal(made_up[site.name], each)]
+        for each in (value, np.atleast_1d(value)[..., 0], np.atleast_1d(value)[..., -1])
+    )
+    if whole:
+        return Subject(whole[0], paired=interval)
+    return Subject(lower[0], others=frozenset(upper) - {lower[0]}) if interval and lower else None
+
+
+def _run_until_complete(model: Model, shapes: Shapes, subjects: Mapping[str, Subject]) -> Execution:
     def draft(integers: frozenset[str]) -> Execution:
-        run = Execution(model, shapes, integers)
+        run = Execution(model, shapes, integers, subjects)
         return draft(integers) if run.recorder.outdated else run
 
     # Declarations are known only once the model has run, so the first runs are on placeholders.
@@ -171,7 +199,7 @@ def run_model(model: Model, shapes: Shapes) -> Execution:
                 "variable in the data. A parameter can be given a `shape` instead."
             ) from run.error
     for _ in range(_MOST_RUNS):
-        run = Execution(model, shapes, run.integers, run)
+        run = Execution(model, shapes, run.integers, subjects, run)
         if run.error:
             rows = [f"{s.name} {s.value.shape}" for s in run.sites("observed", "covariate")]
             raise explain_failure(f"The model {model._name}", run.error, ", ".join(rows))

@@ -280,6 +280,7 @@ def build_result(problem: Problem, source: Source, engine: Engine, fit: Fit) -> 
     }
     groups["posterior"].attrs = {"inference_library": "steinppl"}
     covariates = labels.given_covariates(source, [v.name for v in structure.covariates])
+    covariates |= {name: source.arrays[name][0] for name in labels.censoring}
     covariates = {name: _used(problem, values) for name, values in covariates.items()}
     if constant := covariates | problem.design.constant_data(problem):
         groups["constant_data"] = marking_booleans(labels.dataset(constant, rows), source)
