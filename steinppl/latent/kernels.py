@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from steinppl.arrays import Array, Scalar, Theta, Values
 from steinppl.language import graph as graphs
@@ -31,6 +31,8 @@ class Choices(NamedTuple):
     log_weights: Float[Array, "rows members"]
     own: Int[Array, "rows"]
     z: Float[Array, "rows covariates"]
+    inside: Bool[Array, "rows members"] | None = None
+    """If some rows are censored, all the members that each could be."""
 
 
 class RowTerms(NamedTuple):
@@ -92,12 +94,26 @@ def _row(
     return flat, log_densities
 
 
-def _normalised(values: Values, row: Choices) -> tuple[Values, Scalar]:
+class _Chances(NamedTuple):
+    """Each member's probability, and the same given its row's range if there is one."""
+
+    model: Values
+    seen: Values | None
+
+
+def _normalised(values: Values, row: Choices) -> tuple[_Chances, Scalar]:
     """The members' probabilities, and the row's loss."""
     log_mass = jnp.where(jnp.isfinite(values), values + row.log_weights, -jnp.inf)
     log_mass -= jax.lax.stop_gradient(log_mass.max())
-    mass = jnp.exp(log_mass)
-    return mass / mass.sum(), jnp.log(mass.sum()) - log_mass[row.own]
+    mass, own, seen = jnp.exp(log_mass), log_mass[row.own], None
+    if row.inside is not None:
+        own = jax.nn.logsumexp(inside := jnp.where(row.inside, log_mass, -jnp.inf))
+        seen = jnp.exp(inside - own)
+    return _Chances(mass / mass.sum(), seen), jnp.log(mass.sum()) - own
+
+
+def _at_row(scores: jax.Array, chances: _Chances, row: Choices) -> Values:
+    return scores[:, row.own] if chances.seen is None else scores @ chances.seen
 
 
 def _scores(slopes: Float[Array, "directions members"], probabilities: Values) -> jax.Array:
@@ -110,14 +126,28 @@ def _covariances(left: jax.Array, right: jax.Array, probabilities: Values) -> ja
     return (left[:, None] * (right * probabilities)).sum(-1)
 
 
+def _information(left: jax.Array, right: jax.Array, chances: _Chances, own: jax.Array) -> jax.Array:
+    """The covariance of two sets of scores, less what a range hides of it (Louis, 1982).
+
+    That part is cut down if it would leave a negative information on the predictors, whose scores
+    are `own`.
+    """
+    whole = _covariances(left, right, chances.model)
+    if (seen := chances.seen) is None:
+        return whole
+    sizes = (own**2 @ chances.model).sum(), (_scores(own, seen) ** 2 @ seen).sum()
+    share = jnp.where(sizes[1] > sizes[0], sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1.0), 1.0)
+    return whole - share * _covariances(_scores(left, seen), _scores(right, seen), seen)
+
+
 def _predictor_scores(
     hierarchy: Hierarchy, theta: Theta, row: Choices
-) -> tuple[Scalar, Values, jax.Array]:
+) -> tuple[Scalar, _Chances, jax.Array]:
     """A row's loss, its members' probabilities, and their scores in η."""
     here, log_densities = _row(hierarchy, theta, row)
     values, along = jax.linearize(log_densities, here)
-    probabilities, loss = _normalised(values, row)
-    return loss, probabilities, _scores(jax.vmap(along)(jnp.eye(len(here))), probabilities)
+    chances, loss = _normalised(values, row)
+    return loss, chances, _scores(jax.vmap(along)(jnp.eye(len(here))), chances.model)
 
 
 def _slopes(
@@ -134,8 +164,8 @@ def _terms(
     hierarchy: Hierarchy, outer: Theta, standard: Values, directions: Array, rows: Choices
 ) -> RowTerms:
     def one(row: Choices) -> tuple[Scalar, Values, jax.Array]:
-        loss, probabilities, scores = _predictor_scores(hierarchy, theta, row)
-        return loss, -scores[:, row.own], _covariances(scores, scores, probabilities)
+        loss, chances, scores = _predictor_scores(hierarchy, theta, row)
+        return loss, -_at_row(scores, chances, row), _information(scores, scores, chances, scores)
 
     theta = hierarchy.theta(outer, standard)
     slopes = _slopes(hierarchy, outer, standard, directions, rows)
@@ -192,11 +222,17 @@ def outer_terms(
         return jax.vmap(one)(rows)
 
     theta = hierarchy.theta(outer, standard)
-    _, probabilities, own = jax.vmap(lambda row: _predictor_scores(hierarchy, theta, row))(rows)
-    scores = _scores(jax.vmap(jax.linearize(log_densities, outer)[1], 1)(tangent), probabilities)
+    _, chances, own = jax.vmap(lambda row: _predictor_scores(hierarchy, theta, row))(rows)
+    scores = _scores(jax.vmap(jax.linearize(log_densities, outer)[1], 1)(tangent), chances.model)
     # Each is used several times, and would otherwise be computed again for each use.
-    probabilities, own, scores = jax.lax.optimization_barrier((probabilities, own, scores))
-    expected = probabilities * weights[:, None]
-    root = (scores * jnp.sqrt(expected)).reshape(len(scores), -1)
-    chosen = jnp.take_along_axis(scores, rows.own[None, :, None], 2)[..., 0]
-    return (root @ root.T)[None], jax.vmap(_covariances, (0, 1, 0))(own, scores, expected), chosen.T
+    chances, own, scores = jax.lax.optimization_barrier((chances, own, scores))
+    shared = (
+        jax.vmap(_information, (0, 1, 0, 0))(own, scores, chances, own) * weights[:, None, None]
+    )
+    if chances.seen is None:
+        root = (scores * jnp.sqrt(chances.model * weights[:, None])).reshape(len(scores), -1)
+        information = root @ root.T
+    else:
+        each = jax.vmap(_information, (1, 1, 0, 0))(scores, scores, chances, own)
+        information = jnp.tensordot(weights, each, 1)
+    return information[None], shared, jax.vmap(_at_row, (1, 0, 0))(scores, chances, rows)

@@ -55,10 +55,10 @@ class Blocks:
                 )
                 for k in np.unique(sweep[part])
             ]
-            x, log_weights, own, z = map(np.concatenate, zip(*pieces, strict=True))
+            x, log_weights, own, z, *inside = map(np.concatenate, zip(*pieces, strict=True))
             lost = ~np.isfinite(evaluate(model, theta, x, z[:, None]) + log_weights)
             x = np.where(lost[..., None], x[np.arange(size), own][:, None], x)
-            rest = np.where(lost, -np.inf, log_weights), own, z
+            rest = np.where(lost, -np.inf, log_weights), own, z, *inside
             blocks.append(Choices(kernels.statistics(model, x, z), *jax.device_put(rest)))
         return cls(blocks, data.weights[used[row]] * (places < count), used[row])
 
@@ -95,7 +95,8 @@ def _widened(orbits: Orbits, members: int) -> tuple[np.ndarray, ...]:
     more = [(0, 0), (0, members - orbits.x.shape[1])]
     x = np.pad(orbits.x[orbits.orbit], [*more, (0, 0)], "edge")
     log_weights = np.pad(orbits.log_weights[orbits.orbit], more, constant_values=-np.inf)
-    return x, log_weights, orbits.member, orbits.z[orbits.orbit]
+    inside = () if orbits.inside is None else (orbits.inside,)
+    return x, log_weights, orbits.member, orbits.z[orbits.orbit], *inside
 
 
 def coarseness(steps: LongSteps, theta: Vector) -> float:

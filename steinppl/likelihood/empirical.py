@@ -50,7 +50,7 @@ class _Stepped:
     ) -> "_Stepped":
         model, possible = steps.data.model, piece.probabilities > 0
         orbits = steps.sweeps[piece.sweep].orbits(piece.orbits.rows, steps.level)
-        x, z, log_weights, _, *places = orbits
+        (x, z, log_weights, *_), places = orbits, orbits.of_rows
         members = NodeSum.over(model, Nodes(x, np.where(possible, log_weights, -np.inf)), z)
         scores = np.zeros((model.parameters.size, *possible.shape))
         scores[piece.entries] = np.where(possible, piece.scores, 0)

@@ -161,8 +161,8 @@ def _alike(information: Matrices, jacobian: Matrices) -> bool:
 
 
 def suits_dictionary(problem: Problem) -> bool:
-    """It is too costly for a network, and it would read categories as if they were in order."""
-    return not (problem.is_network or problem.structure.levels.any())
+    """It is too costly for a network, would read categories as if in order, and has no ranges."""
+    return not (problem.is_network or problem.structure.levels.any()) and problem.ranges is None
 
 
 def enough_rows(problem: Problem) -> bool:

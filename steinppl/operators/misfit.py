@@ -145,7 +145,10 @@ class _Corrected:
             slopes = slopes + self.problem.table.total(added)
             self.problem, self._reading = pooling.problem, pooling.means @ self._reading
         share = self.problem.table.count[0] / tested.problem.table.count[0]
-        self.correction = _over(slopes / share, tested.slope[0])
+        slope = tested.slope[0]
+        if self.problem.ranges is not None:  # The features' slopes are then the rows' own too.
+            slope = self.problem.table.total((tested.terms * self.data.weights) @ tested.terms.T)
+        self.correction = _over(slopes / share, slope)
         """How much of each entry of ψ is taken from each feature."""
 
     def _chunks(self) -> Iterator[tuple[slice, Matrix, Matrix]]:

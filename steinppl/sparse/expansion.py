@@ -148,8 +148,8 @@ def _sums(steps: LongSteps, theta: Vector) -> tuple[Vector, Matrix, sparse.csr_a
     for piece in steps.at(Point(theta[None], np.zeros((1, size, 0)))):
         loss = loss + piece.weights @ piece.losses
         terms[piece.entries[:, None], piece.orbits.rows] -= piece.own_scores
-        key = piece.entries.tobytes()
-        blocks[key] = piece.entries, piece.information() + blocks.get(key, (0, 0))[1]
+        key, information = piece.entries.tobytes(), piece.information() - piece.hidden_information()
+        blocks[key] = piece.entries, information + blocks.get(key, (0, 0))[1]
     rows = np.concatenate([np.repeat(own, len(own)) for own, _ in blocks.values()])
     columns = np.concatenate([np.tile(own, len(own)) for own, _ in blocks.values()])
     values = np.concatenate([block.ravel() for _, block in blocks.values()])

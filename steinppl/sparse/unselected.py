@@ -44,7 +44,7 @@ class _FromChoice(Operator):
         start = advance(parameters, self.theta[None])
         found = minimise(lambda at, _: (steps.penalised(at), None), parameters, start, _FEW_STEPS)
         slope, function = (
-            steps.expand(found.point, damped=False).hessian,
+            steps.as_seen(found.point, steps.expand(found.point, damped=False)).hessian,
             EstimatingFunction(None, steps),
         )
         variance = variances.of_whole_rows if steps.one_sweep else variances.of_lines

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
 from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.blocks import Rows
-from steinppl.data.evaluate import log_kernels
+from steinppl.data.evaluate import log_kernels, weighted_hessian
 from steinppl.data.sparsity import Slopes
 from steinppl.steps.lattices import Members
 from steinppl.steps.sweeps import Orbits, Sweep
@@ -41,6 +42,8 @@ class Conditional(NamedTuple):
 
     lattice: bool = True
     """Whether the members are an orbit, and not points of quadrature."""
+    given_seen: Float[np.ndarray, "rows members"] | None = None
+    """If some rows are censored, each member's probability given what is seen of the row."""
 
     @property
     def block(self) -> tuple[Indices, Indices]:
@@ -49,7 +52,29 @@ class Conditional(NamedTuple):
 
     @property
     def own_scores(self) -> Float[np.ndarray, "entries rows"]:
-        return self.scores[:, self.orbits.orbit, self.orbits.member]
+        return self.at_rows(self.scores)
+
+    def at_rows(self, values: Float[np.ndarray, "each orbits members"]) -> Matrix:
+        """Some functions of the members at each row, or their mean over its range."""
+        if self.given_seen is None:
+            return values[:, self.orbits.orbit, self.orbits.member]
+        return np.einsum("prk,rk->pr", values[:, self.orbits.orbit], self.given_seen)
+
+    @property
+    def seen(self) -> Members:
+        """How many rows are at each member. A censored one is shared out over its range."""
+        rows = np.arange(len(self.weights))
+        return sparse.csr_array((self.weights, (self.orbits.orbit, rows))) @ self.given_seen
+
+    def hidden_information(self) -> Matrix | float:
+        """Σ Var(t | seen), which censoring takes from the `information` (Louis, 1982)."""
+        if self.given_seen is None:
+            return 0.0
+        root, own = (
+            (self.scores * np.sqrt(self.seen)).reshape(len(self.scores), -1),
+            self.own_scores,
+        )
+        return root @ root.T - (own * self.weights) @ own.T
 
     @property
     def expected(self) -> Members:
@@ -120,13 +145,22 @@ class Piece:
 
     def at(self, theta: Vector) -> Conditional:
         (values, entries, slopes), orbits = self._slopes(theta), self.orbits
-        probabilities, losses = _normalise(orbits, values)
+        probabilities, losses, given = _normalise(orbits, values)
         weights = self.sweep.data.weights[orbits.rows]
         if not (isinstance(self.source, Slopes) or np.isfinite(slopes.sum())):
             slopes = np.where(np.isfinite(slopes) | (probabilities > NEGLIGIBLE), slopes, 0.0)
         scores = slopes - np.einsum("pok,ok->po", slopes, probabilities)[..., None]
         losses = np.where(weights, losses, 0.0)
-        return Conditional(self.index, orbits, weights, probabilities, entries, scores, losses)
+        parts = weights, probabilities, entries, scores, losses
+        return Conditional(self.index, orbits, *parts, given_seen=given)
+
+    def curvature(self, theta: Vector, at: Conditional) -> Matrix | float:
+        """Σ E[∇t] − E[∇t | seen], the part of the loss's Hessian that has mean zero."""
+        if isinstance(self.source, Slopes):
+            return 0.0
+        excess = at.expected - at.seen
+        excess = np.where(np.abs(excess) > NEGLIGIBLE, excess, 0.0).ravel()
+        return weighted_hessian(self.sweep.data.model, theta, self.source, excess)
 
 
 def _laid_out(array: np.ndarray) -> np.ndarray:
@@ -134,10 +168,14 @@ def _laid_out(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array.mT).mT if array.shape[-1] <= _FEW_MEMBERS else array
 
 
-def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector]:
-    """Each member's probability, zero where the density is not finite, and each row's loss."""
+def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector, Members | None]:
+    """The members' probabilities, zero where p̄ is not finite, the losses and `given_seen`."""
     log_mass = np.where(np.isfinite(values), values + orbits.log_weights, -np.inf)
     log_mass -= log_mass.max(1, keepdims=True)
     mass = np.exp(log_mass)
-    total, own = mass.sum(1), log_mass[orbits.orbit, orbits.member]
-    return mass / total[:, None], np.log(total)[orbits.orbit] - own
+    total, own, given = mass.sum(1), log_mass[orbits.orbit, orbits.member], None
+    if orbits.inside is not None:
+        inside = np.where(orbits.inside, log_mass[orbits.orbit], -np.inf)
+        given = np.exp(inside - (top := inside.max(1))[:, None])
+        own, given = top + np.log(given.sum(1)), given / given.sum(1, keepdims=True)
+    return mass / total[:, None], np.log(total)[orbits.orbit] - own, given

@@ -78,7 +78,8 @@ class LongFit:
     @property
     def information(self) -> Matrices:
         """The likelihood's Fisher information at the estimate, without the prior's."""
-        return self.steps.expand(self.minimum.point, damped=False).hessian
+        point = self.minimum.point
+        return self.steps.as_seen(point, self.steps.expand(point, damped=False)).hessian
 
     @property
     def finite(self) -> bool:

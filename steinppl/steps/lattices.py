@@ -22,6 +22,9 @@ Members = Float[np.ndarray, "orbits members"]
 _BANK, _MARGIN = 5, 3.0
 """The spread of so many values beside a gap measures how fast the density falls there. So many
 times that spread is left whole. Ordinary data have such a gap once in fifty million."""
+_WIDER, _NARROWING = 1.4, 0.45
+"""On one line, the reference's scale over the density's at which 32 members give a Gaussian's
+moments to six digits. It falls as this power of the dimensions, to 0.7 for five."""
 _CELL_TAIL = 0.5
 """The `tail` of a count's reference. Lighter tails keep neighbouring cells of similar width."""
 _LAST_CELL = 0.01
@@ -93,6 +96,15 @@ class LineReference(NamedTuple):
 
     def _logit(self, value: Members) -> Members:
         return np.arcsinh(self.offset(value) * (self.tail / self.scale)) / self.tail
+
+
+def line_reference(
+    centre: Members, scale: Members, dimensions: int, valleys: Valleys
+) -> LineReference:
+    """That for a density of this centre and scale, along one of a lattice's `dimensions`."""
+    # In several dimensions, heavy tails and a wide spread would leave the middle empty.
+    tail = 1 / max(dimensions, 1)
+    return LineReference(centre, scale * _WIDER * tail**_NARROWING, tail, valleys)
 
 
 class AngleReference(NamedTuple):

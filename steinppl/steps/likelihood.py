@@ -161,8 +161,21 @@ class LongSteps:
         return found
 
     def penalised(self, point: Point) -> Quadratic:
-        """`expand`, less the log prior."""
-        return self.expand(point).plus(prior_penalty(self.data.model)(point))
+        """`expand` with the information that is seen, less the log prior."""
+        return self.as_seen(point, self.expand(point)).plus(prior_penalty(self.data.model)(point))
+
+    def as_seen(self, point: Point, expansion: Quadratic) -> Quadratic:
+        """With censored rows, the loss's own Hessian in place of that for exact values.
+
+        Their expected information is unknown, since an exact row does not show where its limit was.
+        """
+        if self.data.problem.ranges is None:
+            return expansion
+        change = np.zeros((self.data.model.parameters.size,) * 2)
+        for piece, found in zip(self._pieces(), self.at(point), strict=True):
+            change += piece.curvature(point.theta[0], found) - found.hidden_information()
+        change = self.data.problem.table.total(self.chain(point).square(change))
+        return Quadratic.of_likelihood(*expansion[:2], expansion.hessian + change)
 
     def terms(self, point: Point) -> Matrix:
         """Each distinct row's Stein features T ∇θ log p̄, summed over the sweeps: free × row."""

@@ -16,6 +16,7 @@ from steinppl.data.table import distinct_rows
 from steinppl.language.points import nudged
 from steinppl.precision import ROUNDING, TINY
 from steinppl.solve.starts import default_start
+from steinppl.steps.censored import CensoredSweep
 from steinppl.steps.lattices import Cells, Valleys
 from steinppl.steps.sweeps import DistinctRows, Sweep
 from steinppl.supports.circle import wrap
@@ -179,7 +180,7 @@ class Layout:
         every = np.arange(len(data.x))
         first, context = distinct_rows(data.z) if shared else (every, every)
         scales = np.tile(scale, (len(first), 1))
-        return Sweep(
+        return (Sweep if data.problem.ranges is None else CensoredSweep)(
             data, axes, directions, position, first, context, centre[first], scales, tuple(valleys)
         )
 

@@ -8,6 +8,8 @@ from jaxtyping import Float
 from scipy import special
 
 from steinppl.arrays import Matrix, Vector
+from steinppl.precision import ROUNDING
+from steinppl.solve.linalg import outer
 from steinppl.steps.conditional import Conditional
 from steinppl.steps.gaussian import expectation_weights
 
@@ -30,6 +32,8 @@ def ranks(piece: Conditional, angle: bool) -> Ranks:
         variances = np.diag(1 / (2 * np.arange(1, DEGREES + 1) + 1))
         with_scores = (_gaussian_weights() @ piece.scores.mT).T
         return Ranks(_of_gaussian(piece.residuals), with_scores, variances[None])
+    if piece.orbits.places is not None:
+        return _of_censored(piece, piece.orbits.places)
     middle = 2 * np.cumsum(piece.probabilities, 1) - piece.probabilities - 1
     return _within_orbits(piece, _waves(np.pi * middle) if angle else _legendre(middle))
 
@@ -40,11 +44,28 @@ def indicators(piece: Conditional, levels: list[int]) -> Ranks:
 
 
 def _within_orbits(piece: Conditional, values: Float[np.ndarray, "each #orbits members"]) -> Ranks:
-    probabilities, (*_, orbit, member) = piece.probabilities, piece.orbits
+    probabilities, (_, orbit, member) = piece.probabilities, piece.orbits.of_rows
     values = values - (values * probabilities).sum(-1, keepdims=True)
     weighted = (values * probabilities).swapaxes(0, 1)
     products = (weighted @ other.transpose(1, 2, 0) for other in (piece.scores, values))
     return Ranks(values[:, orbit, member], *(product[orbit] for product in products))
+
+
+def _of_censored(piece: Conditional, places: Matrix) -> Ranks:
+    """A rank would depend on how an orbit is cut, so the members' `places` stand in for it.
+
+    Their polynomials are made orthogonal under the model, and averaged over each range. Only the
+    rows can show how those averages covary, since an exact row does not show where its limit was.
+    """
+    found = [np.ones(places.shape)]
+    for degree in range(1, DEGREES + 1):
+        new = np.nan_to_num(places) * found[-1]
+        for order, old in enumerate(found):
+            new -= old * (2 * order + 1) * (piece.probabilities * new * old).sum(1, keepdims=True)
+        variance = (2 * degree + 1) * (piece.probabilities * new**2).sum(1, keepdims=True)
+        found.append(np.where(variance > ROUNDING, new / np.sqrt(variance), 0.0))
+    values = piece.at_rows(np.array(found[1:]))
+    return Ranks(values, *(outer(values.T, other.T) for other in (piece.own_scores, values)))
 
 
 def _legendre(rank: np.ndarray) -> np.ndarray:

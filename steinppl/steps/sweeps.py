@@ -19,9 +19,6 @@ _FEWEST = 16
 """The members along one axis at level 0, which is enough to find the answer roughly."""
 _FEWEST_JOINT = 32
 """The same for a lattice in several dimensions, where each level has four times as many."""
-_WIDER, _NARROWING = 1.4, 0.45
-"""On one line, the reference's scale over the density's at which 32 members give a Gaussian's
-moments to six digits. It falls as this power of the dimensions, to 0.7 for five."""
 _BEYOND = 30.0
 """How far a log or a logit may go past the data, or as far again as they span. A density that has
 mass left there has shown it, and further out the model's numbers overflow."""
@@ -53,7 +50,8 @@ class DistinctRows:
     @classmethod
     def of(cls, problem: Problem) -> "DistinctRows":
         x, z, weights = problem.table.x[0], problem.table.z[0], problem.table.weights[0]
-        first, which = distinct_rows(np.c_[z, x])
+        ends = z[:, :0] if problem.ranges is None else problem.ranges
+        first, which = distinct_rows(np.c_[z, x, ends])
         # A row of no weight is not evaluated, so the heaviest copy stands for each set.
         order = np.lexsort((-weights, which))
         first = order[np.searchsorted(which[order], np.arange(len(first)))]
@@ -148,6 +146,14 @@ class Orbits(NamedTuple):
     orbit: Indices
     member: Indices
     """For each of the `rows`, its orbit and its own place in it."""
+    inside: Bool[np.ndarray, "rows members"] | None = None
+    """If some rows are censored, all the members that each could be."""
+    places: Members | None = None
+    """With those, where each member lies in its reference, from 0 to 1."""
+
+    @property
+    def of_rows(self) -> tuple[Indices, Indices, Indices]:
+        return self.rows, self.orbit, self.member
 
 
 @dataclass(frozen=True)
@@ -215,11 +221,7 @@ class Sweep:
         centre, scale = (array[contexts, direction, None] for array in (self.centre, self.scale))
         if self.data.kinds[self.axes[direction]] == "angle":
             return lattices.AngleReference(centre, scale)
-        # In several dimensions, heavy tails and a wide spread would leave the middle empty.
-        tail = 1 / max(len(self.smooth), 1)
-        return lattices.LineReference(
-            centre, scale * _WIDER * tail**_NARROWING, tail, self.valleys[direction]
-        )
+        return lattices.line_reference(centre, scale, len(self.smooth), self.valleys[direction])
 
     def counts(self, direction: int, contexts: Indices) -> lattices.Cells:
         rows, axis = self.first[contexts], self.axes[direction]
@@ -302,6 +304,13 @@ class Sweep:
             values, log_widths = lattices.cell_members(edges, offsets[:, direction])
             position[..., direction] = values[:, index]
             log_weights += log_widths[:, index]
+        kept = None if own is None else own[0]
+        return position, *self._embedded(contexts, position, log_weights, kept)
+
+    def _embedded(
+        self, contexts: Indices, position: np.ndarray, log_weights: Members, kept: Indices | None
+    ) -> tuple[np.ndarray, Members, np.ndarray]:
+        """The members' values, their log weights, and which are far. One of each may be `kept`."""
         rows = self.first[contexts]
         held = self.data.free[rows] - self.position[rows] @ self.directions
         space = self.data.model.space(self.data.z[rows, None])
@@ -314,10 +323,10 @@ class Sweep:
             lost |= ~(clearance > 0).all(-1)
         far = self._outside(free, self.data.windows.near)
         lost |= far if self.near else self._outside(free, self.window)
-        if own is not None:
-            lost[np.arange(len(lost)), own[0]] = False
+        if kept is not None:
+            lost[np.arange(len(lost)), kept] = False
         x = np.where(lost[..., None], self.data.x[rows, None], x)
-        return position, x, np.where(lost, -np.inf, log_weights), far
+        return x, np.where(lost, -np.inf, log_weights), far
 
     def _outside(self, free: np.ndarray, window: Matrix) -> Bool[np.ndarray, "orbits members"]:
         found = np.zeros(free.shape[:2], bool)

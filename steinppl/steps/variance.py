@@ -9,8 +9,8 @@ import numpy as np
 
 from steinppl.arrays import Matrices, Matrix, Vector
 from steinppl.language.points import Point
-from steinppl.precision import TINY
-from steinppl.solve.covariance import Expected, rows_variance, shrink_to_model
+from steinppl.precision import ROUNDING, TINY
+from steinppl.solve.covariance import Expected, rows_noise, rows_variance, shrink_to_model
 from steinppl.solve.linalg import diagonal, restricted, whitener
 from steinppl.solve.priors import prior_penalty
 from steinppl.steps.conditional import NEGLIGIBLE, Conditional
@@ -35,7 +35,7 @@ def _whitened(piece: Conditional, root: Matrix) -> np.ndarray:
     return np.tensordot(own, np.where(piece.probabilities > NEGLIGIBLE, piece.scores, 0.0), 1)
 
 
-def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices:
+def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector | float) -> Matrices:
     if steps.data.problem.structure.outputs.priors:  # A prior moves their mean from zero.
         terms = terms - steps.data.mean(terms.T)[:, None]
     rows = [(terms[None], (steps.data.weights * factors)[None])]
@@ -48,11 +48,13 @@ def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Scor
     A row's leverage is its share of the information, in the direction of its own score.
     """
     table, chain = steps.data.problem.table, steps.chain(point)
+    if steps.data.problem.ranges is not None:
+        return _of_censored_rows(steps, point, information)
     root = chain.change(whitener(information)[0])
     noise, terms = np.zeros((len(root), len(root))), np.zeros((len(root), len(steps.data.x)))
     leverage = np.full(len(steps.data.x), 1 / table.count[0])
     for piece in steps.at(point):
-        white, (*_, rows, orbit, member) = _whitened(piece, root), piece.orbits
+        white, (rows, orbit, member) = _whitened(piece, root), piece.orbits.of_rows
         noise[piece.block] += piece.information((white**2).sum(0))
         terms[piece.entries[:, None], rows] = -piece.own_scores
         if steps.data.z.shape[1]:
@@ -61,6 +63,24 @@ def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Scor
             leverage[rows] = (along * piece.probabilities[orbit]).sum(1) / ((own**2).sum(0) + TINY)
     terms, noise = chain.slopes(terms), table.total(chain.square(noise))[None]
     seen = _rows_variance(steps, terms, 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
+    return ScoreVariance(
+        terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise
+    )
+
+
+def _of_censored_rows(steps: LongSteps, point: Point, information: Matrices) -> ScoreVariance:
+    """The same, where only the rows can say how noisy their own V is.
+
+    If chance has made V small, it has made that noise small too. So the noise of the terms when
+    they are scaled up to the `information` is added, which also allows for the noise of that.
+    """
+    table, terms, weights = steps.data.problem.table, steps.terms(point), steps.data.weights[None]
+    seen, root = _rows_variance(steps, terms, 1.0), whitener(information)
+    ratios, axes = np.linalg.eigh(np.nan_to_num(root.mT @ seen @ root))
+    scaled = (
+        (information @ root @ axes / np.sqrt(np.fmax(ratios, ROUNDING))) @ (root @ axes).mT @ terms
+    )
+    noise = rows_noise(information, [(terms[None], weights), (scaled, weights)], table)
     return ScoreVariance(
         terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise
     )
@@ -82,7 +102,7 @@ def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> ScoreVariance:
     terms, leverage = np.zeros((len(root), len(steps.data.x))), np.zeros(len(steps.data.x))
     seen, supplements = np.zeros((len(steps.sweeps), len(root))), []
     for piece in steps.at(point):
-        *_, rows, orbit, member = piece.orbits
+        rows, orbit, member = piece.orbits.of_rows
         share = np.minimum((_whitened(piece, root) ** 2).sum(0), 1.0)
         leverage[rows] = np.maximum(leverage[rows], share[orbit, member])
         terms[piece.entries[:, None], rows] -= piece.own_scores
