@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import ClassVar
 
 from steinppl.data.problem import Problem
 from steinppl.estimate.record import Fit
@@ -14,6 +15,9 @@ _SUSPICIOUS = 1e-3
 
 class Operator(ABC):
     """A way to make estimating equations that need no normaliser, or that compute it."""
+
+    integrates_ranges: ClassVar[bool] = False
+    """Whether it weighs censored values itself, even in a row of several."""
 
     @abstractmethod
     def solve(self, problem: Problem) -> Fit:

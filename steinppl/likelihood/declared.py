@@ -28,9 +28,9 @@ class Declared(Method):
     """How far it was found to be from the true log Z, by an amount free of the parameters."""
 
     def build(self, thetas: Thetas) -> Likelihood:
-        return self._likelihood(DeclaredLogZ(self.model, jax.device_put(self.z)))
+        return self._likelihood(DeclaredLogZ(self.model, jax.device_put(self.z)), thetas)
 
-    def fault(self, thetas: Thetas, strict: bool) -> str | None:
+    def _fault(self, thetas: Thetas, strict: bool) -> str | None:
         table = self.problem.table
         rows = np.linspace(0, table.x.shape[1] - 1, _CHECKED_ROWS).astype(int)
         some = self.problem.subset(np.unique(rows))

@@ -6,7 +6,7 @@ for rows with the weights w and the covariates z.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,15 @@ class DeclaredLogZ:
         return self.model.log_density(theta, x, z)
 
 
-@record("normalizer", "x", "z", "weights", "which")
+class RangeSum(NamedTuple):
+    """log ∫ p̄ over some distinct ranges, and `which` of them each of some `rows` has."""
+
+    integrals: NodeSum
+    rows: Int[jax.Array, "rows"]
+    which: Int[jax.Array, "rows"]
+
+
+@record("normalizer", "x", "z", "weights", "which", "ranges")
 @dataclass(frozen=True)
 class Likelihood:
     """Rows, and `which` of the normaliser's covariate rows each of them has."""
@@ -101,6 +109,8 @@ class Likelihood:
     z: Float[jax.Array, "rows covariates"]
     weights: Float[jax.Array, "rows"]
     which: Int[jax.Array, "rows"]
+    ranges: tuple[RangeSum, ...] = ()
+    """A censored row has the integral of p̄ over its range, in place of p̄ at its placeholder."""
 
     @property
     def model(self) -> Description:
@@ -109,25 +119,36 @@ class Likelihood:
     @property
     def cost(self) -> int:
         """How many times one value of the likelihood evaluates the density."""
-        return len(self.x) + (
-            self.normalizer.log_weights.size if isinstance(self.normalizer, NodeSum) else 0
-        )
+        sums = [self.normalizer, *(each.integrals for each in self.ranges)]
+        return len(self.x) + sum(k.log_weights.size for k in sums if isinstance(k, NodeSum))
+
+    def _log_z(self, theta: Theta) -> Float[jax.Array, "rows"]:
+        """All of each row's log likelihood that is a sum over nodes, with its sign changed."""
+        found = self.normalizer(theta)[self.which]
+        for integrals, rows, which in self.ranges:
+            found = found.at[rows].add(-integrals(theta)[which])
+        return found
+
+    def _log_kernels(self, theta: Theta) -> Float[jax.Array, "rows"]:
+        found = jax.vmap(self.normalizer.rows, (None, 0, 0))(theta, self.x, self.z)
+        for _, rows, _ in self.ranges:  # Any factors that are constant in x are left.
+            own = jax.vmap(self.model.log_kernel, (None, 0, 0))(theta, self.x[rows], self.z[rows])
+            found = found.at[rows].add(-own)
+        return found
 
     def pointwise(self, theta: Theta) -> Float[jax.Array, "rows"]:
-        rows = jax.vmap(self.normalizer.rows, (None, 0, 0))(theta, self.x, self.z)
-        return rows - self.normalizer(theta)[self.which]
+        return self._log_kernels(theta) - self._log_z(theta)
 
     def log_likelihood(self, theta: Theta) -> Scalar:
         return self.weights @ self.pointwise(theta)
 
     def total_log_kernel(self, theta: Theta) -> Scalar:
         """Σᵢ wᵢ log p̄(xᵢ; θ), the part of the log likelihood that reads the observed values."""
-        rows = jax.vmap(self.normalizer.rows, (None, 0, 0))(theta, self.x, self.z)
-        return self.weights @ rows
+        return self.weights @ self._log_kernels(theta)
 
     def total_log_z(self, theta: Theta) -> Scalar:
         """Σᵢ wᵢ log Z(θ; zᵢ), which the log likelihood subtracts from that."""
-        return self.weights @ self.normalizer(theta)[self.which]
+        return self.weights @ self._log_z(theta)
 
 
 @compiled

@@ -99,7 +99,7 @@ class Importance(Method):
         self.work += self._reading(size)
         self.base = evaluate(self.model, self.centre, self.x, self.z[:, None])
         nodes = grids.Nodes(self.x, -self.base - np.log(size))
-        return self._likelihood(NodeSum.over(self.model, nodes, self.z))
+        return self._likelihood(NodeSum.over(self.model, nodes, self.z), thetas)
 
     def _draw(self, size: int, most: float) -> Float[np.ndarray, "groups draws coordinates"]:
         """Draws at the centre: by rejection, which has no sampler to compile, or else by chains."""
@@ -122,7 +122,7 @@ class Importance(Method):
             raise Inaccurate("the chains that draw from the model do not mix")
         return draws.x
 
-    def fault(self, thetas: Thetas, strict: bool) -> str | None:
+    def _fault(self, thetas: Thetas, strict: bool) -> str | None:
         values = np.array([evaluate(self.model, t, self.x, self.z[:, None]) for t in thetas])
         squares, size = (grids.normalise(values - self.base) ** 2).sum(-1), self.x.shape[1]
         excess = np.maximum(squares - 1 / size, 0.0)

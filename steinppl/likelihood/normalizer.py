@@ -10,6 +10,7 @@ from steinppl.arrays import Thetas
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError
 from steinppl.likelihood.density import DeclaredLogZ, Likelihood, NodeSum
+from steinppl.likelihood.ranges import range_rules
 from steinppl.montecarlo.drawing import distinct
 
 TOLERABLE = 0.1
@@ -39,6 +40,7 @@ class Method(ABC):
         self.problem, self.target, self.model = problem, target, problem.model
         self.z, self.which = distinct(problem.table.z[0])
         self.counts = np.bincount(self.which, problem.table.weights[0])
+        self._ranges = range_rules(problem, target)
 
     @property
     def attrs(self) -> dict[str, str | float]:
@@ -48,14 +50,27 @@ class Method(ABC):
     def build(self, thetas: Thetas) -> Likelihood:
         """The likelihood, made to be accurate at `thetas`."""
 
-    @abstractmethod
     def fault(self, thetas: Thetas, strict: bool) -> str | None:
         """Why the last likelihood built is inaccurate at `thetas`, if it is.
 
         Unless `strict`, parameters that give no proper density are passed over.
         """
+        if (fault := self._fault(thetas, strict)) or not self._ranges:
+            return fault
+        errors = np.sum([rule.errors(thetas) for rule in self._ranges], 0)
+        self.error = float(
+            np.hypot(np.nan_to_num(self.error), error := np.abs(errors - errors[0]).max())
+        )
+        if error <= TOLERABLE:
+            return None
+        return f"over the censored values, the log likelihood is off by {error:.2g}"
 
-    def _likelihood(self, normalizer: NodeSum | DeclaredLogZ) -> Likelihood:
-        table = self.problem.table
+    @abstractmethod
+    def _fault(self, thetas: Thetas, strict: bool) -> str | None:
+        """The same for log Z alone."""
+
+    def _likelihood(self, normalizer: NodeSum | DeclaredLogZ, thetas: Thetas) -> Likelihood:
+        table, ranges = self.problem.table, tuple(rule.build(thetas) for rule in self._ranges)
         rows = table.exact[0], table.z[0], table.weights[0], self.which
-        return Likelihood(normalizer, *jax.device_put(rows))
+        x, z, weights, which = jax.device_put(rows)
+        return Likelihood(normalizer, x, z, weights, which, ranges)

@@ -144,9 +144,9 @@ class Quadrature(Method):
         self.nodes = self.nodes._replace(
             log_weights=np.where(held, self.nodes.log_weights, -np.inf)
         )
-        return self._likelihood(NodeSum.over(self.model, self.nodes, self.z))
+        return self._likelihood(NodeSum.over(self.model, self.nodes, self.z), thetas)
 
-    def fault(self, thetas: Thetas, strict: bool) -> str | None:
+    def _fault(self, thetas: Thetas, strict: bool) -> str | None:
         self.error = self._error(*self._adapt(thetas, strict))
         if self.error <= TOLERABLE:
             return None

@@ -44,6 +44,7 @@ class TrueScore(Operator):
     """For rows that each have a distribution of their own."""
 
     normalizer: str
+    integrates_ranges = True
 
     def solve(self, problem: Problem) -> Fit:
         choices = methods(problem, self.normalizer, _FOR_MODE)
