@@ -34,9 +34,8 @@ deviations, a change in log density of the third can only be a jump."""
 
 _REMEDY = (
     "Every factor is read as part of a density and is normalised again, so this is not the "
-    "likelihood of censored data, and the estimate is wrong for them. steinppl cannot fit censored "
-    "values. If the limit is the same for all rows, drop the censored ones and declare the support "
-    "that is left."
+    "likelihood of censored data, and the estimate is wrong for them. Write the density of the "
+    "true value alone, and give sp.observed the argument censored=sp.censored(...)."
 )
 
 
@@ -54,7 +53,8 @@ def _warning(fit: Fit) -> Exception | None:
 
 def _declared(fit: Fit) -> str | None:
     names = fit.structure.outputs.censored
-    return f"The statement {names[0]!r} has a censored distribution." if names else None
+    unread = "has a censored distribution that is masked, or is not of an observed variable itself"
+    return f"The statement {names[0]!r} {unread}." if names else None
 
 
 def _probabilities(fit: Fit) -> str | None:

@@ -108,8 +108,8 @@ def point_masses(fit: Fit) -> Findings:
             index,
             ModelError(
                 "The log density jumps on the boundary of the support, as in a censored model. A "
-                "point mass on a continuous support cannot be fitted: drop the rows on the "
-                "boundary, and fit the rest as truncated."
+                "point mass on a continuous support cannot be fitted: write the density of the "
+                "true value with sp.censored, or drop the rows on the boundary."
             ),
         )
     if not fit.structure.compares:

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 from numpy.random import Generator
 
-from steinppl.arrays import Indices, Matrix, Thetas, Vector
+from steinppl.arrays import ByRow, Indices, Matrix, Thetas, Vector
 from steinppl.checks.growth import warn_of_improper_draws
 from steinppl.data.evaluate import evaluate, factors
 from steinppl.data.gaps import COUNTS
@@ -44,6 +44,8 @@ class Needs(enum.Flag):
 
     NOTHING = 0
     COMPLETE_ROWS = enum.auto()
+    EXACT_VALUES = enum.auto()
+    """No value is censored."""
     SEPARATE_ROWS = enum.auto()
     """Each row has a distribution of its own, whatever the other rows are."""
     JOINT_LIKELIHOOD = enum.auto()
@@ -90,6 +92,10 @@ class Design:
     def completer(self, problem: Problem) -> Completer | None:
         """The means to complete those values, if there are any."""
         return None
+
+    def completed(self) -> "Design":
+        """The design that the rows have once they are completed."""
+        return self
 
     # The law of a sum over the rows.
 
@@ -138,6 +144,10 @@ class Design:
     def declared(self, problem: Problem) -> Structure:
         """The model's variables, without any covariates that the design has added."""
         return problem.structure
+
+    def copies(self, problem: Problem) -> ByRow:
+        """How many rows each counts as."""
+        return problem.table.weights
 
     def counts(self, problem: Problem) -> dict[str, np.ndarray]:
         """Variables for the `fit` group, by replicate."""

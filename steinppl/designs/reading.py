@@ -15,6 +15,7 @@ from steinppl.data.problem import Problem
 from steinppl.data.screen import Screen
 from steinppl.data.weights import read_frequencies
 from steinppl.designs.base import Design
+from steinppl.designs.censored import Censored
 from steinppl.designs.cluster_labels import read_clusters, require_whole_clusters, warn_of_lone_rows
 from steinppl.designs.clusters import Clusters
 from steinppl.designs.field.design import MarkovField
@@ -44,6 +45,8 @@ class DesignArguments(NamedTuple):
     survey: object = None
     partly: bool = False
     """Whether the model may leave graphs unused, as the smaller of two nested ones may."""
+    true_values: bool = False
+    """Whether the rows are points at which to read the density, and so are never censored."""
 
     def before_rows(
         self, traced: Traced, screen: Screen, weights: ArrayLike | None
@@ -74,6 +77,8 @@ class DesignArguments(NamedTuple):
                 f"Both `survey` and {other} are given. A survey has its own weights, and takes its "
                 f"units from `clusters`. Leave out {other}."
             )
+        if field and traced.censoring:
+            return "A field cannot be censored, since each site's neighbours need its exact value."
         if self.survey is not None and distributed:
             return "A survey's strata would cross between processes. Fit it in one process."
         if field and weighted:
@@ -134,9 +139,8 @@ class DesignArguments(NamedTuple):
             traced, table = field.given_neighbours(problem.traced, table, ~field.hubs, problem.rows)
             check_indices(traced.description, screen, table.x, table.z)
             return replace(problem, traced=traced, table=table, design=MarkovField(field))
-        if gaps is None:
-            return problem
-        return problem.with_design(Gaps(design, gaps._replace(counts=table.total(gaps.counts))))
+        design = Gaps(design, gaps._replace(counts=table.total(gaps.counts))) if gaps else design
+        return problem.with_design(design if table.ranges is None else Censored(design))
 
 
 def forbid_gaps(traced: Traced, screen: Screen) -> None:

@@ -146,6 +146,9 @@ class Survey(Dependent):
             self, weights=weights, strata=strata, clusters=clusters, population=population
         )
 
+    def copies(self, problem: Problem) -> ByRow:
+        return 1.0 * (problem.table.weights > 0)
+
     def constant_data(self, problem: Problem) -> dict[str, np.ndarray]:
         found = {SAMPLING_WEIGHTS: self.weights[0, problem.rows]}
         found |= {STRATA: self.strata.of_rows(problem)} if self.strata else {}

@@ -20,7 +20,7 @@ class Engine(ABC):
     _mcmc: ClassVar[bool] = False
     _distributed: ClassVar[bool] = False
     """Whether it works from sums alone, so that its rows can be on several processes."""
-    _needs: ClassVar[Needs] = Needs.COMPLETE_ROWS | Needs.SEPARATE_ROWS
+    _needs: ClassVar[Needs] = Needs.COMPLETE_ROWS | Needs.EXACT_VALUES | Needs.SEPARATE_ROWS
 
     @abstractmethod
     def _fit(self, problem: Problem) -> Fit:

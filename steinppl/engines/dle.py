@@ -58,7 +58,7 @@ class DLE(Solver):
     def _demands(self) -> tuple[Needs, str]:
         if are_default(self.features):
             return Needs.NOTHING, "sp.DLE"
-        return Needs.COMPLETE_ROWS, "sp.DLE with features that you give"
+        return Needs.COMPLETE_ROWS | Needs.EXACT_VALUES, "sp.DLE with features that you give"
 
     def _integrates(self, problem: Problem) -> bool:
         return are_default(self.features) and should_integrate(problem)

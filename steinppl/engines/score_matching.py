@@ -25,7 +25,7 @@ class ScoreMatching(Solver):
     """
 
     _distributed: ClassVar[bool] = True
-    _needs: ClassVar[Needs] = Needs.COMPLETE_ROWS
+    _needs: ClassVar[Needs] = Needs.COMPLETE_ROWS | Needs.EXACT_VALUES
 
     def _operator(self, problem: Problem) -> Operator:
         self._require(problem, lambda support: not support.discrete, covariates=True)

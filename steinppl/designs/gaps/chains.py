@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from steinppl.arrays import Indices, Mask, Matrix, Vector
+from steinppl.arrays import Indices, Mask, Matrix, Ranges, Vector
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.language.description import Description
@@ -48,7 +48,12 @@ class GapChains:
         self._donors = self._chart(problem.table.x[0], problem.table.z[0])
         self._scale, self._spacing = problem.placement.scale[0] * np.ones_like(self.x), 0
         space, structure = problem.model.space(problem.table.z[0]), problem.structure
-        moves = choose_moves(space, structure, structure.quadratic)
+        table = problem.table
+        self._ranges = (np.nan * table.x[..., None] if table.ranges is None else table.ranges)[
+            0, rows
+        ]
+        # A censored coordinate's distribution is cut off, and so is never Gaussian.
+        moves = choose_moves(space, structure, structure.quadratic & ~table.censored[0].any(0))
         self._moves: list[Move] = []
         """One for each observed coordinate. The parts of a simplex or a sphere move together."""
         for support, part in space:
@@ -80,6 +85,7 @@ class GapChains:
         """The gaps filled from random rows. Two chains from one start could not show a valley."""
         x = self.problem.table.x[0]
         filled = np.where(self.gaps, x[self.random.integers(len(x), size=len(self.z))], self.x[0])
+        filled = np.where(_outside(filled, self._ranges), self.x[0], filled)
         return self.problem.model.space(self.z).fit_into_gaps(filled, self.gaps)
 
     def _keep(self, count: int) -> None:
@@ -102,7 +108,13 @@ class GapChains:
         """Update every gap once, and give the log density where the chains then are."""
         count, size = len(self.x), self.x.shape[2]
         x, scale = self.x.reshape(-1, size).copy(), self._scale.reshape(-1, size)
-        gaps, z = np.tile(self.gaps, (count, 1)), np.tile(self.z, (count, 1))
+        gaps, z, ranges = (np.concatenate([k] * count) for k in (self.gaps, self.z, self._ranges))
+
+        def line_of(rows: Indices, direction: Matrix) -> _Line:
+            return _Line(
+                self.problem.model, theta, x[rows], z[rows], gaps[rows], ranges[rows], direction
+            )
+
         density = possible(evaluate(self.problem.model, theta, x, z))
         order, kinds = np.argsort(~gaps, 1, kind="stable"), np.array(self._moves, object)
         for turn in range(gaps.sum(1).max()):
@@ -110,28 +122,26 @@ class GapChains:
             for move in dict.fromkeys(kinds[order[rows, turn]]):
                 own = rows[kinds[order[rows, turn]] == move]
                 column, place = order[own, turn], (own, order[own, turn])
-                line = _Line(
-                    self.problem.model, theta, x[own], z[own], gaps[own], np.eye(size)[column]
-                )
+                line = line_of(own, np.eye(size)[column])
                 start = Place(np.zeros(len(own)), density[own], scale[place])
                 uniforms = self.random.uniform(LEAST_UNIFORM, 1, (2, len(own)))
                 found = update(move, line.along, start, line.lowest(column), uniforms, rate)
                 (x[own], density[own]), scale[place] = line.end(found), found.scale
-            x[rows], density[rows] = self._move_together(
-                theta, x[rows], z[rows], gaps[rows], density[rows]
-            )
+            one, other = self._donors[self.random.integers(len(self._donors), size=(2, len(rows)))]
+            line = line_of(rows, np.where(gaps[rows], one - other, 0.0))
+            x[rows], density[rows] = self._move_together(line, density[rows])
         self.x, self._scale = x.reshape(self.x.shape), scale.reshape(self.x.shape)
         return density.reshape(count, -1)
 
-    def _move_together(
-        self, theta: Vector, x: Matrix, z: Matrix, gaps: Mask, density: Vector
-    ) -> tuple[Matrix, Vector]:
-        random = self.random
-        one, other = self._donors[random.integers(len(self._donors), size=(2, len(x)))]
-        line = _Line(self.problem.model, theta, x, z, gaps, np.where(gaps, one - other, 0.0))
-        far, near = random.random(len(x)) < _FAR, random.lognormal(np.log(_USUAL), size=len(x))
-        start, length = Place(np.zeros(len(x)), density, None), np.where(far, 1.0, near)
-        return line.end(metropolis(line.along, start, length, random.random(len(x)))[0])
+    def _move_together(self, line: "_Line", density: Vector) -> tuple[Matrix, Vector]:
+        random, count = self.random, len(density)
+        far, near = random.random(count) < _FAR, random.lognormal(np.log(_USUAL), size=count)
+        start, length = Place(np.zeros(count), density, None), np.where(far, 1.0, near)
+        return line.end(metropolis(line.along, start, length, random.random(count))[0])
+
+
+def _outside(x: Matrix, ranges: Ranges) -> Mask:
+    return (x < ranges[..., 0]) | (x > ranges[..., -1])
 
 
 class _Line(NamedTuple):
@@ -142,6 +152,7 @@ class _Line(NamedTuple):
     x: Matrix
     z: Matrix
     gaps: Mask
+    ranges: Ranges
     direction: Matrix
 
     def _moved(self, distance: Vector) -> tuple[Matrix, Vector]:
@@ -149,7 +160,8 @@ class _Line(NamedTuple):
         step = distance[:, None] * self.direction
         moved, stretch = self.model.space(self.z).move_gaps(self.x, self.gaps, step)
         stretch = stretch.sum(1)  # A very long step can overflow, and is then never taken.
-        return moved, np.where(np.isfinite(stretch), stretch, -np.inf)
+        allowed = np.isfinite(stretch) & ~_outside(moved, self.ranges).any(1)
+        return moved, np.where(allowed, stretch, -np.inf)
 
     def along(self, distance: Vector) -> Vector:
         moved, stretch = self._moved(distance)

@@ -15,7 +15,6 @@ from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.blocks import Rows
 from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
 from steinppl.data.problem import Problem
-from steinppl.designs.base import Design
 from steinppl.designs.gaps.chains import GapChains
 from steinppl.language.points import Point, advance
 from steinppl.precision import ROUNDING
@@ -32,6 +31,11 @@ _FEW_STATES = 2**12
 """If rows have no more values than this in all, equal completions merge, and all are summed out."""
 _COPIES = 8.0
 """About how many copies of the completed rows a fit holds."""
+
+
+def unknown_cells(problem: Problem) -> Mask:
+    """A censored value is a gap whose completions are restricted."""
+    return (problem.design.missing(problem) | problem.table.censored)[0]
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,7 @@ class Completed:
         Where a discrete value is missing it is the likeliest, so that it fills no empty cell,
         unless it is to be `drawn` by its probability.
         """
-        table, cells = self.problem.table, data.design.missing(data)[0]
+        table, cells = self.problem.table, unknown_cells(data)
         discrete = np.any(cells & data.structure.discrete, -1)[self.origin]
         if drawn:  # The largest of these has each completion's share as its probability.
             density = np.log(self.share) + np.random.default_rng(data.seed).gumbel(
@@ -114,17 +118,22 @@ class Completed:
 class Imputer:
     """Completes one data set's rows at any parameters."""
 
-    def __init__(self, problem: Problem, design: Design) -> None:
-        """The `design` is that of the completed rows."""
+    def __init__(self, problem: Problem) -> None:
         table = problem.table
-        self.problem, self.design, weights = problem, design, table.weights[0]
-        self.gaps: Mask = problem.design.missing(problem)[0] & (weights > 0)[:, None]
+        self.problem, self.design, weights = problem, problem.design.completed(), table.weights[0]
+        self.gaps: Mask = unknown_cells(problem) & (weights > 0)[:, None]
         cells = table.total(weights @ self.gaps.any(1)) * table.x.shape[2]
         self.draws = int(np.clip(_CELLS / cells, _FEWEST_DRAWS, _MOST_DRAWS))
         """How many draws of each row the estimate is to rest on."""
         low, high = map(problem.model.space(table.z[0]).limits, (0, 1))
         values = np.where(problem.structure.discrete, high - low + 1, np.inf) + 0 * table.x[0]
         few = not table.z.size and values[0].prod() <= _FEW_STATES
+        if table.ranges is not None:
+            low, high = (
+                np.fmax(low, table.ranges[0, ..., 0]),
+                np.fmin(high, table.ranges[0, ..., 1]),
+            )
+            values = np.where(problem.structure.discrete, high - low + 1, np.inf)
         self._low, self._values = low + 0 * table.x[0], np.where(self.gaps, values, 1.0)
         summed = few | (self._values.prod(1) <= _SUMMED * self.draws)
         # A row that stands for many has draws for each, or their errors would add up.
@@ -167,12 +176,16 @@ class Imputer:
             x=x[None],
             exact=np.where(x == table.x[0, rows], table.exact[0, rows], x)[None],
             weights=(self._weights[owner] * share)[None],
+            ranges=None,
         )
         filled = dataclasses.replace(
             problem, table=table, design=self.design, positions=problem.rows[rows]
         )
         point = advance(problem.model.parameters, theta[None])
         return Completed(filled, owner, share, count, rows, point)
+
+    def completed_rows(self, theta: Vector, draws: int) -> Problem:
+        return self.complete(theta, draws).problem
 
     def _probabilities(self, theta: Vector) -> Vector:
         """Each summed completion's probability, given the rest of its row."""

@@ -1,30 +1,25 @@
 """The design of rows with gaps. It wraps that of the rows themselves, such as their clusters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool
 
-from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.arrays import Indices
 from steinppl.data.gaps import COUNTS, MissingCells
 from steinppl.data.problem import Problem
-from steinppl.designs.base import Completer, Design, Needs
+from steinppl.designs.base import Completer, Needs
 from steinppl.designs.gaps.completions import Imputer
 from steinppl.designs.gaps.rounds import solve_incomplete
+from steinppl.designs.wrapping import PartlySeen
 from steinppl.errors import DataError, ModelError
 from steinppl.estimate.driver import Operator
-from steinppl.estimate.equations import Leftover, Variance
-from steinppl.estimate.ratio import Ratio
 from steinppl.estimate.record import Fit
 
 
 @dataclass(frozen=True)
-class Gaps(Design):
-    rows: Design
-    """The design that the rows would have if they were complete."""
+class Gaps(PartlySeen):
     found: MissingCells
-    batched = False
 
     @property
     def _imputes(self) -> bool:
@@ -51,27 +46,13 @@ class Gaps(Design):
     def solve(self, problem: Problem, operator: Operator) -> Fit:
         if not self._imputes:
             return self.rows.solve(problem, operator)
-        return solve_incomplete(Imputer(problem, self.rows), operator)
+        return solve_incomplete(Imputer(problem), operator)
 
     def missing(self, problem: Problem) -> Bool[np.ndarray, "replicates rows coordinates"]:
         return self.found.cells
 
     def completer(self, problem: Problem) -> Completer | None:
-        if not self._imputes:
-            return None
-        imputer = Imputer(problem, self.rows)
-        return lambda theta, draws: imputer.complete(theta, draws).problem
-
-    def variance(self, fit: Fit) -> Variance | None:
-        return self.rows.variance(fit)
-
-    def separate_variances(
-        self, problem: Problem, terms: Callable[[], Matrix]
-    ) -> tuple[Vector, float] | None:
-        return self.rows.separate_variances(problem, terms)
-
-    def test(self, fit: Fit, leftover: Leftover) -> Ratio:
-        return self.rows.test(fit, leftover)
+        return Imputer(problem).completed_rows if self._imputes else None
 
     def take(self, replicates: Indices | list[int]) -> "Gaps":
         found = MissingCells(*(array[replicates] for array in self.found))
@@ -92,6 +73,3 @@ class Gaps(Design):
 
     def counts(self, problem: Problem) -> dict[str, np.ndarray]:
         return self.rows.counts(problem) | dict(zip(COUNTS, self.found.counts.T, strict=True))
-
-    def constant_data(self, problem: Problem) -> dict[str, np.ndarray]:
-        return self.rows.constant_data(problem)
