@@ -15,15 +15,19 @@ from steinppl.checks.indices import check_indices
 from steinppl.data.gaps import fill_gaps
 from steinppl.data.labels import ARGUMENTS, SAMPLING_WEIGHTS, WEIGHTS, Labels
 from steinppl.data.pairing import is_default, pair
+from steinppl.data.placeholders import with_placeholders
 from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Processes
+from steinppl.data.ranges import stack_ranges, within_support
 from steinppl.data.reading import refuse_outside
+from steinppl.data.recorded import idle_covariates, read_recorded
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.table import tabulate
 from steinppl.designs.reading import design_to_simulate
 from steinppl.errors import DataError, warn
-from steinppl.language.describing import trace
+from steinppl.language.censoring import Censoring
+from steinppl.language.describing import Traced, trace
 from steinppl.language.model import Model
 from steinppl.language.recorder import Role
 from steinppl.language.statements import Declaration
@@ -144,21 +148,23 @@ def _read(
         traced = trace(model, source)
         labels, structure, shape = Labels(traced, source), traced.structure, source.any_shape()
         pair_with_fit(result, source, labels)
-        z = (
-            screen.stack(structure.covariates, shape, labels)
-            if structure.covariates
-            else np.empty((*shape, 0))
-        )
+        z = screen.stack(structure.covariates, shape, labels, idle_covariates(traced, screen))
         screen.missing = "raise" if graph is not None else "impute"
+        recorded = read_recorded(_as_far_as_held(traced, source), screen, labels)
+        values = {name: each.value for name, each in recorded.items()}
         x = np.concatenate(
             [
-                screen.stack([v], shape, labels)
+                screen.stack([v], shape, labels, values)
                 if v.name in source.arrays
                 else np.full((*shape, v.size), np.nan)
                 for v in structure.observed
             ],
             -1,
-        )[0]
+        )
+        ranges = stack_ranges(traced.description, recorded, x) if recorded else None
+        if ranges is not None:
+            x, ranges = within_support(traced.description, screen, labels, x, z, ranges)
+    x = x[0]
     if graph is not None:
         _require_same_sites(saved, labels, x, seen)
     gaps, space = np.isnan(x), traced.description.space(z[0])
@@ -173,10 +179,22 @@ def _read(
     check_indices(traced.description, screen, None, z if z.size else z[:, :1])
     for warning in screen.warnings[0] if fitted is not None else ():
         warn(warning)
-    table = tabulate(traced.description, space.tidy(x)[None], z, np.ones(shape), Processes())
+    x = space.tidy(x)
+    x = x if ranges is None else with_placeholders(traced.description, x, z[0], ranges[0])
+    table = tabulate(traced.description, x[None], z, np.ones(shape), Processes(), ranges)
     problem = Problem(traced, table, labels, design_to_simulate(traced, graph, z[0], labels))
     new = {name: rows[0] for name, rows in screen.new_groups.items() if rows.any()}
     return NewRows(problem, source, gaps, new, np.ones(len(x)))
+
+
+def _as_far_as_held(traced: Traced, source: Source) -> Traced:
+    """New rows that lack the columns of the censoring have exact values."""
+    held = {
+        name: how
+        for name, how in traced.censoring.items()
+        if not isinstance(how, Censoring) or all(map(source.holds, how.columns))
+    }
+    return replace(traced, censoring=held)
 
 
 def _require_same_sites(saved: xr.Dataset, labels: Labels, x: Matrix, seen: bool) -> None:

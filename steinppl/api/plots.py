@@ -1,13 +1,14 @@
 """Plots of a fit over its data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import xarray as xr
 
 from steinppl.api.inputs import reopen
 from steinppl.api.parameters import parameter_values
-from steinppl.arrays import Vector
+from steinppl.arrays import Ranges, Vector
 from steinppl.data.categories import Column
 from steinppl.data.dimensions import LEVELS
 from steinppl.data.labels import entry_labels
@@ -16,6 +17,7 @@ from steinppl.data.spelling import as_label
 from steinppl.errors import DataError
 from steinppl.language.model import Model
 from steinppl.language.statements import stored_name
+from steinppl.reports.survival import turnbull
 from steinppl.results.container import AnyResult, group
 from steinppl.results.plots import LISTED_LABELS, Panels, legend, name_levels, panels, text
 from steinppl.runtime import in_float64
@@ -33,11 +35,12 @@ _FEWEST_BINS, _MOST_BINS = 8, 50
 """Fewer bars than the first hide the data's shape, and more than the second are too thin."""
 _CURVE_BINS = 60
 """The pieces of the fitted curve: enough to look smooth, with over 1,000 draws to a piece."""
+_CURVE_POINTS = 400
+"""Those of a fitted survival curve: enough for a count's steps to look upright."""
 
 
-def _owners(result: AnyResult) -> dict[str, str]:
+def _owners(data: xr.Dataset) -> dict[str, str]:
     """The label of each observed coordinate, with its variable's name."""
-    data = group(result, "observed_data")
     copies = [f"{name}_code" for name, array in data.items() if LEVELS in array.attrs]
     return {
         label: str(name)
@@ -46,9 +49,9 @@ def _owners(result: AnyResult) -> dict[str, str]:
     }
 
 
-def _columns(result: AnyResult, variables: Sequence[str] | None) -> dict[str, Vector | None]:
+def _columns(data: xr.Dataset, variables: Sequence[str] | None) -> dict[str, Vector | None]:
     """The observed values by label, with None for those that are not to be plotted."""
-    data, owners = group(result, "observed_data"), _owners(result)
+    owners = _owners(data)
     names = dict.fromkeys(owners.values())
     values = [
         column for name in names for column in data[name].values.reshape(data.sizes["obs"], -1).T
@@ -72,7 +75,8 @@ def plot_density(
 ) -> Panels:
     """Plot the fitted density of each observed coordinate, over a histogram of the data.
 
-    The density is that of rows simulated at the estimate, over the data's own covariates.
+    The density is that of rows simulated at the estimate, over the data's own covariates. A
+    censored variable has its survival curve instead, over Kaplan and Meier's or Turnbull's.
 
     Parameters
     ----------
@@ -97,16 +101,46 @@ def plot_density(
     >>> axes[0].get_xlabel()
     'x'
     """
-    columns, (problem, source) = _columns(result, variables), reopen(model, result)
+    problem, source = reopen(model, result)
+    columns = _columns(_one_end(result, problem), variables)
     theta = parameter_values(problem.traced, result, source, problem.labels)
     drawn = problem.design.pooled_draws(problem, theta, _DRAWS, np.random.default_rng(seed))
     shown = [(index, label) for index, label in enumerate(columns) if columns[label] is not None]
     axes = panels(len(shown))
     for ax, (index, label) in zip(axes, shown, strict=True):
-        _histograms(ax, problem, index, drawn[:, index])
+        draw = _survival if problem.table.censored[0, :, index].any() else _histograms
+        draw(ax, problem, index, drawn[:, index])
         ax.set_xlabel(text(label))
     legend(axes)
     return axes
+
+
+def _one_end(result: AnyResult, problem: Problem) -> xr.Dataset:
+    """The observed values, of which some may have been given as the two ends of an interval."""
+    data, variables = group(result, "observed_data"), problem.structure.observed
+    ends = [data[stored_name(v.name)].dims[1 + len(v.shape) :] for v in variables]
+    return data.isel({dim: 0 for own in ends for dim in own})
+
+
+def _survival(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None:
+    table = problem.table
+    rows = ~problem.design.missing(problem)[0, :, index] & (table.weights[0] > 0)
+    low, high = cast(Ranges, table.ranges)[0, rows, index].T
+    x, censored = table.exact[0, rows, index], ~np.isnan(low)
+    on_right = (high == problem.model.space(table.z[0, rows]).limits(1)[..., index])[censored].all()
+    if not problem.structure.discrete[index]:  # By custom, a row outlives a death on its last day.
+        low = np.nextafter(low, np.inf, out=low.copy(), where=np.isfinite(low))
+    low, high = np.where(censored, [low, high], x)
+    starts, ends, mass = turnbull(low, high, table.weights[0, rows])
+    finite, above = np.r_[low, high][np.isfinite(np.r_[low, high])], 1 - np.r_[0, mass.cumsum()]
+    corners = np.c_[starts, ends].ravel(), np.repeat(above, 2)[1:-1]
+    # Where the mass of an open interval lies is not known, so that stretch is left out.
+    curve = np.c_[[finite.min(), above[int(np.isinf(starts[0]))]], np.array(corners)]
+    name = "Kaplan–Meier" if on_right else "Turnbull"
+    ax.plot(*curve[:, np.isfinite(curve[0])], color="0.5", label=name)
+    places = np.linspace(finite.min(), finite.max(), _CURVE_POINTS)
+    ax.plot(places, 1 - np.searchsorted(np.sort(drawn), places, "right") / len(drawn), label="fit")
+    ax.set(ylabel="probability of a larger value", ylim=(0, 1.02))
 
 
 def _histograms(ax: "Axes", problem: Problem, index: int, drawn: Vector) -> None:
@@ -160,9 +194,10 @@ def plot_ratio(result: AnyResult, *, variables: Sequence[str] | None = None) -> 
     fit = group(result, "fit")
     if "ratio" not in fit or fit["ratio"].isnull().all():
         raise DataError("The result holds no estimated ratio. Give a fit by sp.DLE() that has one.")
-    columns = {k: v for k, v in _columns(result, variables).items() if v is not None}
+    data = group(result, "observed_data")
+    columns = {k: v for k, v in _columns(data, variables).items() if v is not None}
     axes, ratio = panels(len(columns)), fit["ratio"].values
-    data, owners = group(result, "observed_data"), _owners(result)
+    owners = _owners(data)
     if "gof_rows" in fit and fit["gof_rows"] < fit["n_obs"]:  # The rows outside its sample have 1.
         ratio = np.where(ratio == 1, np.nan, ratio)
     for ax, (label, values) in zip(axes, columns.items(), strict=True):

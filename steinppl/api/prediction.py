@@ -33,7 +33,7 @@ def predict(
 
     A category gives each level's probability, and an angle its mean direction. A group that a
     multilevel fit never saw is averaged over. The interval is for the expectation, and not for a
-    new value: `posterior_predictive` draws those.
+    new value: `posterior_predictive` draws those. Both are of the true value, if it is censored.
 
     Parameters
     ----------
@@ -79,6 +79,11 @@ def predict(
     prob, fit = check_prob(prob), OpenFit.of(model, result, data, seen=given is not None)
     warn_if_selected(result)
     quantity, rows = read_quantity(of, fit.own.problem), fit.rows
+    if given and rows.problem.ranges is None and (censored := rows.problem.table.censored[0]).any():
+        raise DataError(
+            'With given="rest", the other values must be exact or missing, and some are censored '
+            f"in {rows.problem.describe_rows(censored.any(1))}. Give `data` without those rows."
+        )
     shape = len(rows.gaps), int(np.prod(quantity.shape))
     low, high = (np.broadcast_to(end, shape) for end in quantity.range(rows.problem))
 

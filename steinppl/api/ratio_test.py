@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from steinppl.api.inputs import check_engine, gap_remedies, load, require_suitable, whole_number
+from steinppl.arrays import Ranges
 from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Sharded
 from steinppl.data.spelling import listed
@@ -143,3 +144,9 @@ def _require_same_rows(smaller: Problem, larger: Problem) -> None:
         )
     if supports(smaller) != supports(larger):
         raise ModelError("The models are not nested: their observed variables differ in support.")
+    if not np.array_equal(_ranges(smaller), _ranges(larger), equal_nan=True):
+        raise ModelError("The models are not nested: they take different values to be censored.")
+
+
+def _ranges(problem: Problem) -> Ranges:
+    return np.zeros((0, 2)) if problem.table.ranges is None else problem.table.ranges

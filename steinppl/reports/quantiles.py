@@ -4,6 +4,7 @@ If F is a value's distribution given the rest, its residual is Φ⁻¹(u), where
 F just below the value and F at it. Under the model that is standard normal, whatever F is.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import special
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import separate_parts
+from steinppl.designs.gaps.chains import GapChains
 from steinppl.precision import EPSILON
 from steinppl.reports.rules import Rules
 from steinppl.supports.circle import wrap
@@ -27,6 +29,7 @@ class Residuals(NamedTuple):
 
 def quantile_residuals(problem: Problem, gaps: Mask, theta: Vector, rules: Rules) -> Residuals:
     """The parts of a simplex or a sphere fix each other, so none is given the others of its own."""
+    problem = _with_true_values(problem, gaps, theta, rules)
     (x,), discrete = problem.table.exact, problem.structure.discrete
     space = problem.model.space(problem.table.z[0, :1])
     angles = np.concatenate([np.full(each.size, each.periodic) for each in space.supports])
@@ -51,6 +54,17 @@ def quantile_residuals(problem: Problem, gaps: Mask, theta: Vector, rules: Rules
                     centre = (p * values).sum(1) if discrete[k] else turn if angles[k] else median
                     found[1, rows, k] = centre[batch.which]
     return Residuals(*np.where(gaps, np.nan, found))
+
+
+def _with_true_values(problem: Problem, gaps: Mask, theta: Vector, rules: Rules) -> Problem:
+    """Each censored value drawn from its range, so that its u is uniform over that range."""
+    table, censored = problem.table, problem.table.censored[0]
+    if not (rows := np.flatnonzero(censored.any(1))).size:
+        return problem
+    seeded, x = replace(problem, seed=int(rules.generator.integers(2**31))), table.exact.copy()
+    x[0, rows] = GapChains(seeded, rows, (gaps | censored)[rows]).draw(theta, 2)[0]
+    inside = np.where(x == table.exact, table.x, x)
+    return replace(problem, table=replace(table, x=inside, exact=x, ranges=None))
 
 
 def _normal_scores(values: Matrix, p: Matrix, which: Indices, own: Vector) -> tuple[Vector, Vector]:

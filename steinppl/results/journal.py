@@ -13,7 +13,7 @@ from steinppl.results.container import Result, group
 from steinppl.results.tables import check_fits, check_prob, chosen_labels, number_writer, summary
 from steinppl.results.typeset import JournalTable
 
-_COUNTS = {"n_obs": "n", "n_strata": "Strata", "n_clusters": "Clusters"}
+_COUNTS = {"n_obs": "n", "n_censored": "Censored", "n_strata": "Strata", "n_clusters": "Clusters"}
 _COUNTS |= {"lags": "Lags", "n_edges": "Edges"}
 """The variables of a fit that go in the foot, with their titles."""
 _LEAST_P = 0.001

@@ -55,8 +55,9 @@ def panels(count: int, height: float = _PANEL_HEIGHT, columns: int = 3) -> Panel
 
 
 def legend(axes: Panels) -> None:
-    """One legend for the whole figure, from the first panel's labels."""
-    handles, labels = axes[0].get_legend_handles_labels()
+    """One legend for the whole figure, with each of the panels' labels once."""
+    found = {k: v for ax in axes for v, k in zip(*ax.get_legend_handles_labels(), strict=True)}
+    handles, labels = list(found.values()), list(found)
     axes[0].figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
 
 

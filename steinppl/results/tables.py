@@ -283,6 +283,8 @@ def summary(result: Result, *, prob: float = 0.95) -> Summary:
         columns | {name: bounds[name].values for name in ("lower", "upper")}, labels
     )
     notes = [f"Intervals hold {100 * prob:g}% of the posterior."]
+    if "n_censored" in fit:
+        notes.append(f"Censored: {fit['n_censored'].item():,.10g} of the rows.")
     notes += _dependence(fit, group(result, GRAPH, optional=True)) + _gaps(fit)
     shown = fit["selected"].values.astype(bool) if "selected" in fit else np.ones(len(frame), bool)
     if "selected" in fit:
