@@ -137,7 +137,8 @@ def fit_many(
     ordered = [verdicts[index] for index in range(total)]
     _announce(ordered)
     values |= {name: values[name] == 1 for name in ("converged", "selected") if name in values}
-    values["n_obs"] = whole_if_possible(problem.design.counts(problem)["n_obs"])
+    counts = problem.design.counts(problem)
+    values |= {k: whole_if_possible(counts[k]) for k in ("n_obs", "n_censored") if k in counts}
     result = labelled(values, problem.labels, list(features), many=True)
     texts = [str(v.error) if v.error else " ".join(v.warnings) for v in ordered]
     result = result.assign_coords(verdict=("replicate", np.array(texts, object)))

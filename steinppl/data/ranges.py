@@ -66,7 +66,7 @@ def refuse_all_censored(
                 variable,
                 labels,
                 (every & counted)[..., part],
-                f"is censored on the {word} in every row, that is",
+                f"has every row censored on the {word}: it is so",
                 "Nothing then shows where its values lie. Check the limit, and that a flag is "
                 "true where a value is censored.",
             )

@@ -126,28 +126,33 @@ def _covariances(left: jax.Array, right: jax.Array, probabilities: Values) -> ja
     return (left[:, None] * (right * probabilities)).sum(-1)
 
 
-def _information(left: jax.Array, right: jax.Array, chances: _Chances, own: jax.Array) -> jax.Array:
-    """The covariance of two sets of scores, less what a range hides of it (Louis, 1982).
-
-    That part is cut down if it would leave a negative information on the predictors, whose scores
-    are `own`.
-    """
-    whole = _covariances(left, right, chances.model)
-    if (seen := chances.seen) is None:
-        return whole
-    sizes = (own**2 @ chances.model).sum(), (_scores(own, seen) ** 2 @ seen).sum()
-    share = jnp.where(sizes[1] > sizes[0], sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1.0), 1.0)
-    return whole - share * _covariances(_scores(left, seen), _scores(right, seen), seen)
-
-
 def _predictor_scores(
     hierarchy: Hierarchy, theta: Theta, row: Choices
-) -> tuple[Scalar, _Chances, jax.Array]:
-    """A row's loss, its members' probabilities, and their scores in η."""
+) -> tuple[Scalar, _Chances, jax.Array, Values]:
+    """A row's loss, its members' probabilities, their scores in η, and their weights in W.
+
+    The weights are the probabilities, unless some rows are censored. A row's expected information
+    is then unknown, and they are scaled to give its observed one, or none if that is negative:
+
+        Var t − Var(t | seen) + E ∇t − E[∇t | seen].
+    """
     here, log_densities = _row(hierarchy, theta, row)
     values, along = jax.linearize(log_densities, here)
-    chances, loss = _normalised(values, row)
-    return loss, chances, _scores(jax.vmap(along)(jnp.eye(len(here))), chances.model)
+    (chances, loss), directions = _normalised(values, row), jnp.eye(len(here))
+    (model, seen), scores = chances, _scores(jax.vmap(along)(directions), chances.model)
+    if seen is None:
+        return loss, chances, scores, model
+
+    def bend(direction: Values) -> Values:
+        def slope(at: Values) -> Values:
+            return jax.jvp(log_densities, (at,), (direction,))[1]
+
+        return jax.jvp(slope, (here,), (direction,))[1]
+
+    bends, whole = _scores(jax.vmap(bend)(directions), model), (scores**2 @ model).sum()
+    hidden = ((_scores(scores, seen) ** 2 + bends) @ seen).sum()
+    share = jnp.maximum(1 - hidden / jnp.where(whole > 0, whole, 1.0), 0.0)
+    return loss, chances, scores, model * share
 
 
 def _slopes(
@@ -164,8 +169,8 @@ def _terms(
     hierarchy: Hierarchy, outer: Theta, standard: Values, directions: Array, rows: Choices
 ) -> RowTerms:
     def one(row: Choices) -> tuple[Scalar, Values, jax.Array]:
-        loss, chances, scores = _predictor_scores(hierarchy, theta, row)
-        return loss, -_at_row(scores, chances, row), _information(scores, scores, chances, scores)
+        loss, chances, scores, weights = _predictor_scores(hierarchy, theta, row)
+        return loss, -_at_row(scores, chances, row), _covariances(scores, scores, weights)
 
     theta = hierarchy.theta(outer, standard)
     slopes = _slopes(hierarchy, outer, standard, directions, rows)
@@ -222,17 +227,11 @@ def outer_terms(
         return jax.vmap(one)(rows)
 
     theta = hierarchy.theta(outer, standard)
-    _, chances, own = jax.vmap(lambda row: _predictor_scores(hierarchy, theta, row))(rows)
+    _, chances, own, mass = jax.vmap(lambda row: _predictor_scores(hierarchy, theta, row))(rows)
     scores = _scores(jax.vmap(jax.linearize(log_densities, outer)[1], 1)(tangent), chances.model)
     # Each is used several times, and would otherwise be computed again for each use.
-    chances, own, scores = jax.lax.optimization_barrier((chances, own, scores))
-    shared = (
-        jax.vmap(_information, (0, 1, 0, 0))(own, scores, chances, own) * weights[:, None, None]
-    )
-    if chances.seen is None:
-        root = (scores * jnp.sqrt(chances.model * weights[:, None])).reshape(len(scores), -1)
-        information = root @ root.T
-    else:
-        each = jax.vmap(_information, (1, 1, 0, 0))(scores, scores, chances, own)
-        information = jnp.tensordot(weights, each, 1)
-    return information[None], shared, jax.vmap(_at_row, (1, 0, 0))(scores, chances, rows)
+    chances, own, mass, scores = jax.lax.optimization_barrier((chances, own, mass, scores))
+    expected = mass * weights[:, None]
+    root = (scores * jnp.sqrt(expected)).reshape(len(scores), -1)
+    chosen = jax.vmap(_at_row, (1, 0, 0))(scores, chances, rows)
+    return (root @ root.T)[None], jax.vmap(_covariances, (0, 1, 0))(own, scores, expected), chosen
