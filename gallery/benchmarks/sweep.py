@@ -30,7 +30,7 @@ RIGHT, FAIR, UNFAIR, WRONG = OUTCOMES = (
 )
 IN_OWN_UNITS = "score matching", "KSD", "given features"
 REJECTED = 1e-5
-"""A p-value that no true model with gaps should have, among the hundred or two that are drawn."""
+"""A p-value that no true model should have, among the hundreds whose test is judged."""
 PREDICTED = {False: (0.3, 1.15), True: (0.6, 1.5)}
 """The furthest that a prediction may be, in standard errors, and the greatest factor on its own.
 That is three times what simulation may add. NUTS averages over draws, and so gets the second."""
@@ -42,7 +42,7 @@ parameter, and a warning is fair."""
 def tolerances(case):
     """The furthest that an estimate may be from the exact one, in standard errors, and the least
     and the greatest ratio of its standard error to the exact one."""
-    engine, sandwich = case.design.engine, case.kind in ("clusters", "lags")
+    engine, sandwich = case.design.engine, case.kind in ("clusters", "lags", "survey")
     if case.kind == "groups":  # The estimate is Laplace's, whose bias gets a warning past 1.5.
         return 1.5, 0.6, 1.7
     if engine == "MLE":  # Its errors are from the observed information, and ours the expected.
@@ -72,8 +72,11 @@ def judge(case, answer):
     estimate, error = (fit[name].values[_reported(fit)] for name in ("estimate", "std_error"))
     if not (answer.converged and case.is_proper(estimate)):
         return WRONG, "There is no finite estimate, or no normaliser at it."
-    if case.kind == "imputed" and (pvalue := fit["gof_pvalue"].item()) < REJECTED:
-        return UNFAIR, f"The test of fit rejects the true model, with p = {pvalue:.1g}."
+    if (
+        case.kind in ("imputed", "censored", "survey")
+        and (pvalue := fit.get("gof_pvalue", 1)) < REJECTED
+    ):
+        return UNFAIR, f"The test of fit rejects the true model, with p = {float(pvalue):.1g}."
     if (held := error == 0).any() and case.design.engine == "sparse":
         if (z := np.abs(answer.estimate / answer.std_error)[held].max()) > 5:
             return WRONG, f"A link with a z-score of {z:.1f} was set to zero."

@@ -1,6 +1,6 @@
 """A model, an engine and a data set from a seed. Neighbouring seeds share the first two."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import jax.numpy as jnp
@@ -41,6 +41,10 @@ _SIZES, _LARGER = [30, 30, 30, 100, 100, 100, 100, 300, 300, 1500], [200, 200, 2
 
 _COPIES, _GAPS = 3, 0.2
 """How often a row is repeated, to make a cluster or a series, and the share that have a gap."""
+
+COLLECTED = 600_000
+"""From this seed on, the data may also be censored, or a survey. Earlier seeds keep their cases."""
+_UNORDERED = {"binary", "category", "angle", "sphere", "simplex"}
 
 LOST = 1e-7
 """The most mass on a rule's last nodes. A case with more has no exact answer, and is redrawn."""
@@ -121,12 +125,13 @@ def _units(random, size):
 
 
 @sp.model
-def chained(design, scaling, prior):
+def chained(design, scaling, prior, side=None):
     """The chain in the data's own units. It reports its parameters in standard ones, as "theta"."""
     # As JAX arrays, these are arguments of the compiled code, which the data sets then share.
     (*units, origin), prior, values, theta = jnp.asarray(scaling), jnp.asarray(prior), [], []
     for k, family in enumerate(design.families):
-        x = sp.observed(f"x{k}", support=family.support(design.bound))
+        censored = sp.censored(**{side: "flag"}) if side and k == len(design.names) - 1 else None
+        x = sp.observed(f"x{k}", support=family.support(design.bound), censored=censored)
         eta = list(family.spellings[design.spellings[k]](str(k)))
         scales = [units[k] ** power for power in family.powers or [0] * len(eta)]
         theta += [e / scale for e, scale in zip(eta, scales, strict=True)]
@@ -168,24 +173,30 @@ class Case:
     x: list
     z: np.ndarray
     weights: np.ndarray
+    side: str | None = None
+    limit: float = 0.0
+    """Where the last coordinate is censored, if it is: a side, and a place on its grid's axis."""
 
     @classmethod
     def of(cls, seed):
         """The case, and its exact answer."""
         design, random = Design.of(seed // SETS), np.random.default_rng([seed, 1])
         while True:
-            case = cls._draw(design, random)
+            case = cls._draw(design, random, seed >= COLLECTED)
             if case and not ((answer := case.exact()).converged and answer.lost > LOST):
                 return case, answer
 
     @classmethod
-    def _draw(cls, design, random):
+    def _draw(cls, design, random, collected):
         kinds = (
             ["plain"] * 4
             + ["weights", "dropped"]
             + ["clusters", "lags"] * (design.engine != "NUTS")
         )
         kinds += ["imputed"] * (design.engine == "default" and len(design.names) > 1)
+        ranges = design.engine in ("default", "sparse", "MLE", "NUTS")
+        kinds += ["censored"] * 3 * (collected and ranges and design.names[-1] not in _UNORDERED)
+        kinds += ["survey"] * (collected and design.engine != "NUTS")
         kind = "field" if design.field else random.choice(kinds).item()
         small = design.engine in ("default", "MLE") and kind in ("plain", "weights", "dropped")
         rows = 300 if design.field else random.choice(_SIZES if small else _LARGER)
@@ -218,14 +229,35 @@ class Case:
         # A covariate such as the calendar year needs an intercept that is free to be anything.
         origin = 2000.0 * (design.spellings[0] == 0 and random.random() < 0.3)
         units = _units(random, len(design.names) + 1)
-        return cls(design, int(rows), kind, units, origin, truth, prior, x, z, weights)
+        case = cls(design, int(rows), kind, units, origin, truth, prior, x, z, weights)
+        return case._censored(random) if kind == "censored" else case
+
+    def _censored(self, random):
+        """From a tenth to a half of the last coordinate's values become gaps, past a limit."""
+        *rest, x = self.x
+        grid, side, share = (
+            self.design.families[-1].grid,
+            random.choice([-1, 1]),
+            random.uniform(0.5, 0.9),
+        )
+        values = grid.embed(*grid.free)[0]
+        k = np.abs(values - side * np.quantile(side * x, share)).argmin()
+        x = np.where(side * x >= side * values[k], np.nan, x)
+        return replace(
+            self, x=[*rest, x], side="right" if side > 0 else "left", limit=grid.axes[0][k]
+        )
 
     def exact(self, held=()):
         gaps = np.isnan(self.x[-1]).reshape(len(self.z), -1).any(1)
-        rows = ~gaps | (self.kind == "imputed")
+        rows = ~gaps | (self.kind in ("imputed", "censored"))
         data = [column[rows] for column in self.x], self.z[rows], self.weights[rows]
         prior = self.prior if self.design.prior else None
-        return maximise(self.design.chain(self.rows), *data, self.truth, prior, held)
+        chain, (first, last) = (
+            self.design.chain(self.rows),
+            self.design.families[-1].grid.axes[0][[0, -1]],
+        )
+        stretch = {"left": (first, self.limit), "right": (self.limit, last)}.get(self.side)
+        return maximise(chain._replace(censored=stretch), *data, self.truth, prior, held)
 
     def is_proper(self, theta):
         links = theta[[link.entry for link in self.design.chain(2).links]]
@@ -236,13 +268,25 @@ class Case:
         columns = [np.concatenate(self.x)] if design.field else self.x
         data = {f"x{k}": x * self.unit(k) for k, x in enumerate(columns)}
         data |= {"dose": (self.z + self.origin) * self.units[-1]} if design.covariate else {}
-        if self.kind in ("clusters", "lags"):  # Copies add nothing, so the answer is the same.
+        if self.side:
+            k, grid = len(columns) - 1, design.families[-1].grid
+            limit = grid.embed(self.limit)[0] * self.unit(k)
+            data |= {"flag": np.isnan(columns[k]), f"x{k}": np.nan_to_num(data[f"x{k}"], nan=limit)}
+        copy = np.arange(self.rows * _COPIES) // _COPIES
+        # A row's copies share its weight unevenly.
+        shares = np.random.default_rng(0).dirichlet(np.ones(_COPIES), self.rows).ravel()
+        if self.kind in (
+            "clusters",
+            "lags",
+            "survey",
+        ):  # Copies add nothing, so the answer is the same.
             data = {name: np.repeat(values, _COPIES, 0) for name, values in data.items()}
         options = {
             "weights": {"weights": self.weights},
             "dropped": {"missing": "drop"},
             "imputed": {"missing": "impute"},
-            "clusters": {"clusters": np.arange(self.rows * _COPIES) // _COPIES},
+            "clusters": {"clusters": copy},
+            "survey": {"survey": sp.survey(70 * shares, strata=copy % 5), "clusters": copy // 5},
             "lags": {"lags": "auto"},
             "field": {"graph": sp.graphs.chain(self.rows)},
         }.get(self.kind, {})
@@ -251,7 +295,7 @@ class Case:
 
     @property
     def model(self):
-        return chained(self.design, np.r_[self.units, self.origin], self.prior)
+        return chained(self.design, np.r_[self.units, self.origin], self.prior, self.side)
 
     def unit(self, k):
         family = self.design.families[k]

@@ -36,9 +36,10 @@ class Site(NamedTuple):
             scores[:, self.slope] = scores[:, self.entries[0]] * z
         return self.family.log_density(NUMPY, x, eta), scores
 
-    def nodes(self, theta, z):
+    def nodes(self, theta, z, between=None):
         """The nodes, the log of each one's mass by f alone, and the gradient there."""
-        x, log_volume = self.family.grid.embed(*self.family.grid.free)
+        grid = self.family.grid
+        x, log_volume = grid.embed(*grid.free) if between is None else grid.between(*between)
         values, scores = self.terms(x, theta, z)
         return x, values + log_volume, scores
 
@@ -52,6 +53,10 @@ class Link(NamedTuple):
         return self.left(NUMPY, x)[:, None] * self.right(NUMPY, y)
 
 
+_NONE = Link(0, *[lambda m, x: np.zeros(len(x))] * 2)
+"""That of a lone coordinate."""
+
+
 class Answer(NamedTuple):
     estimate: np.ndarray
     std_error: np.ndarray
@@ -63,6 +68,8 @@ class Answer(NamedTuple):
 class Chain(NamedTuple):
     sites: list
     links: list
+    censored: tuple | None = None
+    """The stretch of its axis in which each gap of the last coordinate is known to lie."""
 
     def _forward(self, theta, z):
         """For each site its nodes and scores, the last site's chances, and each P(xᵢ | xᵢ₊₁)."""
@@ -132,8 +139,11 @@ class Chain(NamedTuple):
             value, gradient = value + weights[rows] @ own, gradient + weights[rows] @ scores
         if not gaps.any():
             return value, gradient, 0.0
-        (y, own, scores), link = self.sites[-1].nodes(theta, z), self.links[-1]
-        pair = link.statistic(x[-2][gaps], y)
+        (y, own, scores), link = (
+            self.sites[-1].nodes(theta, z, self.censored),
+            (self.links or [_NONE])[-1],
+        )
+        pair = link.statistic(x[-2][gaps] if self.links else gaps[gaps], y)
         log_mass = own + theta[link.entry] * pair
         scores = scores + pair[..., None] * np.eye(len(theta))[link.entry]
         chances = special.softmax(log_mass, 1)[..., None]

@@ -36,6 +36,14 @@ class Grid:
         pairs = zip(self.free, self.axes, strict=True)
         return np.any([np.isin(t, axis[list(self.open_ends)]) for t, axis in pairs], 0)
 
+    def between(self, low, high):
+        """Values along part of one axis, and their log volume in the units of `embed`'s."""
+        if self.discrete:
+            return self.embed(np.arange(low, high + 1))
+        (nodes, weights), (axis,) = np.polynomial.legendre.leggauss(64), self.axes
+        x, log_volume = self.embed(low + (high - low) * (nodes + 1) / 2)
+        return x, log_volume + np.log(weights * (high - low) / 2 / (axis[1] - axis[0]))
+
     def near(self, nodes, random):
         """Values from anywhere in the cells of some nodes."""
         widths = [(axis[1] - axis[0]) * (not self.discrete) for axis in self.axes]

@@ -31,14 +31,19 @@ def with_placeholders(model: Description, x: Matrix, z: Matrix, ranges: Ranges) 
         if not censored[:, part].any():
             continue
         low, high = np.moveaxis(ranges[:, part], -1, 0)
-        half = 0.5 * support.discrete
-        free = np.array(support.locate(x[:, part]))
-        least, most = np.sort([support.locate(low) - half, support.locate(high) + half], 0)
+        half, chart = (0.5, _root) if support.discrete else (0.0, support.locate)
+        free = np.array(chart(x[:, part]))
+        least, most = np.sort([chart(low - half), chart(high + half)], 0)
         for k in np.flatnonzero(censored[:, part].any(0)):
             free[:, k] = _completed(free[:, k], least[:, k], most[:, k], basis)
-        values = np.round(free) if support.discrete else support.embed(free)[0]
+        values = np.round(free * np.abs(free)) if support.discrete else support.embed(free)[0]
         x[:, part] = np.where(censored[:, part], np.clip(values, low, high), x[:, part])
     return x
+
+
+def _root(count: Matrix) -> Matrix:
+    """A count's square root is nearly Gaussian. On its own scale it would get too short a tail."""
+    return np.sign(count) * np.sqrt(np.abs(count))
 
 
 def _completed(values: Vector, low: Vector, high: Vector, basis: Matrix) -> Vector:

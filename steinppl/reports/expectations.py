@@ -104,13 +104,18 @@ class Expectations:
         if draws is not None:
             at_draws = [(rule.probabilities(each)[:, None] @ f)[:, 0] - mean for each in draws]
             return Estimates(mean, np.stack(at_draws, -1), noise, ROUNDING * size)
+        offset = mean[..., None][..., :0]
+        if np.any(shift := self.uncertainty.shift):
+            theta, p = theta + shift, rule.probabilities(theta + shift)
+            there = (p[:, None] @ f)[:, 0]
+            offset, terms = (there - mean)[..., None], (p[..., None] * (f - there[:, None])).mT
         changes = np.zeros((*mean.shape, len(theta)), mean.dtype)
         for nodes in rule.runs():
             slopes = rule.slopes(theta, nodes)
             if not np.isfinite(slopes.sum()):
                 slopes = np.where(np.isfinite(slopes) | (p[:, None, nodes] > ROUNDING), slopes, 0.0)
             changes += terms[..., nodes] @ slopes.mT
-        return Estimates(mean, changes, noise, ROUNDING * size)
+        return Estimates(mean, np.dstack([changes, offset]), noise, ROUNDING * size)
 
     def _does_not_exist(self, reason: str) -> FitError:
         return FitError(

@@ -32,7 +32,8 @@ class Estimates(NamedTuple):
 
     value: Float[np.ndarray, "*shape"]
     changes: Float[np.ndarray, "*shape directions"]
-    """∇g, or else how g differs at each draw."""
+    """∇g, or else how g differs at each draw. With a `shift`, ∇g is read at its end, and is
+    followed by the change in g along it."""
     noise: Float[np.ndarray, "*shape contrasts"]
     """Its length is the error of the quadrature or the simulation."""
     rounding: Float[np.ndarray, "*shape"]
@@ -92,7 +93,7 @@ class Uncertainty:
         )
 
     def _offset(self, found: Estimates) -> np.ndarray:
-        return (found.changes * self.shift).sum(-1) if np.any(self.shift) else 0 * found.value
+        return found.changes[..., -1] if np.any(self.shift) else 0 * found.value
 
     def estimate(self, found: Estimates) -> np.ndarray:
         return found.value + found.changes.mean(-1) if self.sampled else found.value
@@ -100,7 +101,7 @@ class Uncertainty:
     def error(self, found: Estimates) -> np.ndarray:
         if self.draws is not None:
             return found.changes.std(-1, ddof=1)
-        slopes = found.changes.reshape(-1, len(self.centre))
+        slopes = found.changes[..., : len(self.centre)].reshape(-1, len(self.centre))
         used = np.flatnonzero(slopes.any(0) & (np.diag(self.covariance) > 0))
         slopes = slopes[:, used]
         variance = (slopes @ self.covariance[np.ix_(used, used)] * slopes).sum(1)

@@ -99,16 +99,14 @@ class Completed:
         """The `data` with one completion of each row.
 
         Where a discrete value is missing it is the likeliest, so that it fills no empty cell,
-        unless it is to be `drawn` by its probability.
+        unless it is to be `drawn` by its probability. A censored one is, or all would be heaped.
         """
         table, cells = self.problem.table, unknown_cells(data)
         discrete = np.any(cells & data.structure.discrete, -1)[self.origin]
-        if drawn:  # The largest of these has each completion's share as its probability.
-            density = np.log(self.share) + np.random.default_rng(data.seed).gumbel(
-                size=len(discrete)
-            )
-        else:
-            density = evaluate(data.model, theta, table.x[0], table.z[0])
+        # The largest of these has each completion's share as its probability.
+        lots = np.log(self.share) + np.random.default_rng(data.seed).gumbel(size=len(discrete))
+        lottery = drawn | data.table.censored[0].any(1)[self.origin]
+        density = np.where(lottery, lots, evaluate(data.model, theta, table.x[0], table.z[0]))
         order = np.lexsort((-density * discrete, self.origin))
         best = order[np.unique(self.origin[order], return_index=True)[1]]
         table = dataclasses.replace(table.rows(best), weights=data.table.weights)
