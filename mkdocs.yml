@@ -29,6 +29,7 @@ nav:
   - Supports and features: supports.md
   - Surveys and networks: networks.md
   - Rows that depend on each other: dependence.md
+  - Censored values and complex samples: collected.md
   - Choosing an engine: engines.md
   - Reading and saving a result: results.md
   - Checking and choosing a model: checking.md

@@ -25,6 +25,7 @@ CAPTIONS = {
     "_maps": "The yields of the trial, next to a simulation from the fit",
     "_profile": "Each parameter's profile, against its Gaussian approximation",
     "_ratio": "The estimated ratio of the data's density to the model's",
+    "_survival": "The fitted survival curve, over Kaplan and Meier's",
 }
 """What a script's picture shows, by the ending of its name."""
 COLOURS = 64

@@ -51,7 +51,7 @@ def read_recorded(traced: Traced, screen: Screen, labels: Labels) -> dict[str, R
     found = {}
     for variable in traced.structure.observed:
         if (how := traced.censoring.get(variable.name)) and variable.name in screen.source.arrays:
-            reader = _Reader(screen, labels, variable)
+            reader = _RangeReader(screen, labels, variable)
             found[variable.name] = reader.ordered(
                 reader.by_distribution(traced.description, how)
                 if isinstance(how, Ends)
@@ -60,7 +60,7 @@ def read_recorded(traced: Traced, screen: Screen, labels: Labels) -> dict[str, R
     return found
 
 
-class _Reader(NamedTuple):
+class _RangeReader(NamedTuple):
     screen: Screen
     labels: Labels
     variable: Variable

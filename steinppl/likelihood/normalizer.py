@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from steinppl.arrays import Thetas
+from steinppl.checks.growth import grows
 from steinppl.data.problem import Problem
 from steinppl.errors import FitError
 from steinppl.likelihood.density import DeclaredLogZ, Likelihood, NodeSum
@@ -57,6 +58,7 @@ class Method(ABC):
         """
         if (fault := self._fault(thetas, strict)) or not self._ranges:
             return fault
+        thetas = self._proper(thetas)
         errors = np.sum([rule.errors(thetas) for rule in self._ranges], 0)
         self.error = float(
             np.hypot(np.nan_to_num(self.error), error := np.abs(errors - errors[0]).max())
@@ -69,7 +71,12 @@ class Method(ABC):
     def _fault(self, thetas: Thetas, strict: bool) -> str | None:
         """The same for log Z alone."""
 
+    def _proper(self, thetas: Thetas) -> Thetas:
+        """A rule would chase the others' mass to the end of floating point. Callers report them."""
+        return np.array([thetas[0], *(t for t in thetas[1:] if not grows(self.problem, t))])
+
     def _likelihood(self, normalizer: NodeSum | DeclaredLogZ, thetas: Thetas) -> Likelihood:
+        thetas = self._proper(thetas) if self._ranges else thetas
         table, ranges = self.problem.table, tuple(rule.build(thetas) for rule in self._ranges)
         rows = table.exact[0], table.z[0], table.weights[0], self.which
         x, z, weights, which = jax.device_put(rows)

@@ -10,7 +10,6 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from steinppl.arrays import Indices, Mask, Thetas
-from steinppl.checks.growth import grows
 from steinppl.data.problem import Problem
 from steinppl.likelihood.density import Likelihood, NodeSum
 from steinppl.likelihood.normalizer import TOLERABLE, Method
@@ -70,8 +69,7 @@ class Quadrature(Method):
         cheap = [
             size for size in _WINDOW_RESOLUTIONS if grids.cost(self.grid, size) <= _WINDOW_NODES
         ]
-        # A window would chase their mass to the end of floating point. The caller reports them.
-        thetas = np.array([thetas[0], *(t for t in thetas[1:] if not grows(self.problem, t))])
+        thetas = self._proper(thetas)
         (low, high), rows = self.grid.scan(thetas[0]), self.problem.free
         # Every row must be inside, or the likelihood would have no maximum. With covariates that
         # takes more nodes, and matters only to a search that knows no more than where it starts.

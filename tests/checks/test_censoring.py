@@ -64,12 +64,12 @@ def test_it_is_seen_beside_another_variable(data, rng):
 
 
 @pytest.mark.parametrize("kind", [dist.RightCensoredDistribution, dist.LeftCensoredDistribution])
-def test_numpyros_censored_distributions_are_said(kind, data):
+def test_numpyros_censored_distributions_of_a_function_are_said(kind, data):
     @sp.model
     def model():
         base = dist.Weibull(sp.param("scale", support=POSITIVE), 2.0)
         t = sp.observed("t", support=POSITIVE)
-        numpyro.sample("t", kind(base, sp.covariate("censored")), obs=t)
+        numpyro.sample("t", kind(base, sp.covariate("censored")), obs=t / 7)
 
     with pytest.raises(sp.FitWarning, match="'t' has a censored distribution"):
         sp.fit(model, data)
