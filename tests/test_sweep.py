@@ -36,6 +36,7 @@ HARD = {
     "a power whose sign is first guessed wrong": 316_987,
     "a dictionary that is learnt from 80 rows": 240_381,
     "counts whose link is zero on some rows": 150_467,
+    "censored counts whose range has two ends, by MLE": 630_095,
 }
 
 

@@ -147,7 +147,7 @@ def five_variables(random):
 
 @functools.cache
 def population():
-    """20 strata of 100 units of 60 rows. A copula ties each unit, and each stratum, together."""
+    """20 strata of 100 units of 60 rows. A copula ties each unit, and later strata count higher."""
     random, unit = np.random.default_rng(23), np.arange(120_000) // 60
     shared = random.normal(size=(2, 2000))[:, unit]
     x, noise = 0.4 * shared + np.sqrt(0.84) * random.normal(size=(2, len(unit)))
@@ -160,13 +160,13 @@ def population():
 REGRESSION = sp.models.com_poisson("y ~ x")
 
 
-def surveyed(random):
-    """Three to six units of each stratum, and then three times as many of their high counts."""
+def surveyed(chances, random):
+    """Three to six units of each stratum. Their low and high counts then have these `chances`."""
     rows, census = population()
     units = rows.groupby("stratum")["unit"].unique()
     chosen = [random.choice(each, 3 + k // 5, replace=False) for k, each in units.items()]
     rows = rows[rows.unit.isin(np.concatenate(chosen))]
-    chance = np.where(rows.y > 3, 0.45, 0.15)
+    chance = np.choose(rows.y > 3, chances)
     rows = rows.assign(weight=100 / (3 + rows.stratum // 5) / chance, units=100)
     survey = sp.survey("weight", strata="stratum", population="units")
     rows = rows[random.random(len(rows)) < chance]
@@ -178,7 +178,11 @@ def surveyed(random):
 STUDIES = {
     f"{name}, {share:.0%}": functools.partial(one_variable, name, share)
     for name, share in itertools.product(MODELS, SHARES)
-} | {"five variables": five_variables, "survey": surveyed}
+} | {
+    "five variables": five_variables,
+    "survey, two stages": functools.partial(surveyed, (0.15, 0.45)),
+    "survey, whole units": functools.partial(surveyed, (1.0, 1.0)),
+}
 
 
 def one(job):

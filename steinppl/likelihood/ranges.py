@@ -87,7 +87,9 @@ class RangeRule:
         standard = reference.value(unit)
         return standard, reference.log_slope(standard).sum(-1) - np.log(size)
 
-    def _nodes(self, size: int) -> tuple[Nodes, Float[np.ndarray, "rows nodes axes"]]:
+    def _nodes(
+        self, size: int, placing: bool = False
+    ) -> tuple[Nodes, Float[np.ndarray, "rows nodes axes"]]:
         (standard, log_weights), table = self._lattice(size), self.problem.table
         y = self.centre[:, None] + standard @ self.root.mT
         low, high = self.ranges[:, None, :, 0], self.ranges[:, None, :, 1]
@@ -99,7 +101,9 @@ class RangeRule:
         log_weights = log_weights + np.linalg.slogdet(self.root)[1][:, None]
         discrete = self.problem.structure.discrete[self.columns][:, None]
         counts = np.clip(np.round(np.clip(values, low + 0.5, high - 0.5)), -_LARGEST, _LARGEST)
-        if self.columns.shape[1] == 1:  # The trapezoid rule is exact if no count is stepped over.
+        # The trapezoid rule is exact if no count is stepped over. It puts a count's mass on the two
+        # ends of its run of nodes, and so would mislead the `placing`.
+        if self.columns.shape[1] == 1 and not placing:
             around = np.c_[counts[:, :1, 0] - 1, counts[..., 0], counts[:, -1:, 0] + 1]
             widths = (around[:, 2:] - around[:, :-2]) / 2
             log_weights = np.where(discrete[..., 0], np.log(widths), log_weights)
@@ -115,7 +119,7 @@ class RangeRule:
     def _place(self, theta: Vector, size: int) -> None:
         identity = np.eye(self.columns.shape[1])
         for _ in range(_PLACINGS):
-            nodes, standard = self._nodes(size)
+            nodes, standard = self._nodes(size, placing=True)
             mass = np.nan_to_num(normalise(self._log_mass(theta, nodes)), nan=1 / size)[..., None]
             standard = np.clip(standard, -_FURTHEST, _FURTHEST)
             shift = (mass * standard).sum(1)
@@ -149,6 +153,8 @@ class RangeRule:
                 break
             self.size *= 2
         x, log_weights = nodes = self._nodes(self.size)[0]
-        nodes = Nodes(x, np.where(self._log_mass(thetas[0], nodes) > -np.inf, log_weights, -np.inf))
+        # Where there is no mass at all, a derivative could overflow.
+        held = np.any([normalise(self._log_mass(theta, nodes)) > 0 for theta in thetas], 0)
+        nodes = Nodes(x, np.where(held, log_weights, -np.inf))
         sums = NodeSum.over(self.problem.model, nodes, self.problem.table.z[0, self.first])
         return RangeSum(sums, *jax.device_put((self.rows, self.which)))

@@ -45,8 +45,8 @@ def refusal(problem: Problem, unseen: Vector, settled: bool) -> FitError | None:
         return FitError(
             f"The values that are seen cannot determine {problem.labels.of_step(unseen > WARNED)}, "
             "or give it no finite estimate. That happens if two variables are never seen in the "
-            "same row, or never with some pair of values. Remove what it stands for, or give it a "
-            "prior."
+            "same row, or never with some pair of values, or if most values are censored. Remove "
+            "what it stands for, or give it a prior."
         )
     if not settled:
         return FitError(
@@ -57,9 +57,10 @@ def refusal(problem: Problem, unseen: Vector, settled: bool) -> FitError | None:
 
 
 def warnings_of_gaps(problem: Problem, unseen: Vector, mixed: bool) -> Iterator[str]:
+    lost = "gaps" if problem.table.ranges is None else "gaps and censored values"
     if not unseen.max() < WARNED:
         yield (
-            f"The gaps take away {unseen.max():.0%} of the information about "
+            f"The {lost} take away {unseen.max():.0%} of the information about "
             f"{problem.labels.of_step(unseen > WARNED)}, so the estimate rests heavily on the "
             "model, and its standard error is rough."
         )
