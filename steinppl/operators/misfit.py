@@ -22,6 +22,7 @@ from steinppl.operators.rank_features import RankFeatures, ranking_steps
 from steinppl.operators.selection import efficient_labels
 from steinppl.precision import ROUNDING
 from steinppl.solve.linalg import symmetric, whitener
+from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 
 _NEW = 0.02
@@ -35,6 +36,9 @@ _NAMED = 0.2
 _COLLAPSED = 0.5
 """A feature's variance over the rows is never taken to be below this share of the model's.
 Chance seldom halves it, and a rare event that does not occur would take it to nothing."""
+_RAISED = 4.0
+"""The most by which that of censored rows is multiplied. Under heavy censoring the model's own is
+mostly noise, and would leave the test no power."""
 
 
 class Pooling(NamedTuple):
@@ -110,6 +114,11 @@ def leftover_features(tested: Tested) -> Leftover:
     if not from_model:
         variance = variance + np.diag(np.maximum(_COLLAPSED * expected - seen, 0))
     df = kept.shape[1]
+    if problem.ranges is not None and df:
+        other = RankFeatures(tested.layout, steps, tested.point, list(named.values()), True)
+        variance = _raised(
+            variance, _by_louis(steps, tested.point, other, corrected.correction), kept
+        )
     white = kept @ whitener((kept.T @ variance @ kept)[None])[0] if df else kept
     direction = white @ (total @ white)
     statistic = direction @ total
@@ -127,6 +136,21 @@ def leftover_features(tested: Tested) -> Leftover:
         labels=labels,
     )
     return Leftover(corrected.problem, corrected.sums, white, variances, test)
+
+
+def _by_louis(steps: LongSteps, point: Point, features: RankFeatures, correction: Matrix) -> Matrix:
+    """The variance of the corrected features of censored rows, as Σ Var − Var(· | seen)."""
+    seen = np.sum([each.information() - each.hidden_information() for each in steps.at(point)], 0)
+    slope = steps.data.problem.table.total(steps.chain(point).square(seen))
+    return symmetric(features.within + (correction @ slope - 2 * features.slopes) @ correction.T)
+
+
+def _raised(variance: Matrix, other: Matrix, kept: Matrix) -> Matrix:
+    """The mean of the two, where the rows' own is less, as it is if no surprising row occurs."""
+    white = kept @ whitener((kept.T @ variance @ kept)[None])[0]
+    ratios, axes = np.linalg.eigh(np.nan_to_num(white.T @ other @ white))
+    back = variance @ white @ axes
+    return variance + back * np.clip((ratios - 1) / 2, 0, _RAISED - 1) @ back.T
 
 
 class _Corrected:

@@ -36,9 +36,14 @@ class RankFeatures:
     """The named features at the rows, and what the model says of them within each orbit."""
 
     def __init__(
-        self, layout: Layout, steps: LongSteps, point: Point, features: list[tuple[Part, ...]]
+        self,
+        layout: Layout,
+        steps: LongSteps,
+        point: Point,
+        features: list[tuple[Part, ...]],
+        by_louis: bool = False,
     ) -> None:
-        self.data = layout.data
+        self.data, self.by_louis = layout.data, by_louis
         self.parts: dict[tuple[int, int], dict[int, tuple[Regressor, ...]]] = defaultdict(dict)
         """For an axis and a degree, the columns that multiply it in each feature."""
         for k, own in enumerate(features):
@@ -73,7 +78,9 @@ class RankFeatures:
             degrees = [level for own, level in self.parts if own == axis]
             values, with_scores, with_each_other = indicators(piece, degrees)
         else:
-            values, with_scores, with_each_other = ranks(piece, self.data.kinds[axis] == "angle")
+            values, with_scores, with_each_other = ranks(
+                piece, self.data.kinds[axis] == "angle", self.by_louis
+            )
         own = [self._factors(axis, degree, rows) for degree in degrees]
         for d, (index, factors) in enumerate(own):
             if index.size:

@@ -1,7 +1,7 @@
 """Polynomials of each row's rank in its orbit. Under the model that rank is uniform."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -25,7 +25,7 @@ class Ranks(NamedTuple):
     with_each_other: Float[np.ndarray, "#rows degrees degrees"]
 
 
-def ranks(piece: Conditional, angle: bool) -> Ranks:
+def ranks(piece: Conditional, angle: bool, by_louis: bool = False) -> Ranks:
     """An angle's rank starts from a point that the data chose. Its polynomials are trigonometric,
     since their span is the same from any start."""
     if piece.residuals is not None:
@@ -33,7 +33,7 @@ def ranks(piece: Conditional, angle: bool) -> Ranks:
         with_scores = (_gaussian_weights() @ piece.scores.mT).T
         return Ranks(_of_gaussian(piece.residuals), with_scores, variances[None])
     if piece.orbits.places is not None:
-        return _of_censored(piece, piece.orbits.places)
+        return _of_censored(piece, piece.orbits.places, by_louis)
     middle = 2 * np.cumsum(piece.probabilities, 1) - piece.probabilities - 1
     return _within_orbits(piece, _waves(np.pi * middle) if angle else _legendre(middle))
 
@@ -51,11 +51,12 @@ def _within_orbits(piece: Conditional, values: Float[np.ndarray, "each #orbits m
     return Ranks(values[:, orbit, member], *(product[orbit] for product in products))
 
 
-def _of_censored(piece: Conditional, places: Matrix) -> Ranks:
+def _of_censored(piece: Conditional, places: Matrix, by_louis: bool) -> Ranks:
     """A rank would depend on how an orbit is cut, so the members' `places` stand in for it.
 
-    Their polynomials are made orthogonal under the model, and averaged over each range. Only the
-    rows can show how those averages covary, since an exact row does not show where its limit was.
+    Their polynomials are made orthogonal under the model, and averaged over each range. An exact
+    row does not show where its limit was, so the model cannot say how those averages covary. That
+    is estimated by each row's own products, or else `by_louis`, as Cov − Cov(· | seen).
     """
     found = [np.ones(places.shape)]
     for degree in range(1, DEGREES + 1):
@@ -64,8 +65,19 @@ def _of_censored(piece: Conditional, places: Matrix) -> Ranks:
             new -= old * (2 * order + 1) * (piece.probabilities * new * old).sum(1, keepdims=True)
         variance = (2 * degree + 1) * (piece.probabilities * new**2).sum(1, keepdims=True)
         found.append(np.where(variance > ROUNDING, new / np.sqrt(variance), 0.0))
-    values = piece.at_rows(np.array(found[1:]))
-    return Ranks(values, *(outer(values.T, other.T) for other in (piece.own_scores, values)))
+    polynomials, orbit = np.array(found[1:]), piece.orbits.orbit
+    values = piece.at_rows(polynomials)
+
+    def products(other: np.ndarray) -> np.ndarray:
+        own = outer(values.T, piece.at_rows(other).T)
+        if not by_louis:
+            return own
+        hidden = piece.probabilities[orbit] - cast(Matrix, piece.given_seen)
+        return own + (polynomials[:, orbit] * hidden).swapaxes(0, 1) @ other[:, orbit].transpose(
+            1, 2, 0
+        )
+
+    return Ranks(values, products(piece.scores), products(polynomials))
 
 
 def _legendre(rank: np.ndarray) -> np.ndarray:

@@ -266,3 +266,38 @@ def test_bad_input_is_refused_by_row(censoring, columns, message):
 def test_an_engine_that_needs_exact_values_refuses(engine, mixed):
     with pytest.raises(sp.ModelError, match="cannot use censored values"):
         sp.fit(gamma(upper="end"), mixed[0], engine)
+
+
+@pytest.mark.slow
+def test_the_test_of_fit_holds_its_size_when_no_value_is_exact(rng):
+    """With the rows' own variance alone, it rejects a fifth of such sets."""
+
+    @sp.model
+    def normal():
+        error = sp.observed("x", censored=sp.censored(upper="u")) - sp.param("mu")
+        sp.factor("normal", -((error / sp.param("sd", support=POSITIVE)) ** 2) / 2)
+
+    x, visit = rng.normal(size=(2, 60, 200))
+    data = {"x": np.where(x < visit, -np.inf, visit), "u": np.where(x < visit, visit, np.inf)}
+    assert (sp.fit_many(normal, data)["gof_pvalue"] < 0.05).sum() <= stats.binom.isf(0.01, 60, 0.05)
+
+
+@pytest.mark.slow
+def test_late_entry_truncates_each_row(rng):
+    @sp.model
+    def model():
+        after = sp.constraints.greater_than(sp.covariate("entry"))
+        age = sp.observed("age", support=after, censored=sp.censored(right="alive"))
+        shape, scale = (sp.param(name, support=POSITIVE) for name in ("shape", "scale"))
+        sp.factor("weibull", (shape - 1) * jnp.log(age) - (age / scale) ** shape)
+
+    entry = rng.uniform(40, 70, 200)
+    true, end = 80 * ((entry / 80) ** 8 + rng.exponential(size=200)) ** (1 / 8), entry + 20
+    age, alive = np.minimum(true, end), true > end
+
+    def log_likelihood(theta):
+        law = stats.weibull_min(theta[0], scale=theta[1])
+        return np.where(alive, law.logsf(age), law.logpdf(age)) - law.logsf(entry)
+
+    fit = sp.fit(model, {"age": age, "entry": entry, "alive": alive}, sp.MLE())
+    assert_is(fit, *mle(log_likelihood, [8, 80]))
