@@ -229,7 +229,8 @@ def wrong_support(fit: Fit) -> Findings:
 
     if axes.followed.size:
         lines, each = _choose_lines(free, weights, axes), np.arange(len(x))[:, None]
-        lines = lines._replace(abrupt=lines.abrupt & ~_open_sides(fit))
+        # Placeholders say nothing of how dense the data are. The test of fit must find any edge.
+        lines = lines._replace(abrupt=lines.abrupt & (fit.problem.ranges is None))
         points = free[each, lines.rows, None] + lines.distances[..., None] * lines.steps[:, :, None]
         values = free_log_density(model, theta, points, z[each, lines.rows])
         rising, stops, last = _read_lines(values, lines, axes)
@@ -269,14 +270,6 @@ def wrong_support(fit: Fit) -> Findings:
     if fit.cut_off:
         found.setdefault(0, _CUT_OFF)
     yield from ((index, FitWarning(message)) for index, message in found.items())
-
-
-def _open_sides(fit: Fit) -> Mask | np.bool_:
-    """Whether some range is open below, and above. The placeholders' end there means nothing."""
-    if (ranges := fit.problem.ranges) is None:
-        return np.False_
-    ends = fit.model.space(fit.problem.table.z[0, :, None]).locate(ranges[..., None])
-    return np.isin([-np.inf, np.inf], ends)
 
 
 def _read_lines(

@@ -132,7 +132,7 @@ def fit_long_steps(
     """
     stage("searching")
     near = steps.kept_near()
-    explored = explore(layout, near, thorough, list(starts))
+    explored = _explore_near(layout, near, thorough, list(starts))
     stage("solving")
     whole = _refine(steps, explored, explored.best)
     if steps.gaussian and whole.minimum.status[0] == Status.UNDEFINED:  # A variance is negative.
@@ -147,6 +147,22 @@ def fit_long_steps(
         explored = explore(layout, steps, thorough, list(starts))
         whole = _refine(steps, explored, explored.best)
     return cut_off if cut_off.minimum.converged[0] and not whole.minimum.converged[0] else whole
+
+
+def _explore_near(layout: Layout, near: LongSteps, thorough: bool, starts: list[Point]) -> Explored:
+    """Censored rows are first taken at their placeholders.
+
+    A density that spreads far beyond the limits gives all of them a probability near one. That is a
+    plateau, on which a search from far away comes to rest.
+    """
+    problem = layout.data.problem
+    if problem.ranges is not None:
+        exact = Layout.of(replace(problem, table=replace(problem.table, ranges=None)))
+        rough = explore(exact, LongSteps(exact.joint(), near.level).kept_near(), thorough, starts)
+        if rough.best.converged[0] and not thorough:
+            return rough._replace(conclusive=False)
+        starts = [rough.best.point, *starts]
+    return explore(layout, near, thorough, starts)
 
 
 def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:

@@ -35,7 +35,7 @@ def _whitened(piece: Conditional, root: Matrix) -> np.ndarray:
     return np.tensordot(own, np.where(piece.probabilities > NEGLIGIBLE, piece.scores, 0.0), 1)
 
 
-def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector | float) -> Matrices:
+def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices:
     if steps.data.problem.structure.outputs.priors:  # A prior moves their mean from zero.
         terms = terms - steps.data.mean(terms.T)[:, None]
     rows = [(terms[None], (steps.data.weights * factors)[None])]
@@ -45,45 +45,54 @@ def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector | float) -> 
 def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> ScoreVariance:
     """The features are a score, so V is the `information`, unless the rows show otherwise.
 
-    A row's leverage is its share of the information, in the direction of its own score.
+    A row's leverage is its share of the information, in the direction of its own score. That and
+    the noise are found as if no row were censored. Against the information that is left, the noise
+    is then larger, as it is for fewer rows.
     """
     table, chain = steps.data.problem.table, steps.chain(point)
-    if steps.data.problem.ranges is not None:
-        return _of_censored_rows(steps, point, information)
-    root = chain.change(whitener(information)[0])
+    exact = (
+        information
+        if steps.data.problem.ranges is None
+        else steps.expand(point, damped=False).hessian
+    )
+    root = chain.change(whitener(exact)[0])
     noise, terms = np.zeros((len(root), len(root))), np.zeros((len(root), len(steps.data.x)))
     leverage = np.full(len(steps.data.x), 1 / table.count[0])
     for piece in steps.at(point):
-        white, (rows, orbit, member) = _whitened(piece, root), piece.orbits.of_rows
+        white, (rows, orbit, _) = _whitened(piece, root), piece.orbits.of_rows
         noise[piece.block] += piece.information((white**2).sum(0))
         terms[piece.entries[:, None], rows] = -piece.own_scores
         if steps.data.z.shape[1]:
-            own = white[:, orbit, member]
+            own = piece.at_rows(white)
             along = np.einsum("prk,pr->rk", white[:, orbit], own) ** 2
             leverage[rows] = (along * piece.probabilities[orbit]).sum(1) / ((own**2).sum(0) + TINY)
     terms, noise = chain.slopes(terms), table.total(chain.square(noise))[None]
     seen = _rows_variance(steps, terms, 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
+    noise = (
+        noise
+        if steps.data.problem.ranges is None
+        else noise + _noise_of_censoring(steps, terms, seen, information)
+    )
     return ScoreVariance(
         terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise
     )
 
 
-def _of_censored_rows(steps: LongSteps, point: Point, information: Matrices) -> ScoreVariance:
-    """The same, where only the rows can say how noisy their own V is.
+def _noise_of_censoring(
+    steps: LongSteps, terms: Matrix, seen: Matrices, information: Matrices
+) -> Matrices:
+    """Censoring gives the scores longer tails, which only the rows show, and makes J noisy too.
 
-    If chance has made V small, it has made that noise small too. So the noise of the terms when
-    they are scaled up to the `information` is added, which also allows for the noise of that.
+    So the rows' own noise is added, in proportion to those that are censored. Their terms are first
+    scaled to the `information`, or a V that is far too large would excuse itself.
     """
-    table, terms, weights = steps.data.problem.table, steps.terms(point), steps.data.weights[None]
-    seen, root = _rows_variance(steps, terms, 1.0), whitener(information)
+    data, root = steps.data, whitener(information)
     ratios, axes = np.linalg.eigh(np.nan_to_num(root.mT @ seen @ root))
     scaled = (
         (information @ root @ axes / np.sqrt(np.fmax(ratios, ROUNDING))) @ (root @ axes).mT @ terms
     )
-    noise = rows_noise(information, [(terms[None], weights), (scaled, weights)], table)
-    return ScoreVariance(
-        terms, shrink_to_model(seen, Expected(information, noise, table.count)), noise
-    )
+    share = data.mean(data.problem.table.censored[0, data.first, 0])
+    return share * rows_noise(information, [(scaled, data.weights[None])], data.problem.table)
 
 
 def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> ScoreVariance:
