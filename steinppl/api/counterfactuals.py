@@ -19,10 +19,11 @@ from steinppl.data.labels import entry_labels
 from steinppl.data.numbers import describe_rows
 from steinppl.data.sources import Source
 from steinppl.data.spelling import listed, plain_labels
-from steinppl.errors import DataError, collecting_warnings
+from steinppl.errors import DataError, collecting_warnings, warn
 from steinppl.language.statements import stored_name
 from steinppl.reports.expectations import ExpectedValues
 from steinppl.reports.uncertainty import Estimates
+from steinppl.results.container import group
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,15 @@ class Subgroups(NamedTuple):
     @classmethod
     def of(cls, fit: OpenFit, by: str | None, data: object) -> "Subgroups":
         weights, coords = fit.rows.weights, {}
+        if (
+            data is not None
+            and weights is not fit.own.weights
+            and "n_strata" in group(fit.result, "fit")
+        ):
+            warn(
+                "The fit is of a survey, but these are not its own rows, so the average over them "
+                "has no sampling weights. Give just the rows that were fitted, in their order."
+            )
         codes = np.zeros(len(weights), int)
         if by is not None:
             source = Source(fit.rows.covariates if data is None else data)

@@ -9,9 +9,10 @@ import xarray as xr
 from steinppl.arrays import Indices, Mask, Matrix
 from steinppl.data.coding import from_text, to_text
 from steinppl.data.formulas import FORMULA
+from steinppl.data.labels import CLUSTERS, SAMPLING_WEIGHTS, STRATA
 from steinppl.data.spelling import listed
 from steinppl.designs.dependent import student_widening
-from steinppl.errors import DataError
+from steinppl.errors import DataError, warn
 from steinppl.precision import RESIDUAL
 from steinppl.reports.student import critical_value, holm, p_values, wald_test
 from steinppl.reports.uncertainty import NO_UNSELECTED, lacks_unselected, places_of, variance_df
@@ -148,7 +149,23 @@ def _shared_labels(fits: Mapping[str, AnyResult], wanted: Sequence[str] | None) 
                 f"The fits {both} are of the same rows, and so are not independent. Compare those "
                 "with sp.compare_fits or sp.ratio_test."
             )
+        if _units(one) & _units(other):
+            warn(
+                f"The surveys {both} have units with the same labels. If they are parts of one "
+                "sample they are not independent, and these errors are wrong. Fit both together, "
+                "with terms for their differences, and use sp.hypothesis."
+            )
     return next(iter(labels.values()))
+
+
+def _units(fit: AnyResult) -> set[tuple[object, ...]]:
+    """A survey's clusters, each with its stratum."""
+    data = group(fit, "constant_data", optional=True)
+    if not (SAMPLING_WEIGHTS in data and CLUSTERS in data):
+        return set()
+    return set(
+        zip(*(data[k].values.tolist() for k in (STRATA, CLUSTERS) if k in data), strict=True)
+    )
 
 
 def _coding(fit: AnyResult) -> str:

@@ -117,7 +117,10 @@ def own_rows(model: Model, result: AnyResult) -> NewRows:
 
 
 def other_rows(model: Model, result: AnyResult, own: NewRows, data: Data, seen: bool) -> NewRows:
-    """Rows that are coded as the fit's `own` were. Observed values are read only if `seen`."""
+    """Rows that are coded as the fit's `own` were. Observed values are read only if `seen`.
+
+    If they are the same rows, they have the same weights.
+    """
     found = _read(model, result, data, seen, own.problem.table.x[0])
     ours, theirs = own.problem.structure, found.problem.structure
     for kind in "observed", "covariates":
@@ -127,7 +130,8 @@ def other_rows(model: Model, result: AnyResult, own: NewRows, data: Data, seen: 
                     f"The fit has {old.name!r} with shape {old.shape} in each row, and these data "
                     f"have {new.shape}. Give the columns that it was fitted with."
                 )
-    return found
+    same = np.array_equal(own.problem.table.z, found.problem.table.z)
+    return found._replace(weights=own.weights) if same else found
 
 
 def _read(

@@ -45,9 +45,12 @@ def read_rows(
             "Give every row a label: one of its own, if it is independent of all the others. Or "
             'leave those rows out with missing="drop".',
         )
-    else:
-        unknown = labels.covariate_gaps(np.isnan(z))
-        gaps = _find_gaps(screen, labels, np.isnan(x), unknown, unlabelled, frequencies)
+    if screen.missing != "raise" or not np.all(screen.kept):
+        unknown, left_out = (
+            labels.covariate_gaps(np.isnan(z)),
+            unlabelled | np.logical_not(screen.kept),
+        )
+        gaps = _find_gaps(screen, labels, np.isnan(x), unknown, left_out, frequencies)
         for replicate in set(range(shape[0])) - set(screen.faults):
             rows = stand_in(gaps.kept[replicate])
             x[replicate], z[replicate] = x[replicate, rows], z[replicate, rows]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from steinppl.arrays import Names, RowFlags
+from steinppl.arrays import Mask, Names, RowFlags
 from steinppl.data.categories import Column, tuples_are_labels
 from steinppl.data.columns import holds_booleans, stored_column
 from steinppl.data.containers import headers
@@ -50,6 +50,8 @@ class Source:
         self.formulas = Formulas(self)
         self.dropping = False
         """Whether rows with gaps are to be left out."""
+        self.excluded: Mask = np.zeros(1, bool)
+        """The rows that are left out whatever they hold, as those outside a subpopulation are."""
         self.booleans: set[str] = set()
         """The variables that were given as true and false."""
         self._observed: set[str] = set()
@@ -87,6 +89,8 @@ class Source:
 
     def usable_rows(self) -> RowFlags:
         usable = np.ones(self.any_shape(), bool)
+        if self.excluded.shape in (usable.shape, usable.shape[1:]):  # Any other is refused later.
+            usable &= ~self.excluded
         for name in self._observed if self.dropping else ():
             usable &= ~np.isnan(self.arrays[name]).reshape(*usable.shape, -1).any(-1)
         return usable

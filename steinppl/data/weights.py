@@ -6,6 +6,7 @@ import numpy.typing as npt
 from steinppl.arrays import ByRow, Matrix, Vector
 from steinppl.data.numbers import as_numbers
 from steinppl.data.screen import Screen
+from steinppl.data.sources import Source
 from steinppl.data.table import distinct_rows
 from steinppl.errors import DataError
 
@@ -16,11 +17,16 @@ _UNREPEATED, _REPEATED = 0.6, 0.1
 of two outcomes has only a half. Rows with under the second would have been merged in a table."""
 
 
-def number_for_each_row(screen: Screen, what: str, given: npt.ArrayLike) -> ByRow:
-    """From the name of a column, or an array. All replicates may share one."""
-    source, shape = screen.source, screen.source.leading_shape()
+def given_numbers(source: Source, what: str, given: npt.ArrayLike) -> np.ndarray:
+    """From the name of a column, or an array."""
     given = source.column(given) if isinstance(given, str) else given
-    values = as_numbers(what, source.beside_rows(what, given), variable=False)
+    return as_numbers(what, source.beside_rows(what, given), variable=False)
+
+
+def number_for_each_row(screen: Screen, what: str, given: npt.ArrayLike) -> ByRow:
+    """All replicates may share them."""
+    source, shape = screen.source, screen.source.leading_shape()
+    values = given_numbers(source, what, given)
     if values.shape not in (shape[1:], shape if source.replicated else shape[1:]):
         raise DataError(
             f"The {what} have shape {values.shape}, but there are {shape[1]} rows. Give one "

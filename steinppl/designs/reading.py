@@ -13,7 +13,8 @@ from steinppl.data.gaps import MissingCells
 from steinppl.data.labels import CLUSTERS, SAMPLING_WEIGHTS, STRATA, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.screen import Screen
-from steinppl.data.weights import read_frequencies
+from steinppl.data.sources import Source
+from steinppl.data.weights import given_numbers, read_frequencies
 from steinppl.designs.base import Design
 from steinppl.designs.censored import Censored
 from steinppl.designs.cluster_labels import read_clusters, require_whole_clusters, warn_of_lone_rows
@@ -25,7 +26,7 @@ from steinppl.designs.field.symmetry import require_symmetry
 from steinppl.designs.gaps.design import Gaps
 from steinppl.designs.series import Lags, read_lags
 from steinppl.designs.survey import Survey
-from steinppl.designs.survey_plan import read_survey, with_sampling_weights
+from steinppl.designs.survey_plan import SurveyPlan, read_survey, with_sampling_weights
 from steinppl.designs.time_order import warn_of_time_order
 from steinppl.errors import DataError, warn
 from steinppl.language.describing import Traced
@@ -48,6 +49,11 @@ class DesignArguments(NamedTuple):
     true_values: bool = False
     """Whether the rows are points at which to read the density, and so are never censored."""
 
+    def before_tracing(self, source: Source) -> None:
+        """A formula takes no level or centre from a survey's rows of no weight."""
+        if isinstance(self.survey, SurveyPlan) and self.survey.weights is not None:
+            source.excluded = given_numbers(source, "sampling weights", self.survey.weights) == 0
+
     def before_rows(
         self, traced: Traced, screen: Screen, weights: ArrayLike | None
     ) -> tuple[Design, ByRow, RowFlags]:
@@ -60,7 +66,8 @@ class DesignArguments(NamedTuple):
         unlabelled = clusters.codes < 0 if clusters else np.zeros(shape, bool)
         if self.survey is not None:
             sample = read_survey(screen, self.survey, clusters)
-            return sample, 1.0 * (sample.weights != 0), unlabelled
+            screen.kept = sample.weights != 0
+            return sample, 1.0 * screen.kept, unlabelled
         design: Design = clusters or Design()
         if self.lags is not None:
             design = read_lags(self.lags, shape[1])

@@ -5,7 +5,7 @@ s and their mean s̄, and they are a share f of all that it holds. The variance 
 
     V = Σ over strata of (1 − f) m / (m − 1) Σ (s − s̄)(s − s̄)ᵀ,
 
-on as many degrees of freedom as there are units, less the strata.
+on as many degrees of freedom as there are units that have rows, less their strata.
 """
 
 import functools
@@ -47,9 +47,13 @@ class Units(NamedTuple):
         sampled = np.bincount(pairs[:, 0])[pairs[:, 0]]
         return cls(of_row, pairs[:, 0], 1 - sampled / population[known][first])
 
-    @property
-    def df(self) -> int:
-        return len(self.stratum) - len(np.unique(self.stratum))
+    def with_rows(self, problem: Problem) -> Indices:
+        """The others add to V through their strata's means, but say nothing of how units vary."""
+        return np.unique(self.of_row[problem.rows[problem.table.weights[0] > 0]])
+
+    def df(self, problem: Problem) -> int:
+        strata = self.stratum[self.with_rows(problem)]
+        return max(len(strata) - len(np.unique(strata)), 1)
 
     def adding(self, problem: Problem) -> sparse.csr_array:
         """Unit × row: the matrix that gives each unit's weighted sum. One with no row has zero."""
@@ -94,12 +98,13 @@ class Survey(Dependent):
         units, table = self.units, terms.problem.table
         own = units.of_row[terms.problem.rows]
         contrasts = units.contrasts(units.adding(terms.problem) @ terms.values)
-        floor = cluster_sums(terms.values, own, table, 0.0)[1] * units.unsampled.mean()
-        counts = {"n_strata": len(units.stratum) - units.df}
+        floor = cluster_sums(terms.values, own, table, 0.0)[1] * units.unsampled[own].mean()
+        counts = {"n_strata": len(np.unique(units.stratum))}
         counts |= {"n_clusters": len(units.stratum)} if self.clusters else {}
         few = concentration(terms.influences, own, table)[1]
-        doubts = doubts_of_few(terms.problem, len(units.stratum), few) if self.clusters else []
-        return Variance(contrasts.T * units.unsampled @ contrasts + floor, units.df, counts, doubts)
+        used, df = len(units.with_rows(terms.problem)), units.df(terms.problem)
+        doubts = doubts_of_few(terms.problem, used, few) if self.clusters else []
+        return Variance(contrasts.T * units.unsampled @ contrasts + floor, df, counts, doubts)
 
     # A choice of entries and a test of fit are about the model, of which even the whole population
     # is only one draw. So the next two leave out the correction for its finite size.
@@ -108,7 +113,7 @@ class Survey(Dependent):
         self, problem: Problem, terms: Callable[[], Matrix]
     ) -> tuple[Vector, float]:
         contrasts = self.units.contrasts(self.units.adding(problem) @ terms())
-        return (contrasts**2).sum(0), self.units.df
+        return (contrasts**2).sum(0), self.units.df(problem)
 
     def statistic(self, fit: Fit, leftover: Leftover) -> tuple[float, Vector]:
         """Rao and Scott's (1984) test, which allows more features than there are units.
@@ -117,7 +122,7 @@ class Survey(Dependent):
         degrees of freedom, where ν = (tr V)² / tr V². Both of those are estimated without bias, by
         leaving out each contrast's product with itself.
         """
-        sums, df = leftover.sums(self.units.adding(leftover.problem)), self.units.df
+        sums, df = leftover.sums(self.units.adding(leftover.problem)), self.units.df(fit.problem)
         contrasts = self.units.contrasts(sums)
         white, total = contrasts @ leftover.whitener, sums.sum(0) @ leftover.whitener
         own, variance = (white**2).sum(1), white.T @ white

@@ -1,6 +1,7 @@
 """The `survey` argument, and its checks against the rows."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -23,13 +24,13 @@ ByName: TypeAlias = str | ArrayLike
 class SurveyPlan:
     """What `sp.survey` returns."""
 
-    weights: ByName
+    weights: ByName | None
     strata: ByName | None = None
     population: ByName | None = None
 
 
 def survey(
-    weights: ByName, *, strata: ByName | None = None, population: ByName | None = None
+    weights: ByName | None, *, strata: ByName | None = None, population: ByName | None = None
 ) -> SurveyPlan:
     """Say how the rows were sampled, for the `survey` argument of `fit`.
 
@@ -40,12 +41,12 @@ def survey(
     ----------
     weights
         The sampling weights, whose scale does not matter. To fit a subpopulation, give the other
-        rows a weight of zero, so that their units stay in the design.
+        rows a weight of zero, so that their units stay in the design. None makes them all equal.
     strata
         The label of each row's stratum.
     population
         The number of units that each row's stratum has in the population. The variance then has
-        the finite-population correction.
+        the finite-population correction. One number serves for all the strata.
 
     Returns
     -------
@@ -67,7 +68,15 @@ def read_survey(screen: Screen, plan: object, clusters: Clusters | None) -> Surv
         raise DataError(
             f"`survey` is a {type(plan).__name__}. Give sp.survey(weights), with any strata."
         )
-    weights = number_for_each_row(screen, "sampling weights", plan.weights)
+
+    def read(what: str, given: ByName | None, default: float) -> ByRow:
+        if given is None or (isinstance(given, Real) and np.isinf(default)):
+            return np.full(
+                screen.source.leading_shape(), default if given is None else given, float
+            )
+        return number_for_each_row(screen, what, given)
+
+    weights = read("sampling weights", plan.weights, 1.0)
     screen.refuse(
         ~(np.isfinite(weights) & (weights >= 0)),
         "The sampling weights are negative, missing or infinite",
@@ -77,9 +86,7 @@ def read_survey(screen: Screen, plan: object, clusters: Clusters | None) -> Surv
     if strata:
         remedy = "Give every row its stratum, as even a row that is dropped counts in the design."
         screen.refuse(strata.codes < 0, "The stratum is missing", remedy)
-    population = np.full(weights.shape, np.inf)
-    if plan.population is not None:
-        population = number_for_each_row(screen, "population sizes", plan.population)
+    population = read("population sizes", plan.population, np.inf)
     design = Survey(weights, strata, clusters, population)
     for replicate in set(range(len(weights))) - set(screen.faults):
         _check_units(screen, design.take([replicate]), replicate)

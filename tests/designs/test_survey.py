@@ -21,22 +21,22 @@ def sample(rng):
     return pd.DataFrame(columns | {"x": x, "w": rng.uniform(100, 900, 320)})
 
 
-def textbook(sample):
+def textbook(sample, df=28):
     weights = sample.w * sample.x.notna()
     centre = (weights * sample.x).sum() / weights.sum()
     sums = (weights * (sample.x - centre)).groupby([sample.region, sample.unit]).sum()
     unsampled = 1 - 8 / sample.groupby("region").units.first()
     error = np.sqrt(unsampled @ (8 * sums.groupby("region").var())) / weights.sum()
-    return centre, error * stats.t.ppf(0.975, 28) / stats.norm.ppf(0.975)
+    return centre, error * stats.t.ppf(0.975, df) / stats.norm.ppf(0.975)
 
 
 @pytest.mark.parametrize("engine", [sp.DLE(), sp.MLE(), sp.ScoreMatching()])
 def test_a_dropped_unit_stays_in_the_design(engine, sample):
     sample.loc[:14, "x"] = np.nan
     fit = sp.fit(mean, sample, engine, survey=PLAN, clusters="unit", missing="drop")
-    assert_allclose([estimate(fit)[0], std_error(fit)[0]], textbook(sample), rtol=0.01)
+    assert_allclose([estimate(fit)[0], std_error(fit)[0]], textbook(sample, 27), rtol=0.01)
     counts = {name: fit["fit"][name] for name in ("n_obs", "n_clusters", "n_strata", "variance_df")}
-    assert counts == {"n_obs": 305, "n_clusters": 32, "n_strata": 4, "variance_df": 28}
+    assert counts == {"n_obs": 305, "n_clusters": 32, "n_strata": 4, "variance_df": 27}
 
 
 def test_the_profile_and_the_reports_have_the_designs_error_at_any_scale(sample):
@@ -90,3 +90,24 @@ def test_what_a_survey_cannot_go_with_is_refused(sample):
 def test_sampling_weights_as_frequencies_get_a_warning(digits, sample):
     with pytest.warns(sp.FitWarning, match=r"sp\.survey"):
         sp.fit(mean, sample, weights=sample.w.round(digits))
+
+
+def test_a_subpopulation_reads_nothing_of_the_other_rows(sample):
+    @sp.model
+    def by_region():
+        sp.factor("normal", -((sp.observed("x") - sp.linear("mu", "region")) ** 2) / 2)
+
+    inside, plan = sample.region == "N", sp.survey("w", strata="region", population="units")
+    part = sample.assign(w=sample.w * inside, x=sample.x.where(inside))
+    with pytest.warns(sp.FitWarning, match="only 8 clusters"):
+        fit = sp.fit(by_region, part, survey=plan, clusters="unit")
+    assert_allclose([*estimate(fit), *std_error(fit)], textbook(part, 7), rtol=0.02)
+
+
+def test_parts_of_one_sample_are_not_compared_in_silence(sample):
+    halves = {k: sp.survey(sample.w * (sample.index % 2 == k)) for k in (0, 1)}
+    fits = {
+        k: sp.fit(mean, sample, survey=v, clusters=np.arange(320) // 10) for k, v in halves.items()
+    }
+    with pytest.warns(sp.FitWarning, match="not independent"):
+        sp.compare_groups(fits)
