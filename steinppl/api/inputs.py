@@ -14,6 +14,7 @@ from steinppl.data.labels import SAMPLING_WEIGHTS, WEIGHTS, Labels
 from steinppl.data.problem import Problem
 from steinppl.data.processes import Data, Processes, Sharded
 from steinppl.data.reading import read_rows
+from steinppl.data.recorded import require_ends
 from steinppl.data.screen import Screen
 from steinppl.data.sources import Source
 from steinppl.data.spelling import listed
@@ -80,7 +81,9 @@ def read(
     source, failure = screen.source, None
     try:
         with screen.listening():
+            arguments.before_tracing(source)
             traced = trace(model, source)
+            require_ends(traced, screen, arguments.true_values)
             traced = replace(traced, censoring={}) if arguments.true_values else traced
             labels = Labels(traced, source)
             design, given, unlabelled = arguments.before_rows(traced, screen, weights)

@@ -21,6 +21,7 @@ from steinppl.language.describing import Traced
 from steinppl.language.description import Description
 from steinppl.language.statements import Declaration
 from steinppl.language.structure import Variable
+from steinppl.precision import ROUNDING
 from steinppl.runtime import compiled
 
 _MOST_VALUES = 5
@@ -38,6 +39,19 @@ class Recorded(NamedTuple):
         """Each exact value, and a finite end of each range."""
         end = np.where(np.isfinite(self.high), self.high, 0.0)
         return np.where((self.low < self.high) & np.isinf(self.low), end, self.low)
+
+
+def require_ends(traced: Traced, screen: Screen, true_values: bool) -> None:
+    """NumPyro's intervals have two ends in each row of the data, and a true value has not."""
+    for variable in traced.structure.observed:
+        how, shape = traced.censoring.get(variable.name), variable.shape + (2,) * (not true_values)
+        if (
+            isinstance(how, Ends)
+            and how.paired
+            and screen.source.arrays[variable.name].shape[2:] != shape
+        ):
+            wanted = "one true value" if true_values else "the two ends of an interval"
+            raise DataError(f"Give {wanted} for each entry of {variable.name!r}, in each row.")
 
 
 def idle_covariates(traced: Traced, screen: Screen) -> dict[str, np.ndarray]:
@@ -70,6 +84,9 @@ class _RangeReader(NamedTuple):
         self.screen.refuse_cells(self.variable, self.labels, flat, found, remedy)
 
     def ordered(self, recorded: Recorded) -> Recorded:
+        """Ends that differ only by rounding are equal."""
+        low, high = recorded
+        recorded = Recorded(low, np.where(np.isclose(low, high, ROUNDING, 0), low, high))
         remedy = "Correct those rows, or swap the two columns."
         self.refuse(recorded.high < recorded.low, "has an upper end below its lower one", remedy)
         return recorded
@@ -80,7 +97,8 @@ class _RangeReader(NamedTuple):
             upper = self._column(how.upper)
             low = np.where(np.isnan(x) & np.isfinite(upper), -np.inf, x)
             high = np.where(np.isnan(upper), low * 0 + np.inf, np.where(np.isnan(low), low, upper))
-        (left, most), (right, least) = self._side(how.left, low, -1), self._side(how.right, low, 1)
+        left, most = self._side(how.left, low if isinstance(how.left, str) else high, -1)
+        right, least = self._side(how.right, low, 1)
         remedy = "A value is either at most the recorded one, or at least that. Correct the flags."
         self.refuse((left == 1) & (right == 1), "is censored on both sides", remedy)
         most = np.fmax(most, np.where(np.isfinite(high), high, np.nan))
@@ -101,7 +119,7 @@ class _RangeReader(NamedTuple):
             return np.zeros(x.shape), x
         if not isinstance(given, str):
             limit = self._limit(given)
-            return 1.0 * (sign * x >= sign * limit), limit
+            return 1.0 * ((sign * x >= sign * limit) | (x == limit.astype(np.float32))), limit
         flags = self._column(given)
         if (bad := (flags != 0) & (flags != 1) & ~np.isnan(flags)).any():
             self.refuse(
@@ -110,10 +128,17 @@ class _RangeReader(NamedTuple):
                 f"Found: {listed(np.unique(flags[bad]), _MOST_VALUES)}. Give a column that is true "
                 "where the value is censored, such as `status == 1`.",
             )
+        if np.isnan(x[flags == 1]).all():
+            self.refuse(
+                flags == 1,
+                "has no value wherever it is censored,",
+                "Those are not missing at random. Record each one's limit as its value.",
+            )
         return flags, x
 
     def _limit(self, given: object) -> np.ndarray:
-        name, shape, limit = self.variable.name, self.variable.shape, np.asarray(given, float)
+        name, shape, limit = self.variable.name, self.variable.shape, np.asarray(given)
+        limit = limit.astype(str).astype(float)  # In single precision, 0.7 still means 0.7.
         if limit.shape not in ((), shape):
             raise ModelError(
                 f"The limits of {name!r} have shape {limit.shape}, and one row's value has shape "

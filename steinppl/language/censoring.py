@@ -66,8 +66,8 @@ def censored(left: Limit = None, right: Limit = None, upper: str | None = None) 
         if not (isinstance(given, str | None) or _is_limit(given)):
             raise ModelError(
                 f"`{side}` must be the name of a boolean column in the data, or a fixed number "
-                "that is the limit. A model describes one row, so it cannot take the flags "
-                "themselves."
+                "that is the limit. Compute that with NumPy or math, and not with JAX. A model "
+                "describes one row, so it cannot take the flags themselves."
             )
     return Censoring(left, right, upper)
 

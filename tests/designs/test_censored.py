@@ -247,6 +247,7 @@ def test_a_group_that_is_all_censored_has_no_estimate(rng):
     [
         ({"upper": "u"}, {"u": [1, 2, 2, 5]}, r"upper end below its lower one in 1 row \(row 2"),
         ({"right": "s"}, {"s": [1, 2, 1, 2]}, r"not boolean in 2 rows \(rows 1, 3.*Found: 2"),
+        ({"left": "s"}, {"s": [1, 0, 0, 0], "t": [None, 1, 2, 3]}, "limit as its value"),
         ({"right": "s"}, {"s": list("abab")}, "holds labels"),
         ({"right": "s"}, {"s": [True, None, False, False]}, r"no flag .* \(row 1"),
         ({"right": "s"}, {"s": [True] * 4}, "every row censored on the right"),
@@ -301,3 +302,35 @@ def test_late_entry_truncates_each_row(rng):
 
     fit = sp.fit(model, {"age": age, "entry": entry, "alive": alive}, sp.MLE())
     assert_is(fit, *mle(log_likelihood, [8, 80]))
+
+
+def test_how_a_range_is_written_changes_nothing(mixed):
+    data, _, fit = mixed
+    rounded = data.assign(end=np.nextafter(data.end, np.inf))
+    for model, rows in (gamma(upper="end"), rounded), (gamma(upper="end", left=0), data):
+        assert_allclose(estimate(sp.fit(model, rows)), estimate(fit), rtol=1e-4)
+    exact = data.t[::3].clip(None, 6.7)
+    for limit, kind in (6.7, "f4"), (np.float32(6.7), "f8"):
+        found = sp.fit(gamma(right=limit), {"t": exact.astype(kind)})
+        assert found["fit"]["n_censored"] == np.sum(exact == 6.7)
+
+
+def test_one_censored_row_leaves_the_errors_robust(rng):
+    y = rng.standard_t(3, 400) + 50
+    first, second = (sp.fit(tobit("1"), {"y": np.r_[y, last]}) for last in (0.01, 0))
+    assert_allclose(std_error(second), std_error(first), rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_censoring_far_from_unit_scale(seed):
+    @sp.model
+    def weibull():
+        t = sp.observed("t", support=POSITIVE, censored=sp.censored(right="alive"))
+        shape, scale = (sp.param(name, support=POSITIVE) for name in ("shape", "scale"))
+        sp.factor("weibull", (shape - 1) * jnp.log(t) - (t / scale) ** shape)
+
+    rng = np.random.default_rng(seed)
+    t, end = 100 * rng.weibull(1.5, 300), rng.uniform(0, 90, 300)
+    low, high = np.minimum(t, end), np.where(t > end, np.inf, t)
+    exact = mle(lambda p: in_ranges(stats.weibull_min(p[0], scale=p[1]), low, high), [1.5, 100])
+    assert_is(sp.fit(weibull, {"t": low, "alive": t > end}), *exact, near=0.05, alike=0.2)
