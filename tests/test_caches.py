@@ -72,6 +72,7 @@ def test_code_in_use_is_kept_and_so_is_the_users_own(small_cache, compilations):
     assert not found
 
 
+@pytest.mark.slow
 def test_fitting_the_same_model_again_keeps_no_traces(rng):
     model = density(lambda x, theta: -(jnp.tanh(x) ** 2) - jax.nn.softplus((x - theta) ** 2))
     fit = functools.partial(sp.fit, model, rng.normal(size=50), sp.DLE(jnp.tanh))

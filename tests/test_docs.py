@@ -22,8 +22,8 @@ PUBLIC = {
     **{f"models.{name}": getattr(sp.models, name) for name in sp.models.__all__},
 }
 SLOW = {"README", "index", "dependence", "checking", "tutorial", "multilevel"}
-SLOW |= {"NUTS", "BayesianDLE"}
-"""The pages and the docstrings that spend their time on MCMC or on multilevel fits."""
+SLOW |= {"NUTS", "BayesianDLE", "networks", "models.network", "models.fisher_bingham"}
+"""The pages and the docstrings that take several seconds."""
 
 
 def case(value, name):

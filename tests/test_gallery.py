@@ -15,8 +15,9 @@ from tests.helpers import assert_within
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in ROOT.glob("gallery/**/*.py") if "\ndef main(" in p.read_text("utf-8"))
 STUDIES = {"speed", "multilevel_speed", "fields", "wheat", "surveys", "accuracy", "efficiency"}
-STUDIES |= {"mnist", "rivals", "multilevel"}
-"""The scripts that take over half a minute, even at a small size."""
+STUDIES |= {"mnist", "rivals", "multilevel", "personality", "reports", "graphical", "voters"}
+STUDIES |= {"agreement", "recovery"}
+"""The scripts that take over about 15 seconds, even at a small size."""
 
 
 def script(path):

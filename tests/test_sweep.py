@@ -41,7 +41,9 @@ HARD = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.study] * ("sparse" in k)) for k in HARD]
+)
 def test_a_case_that_is_hard_to_start_or_to_check_is_right(name):
     outcome, detail = sweep.judge(*Case.of(HARD[name]))
     assert outcome == sweep.RIGHT, detail

@@ -18,10 +18,8 @@ network = sp.models.network(answers)
 
 
 def main(output, small=False):
-    items = answers.filter(regex="[1-3]") if small else answers
-    model = sp.models.network(items) if small else network
-    groups = items.groupby(people["gender"].map({1: "men", 2: "women"}))
-    fits = {name: sp.fit(model, rows, sp.SparseDLE("link")) for name, rows in groups}
+    groups = answers.groupby(people["gender"].map({1: "men", 2: "women"}))
+    fits = {name: sp.fit(network, rows, sp.SparseDLE("link")) for name, rows in groups}
     links, levels = (sp.compare_groups(fits, parameters=[name]) for name in ("link", "threshold"))
     for name, found in ("Links", links), ("Thresholds", levels):
         statistic, df, p = (found[key].item() for key in ("statistic", "df", "joint_p_value"))
@@ -31,7 +29,7 @@ def main(output, small=False):
     strength = sp.centrality(fits["women"], "link").sel(measure="strength", drop=True)
     central = strength.to_dataframe().nlargest(3, "estimate")
     print("The most central items, among women:", central.round(2), sep="\n")
-    axes = sp.plot_network(fits, "link", groups={item: item[0] for item in items})
+    axes = sp.plot_network(fits, "link", groups={item: item[0] for item in answers})
     save(axes[0].figure, output, "genders_links")
     return levels, central
 

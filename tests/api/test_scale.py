@@ -174,7 +174,7 @@ def beside_two_processes(script, path, alone):
     return expected, [np.load(f"{path}.{rank}.npy") for rank in "01"]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_two_processes_agree_with_one_on_networks_and_on_many_rows(tmp_path):
     expected, found = beside_two_processes(
         WIDE_WORKER, tmp_path / "x", lambda: large_fits(np.array)

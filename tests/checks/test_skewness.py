@@ -56,7 +56,7 @@ def test_many_effects_with_a_wide_prior_displace_the_errors_scale(rng):
         sp.fit(pairs, {"y": rng.normal(rng.normal(0, 8, 30)[group]), "group": group}, draws=4)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_remedy_gives_the_exact_posterior_of_the_scale(grouped):
     scales, means = np.linspace(0, 5, 2001), grouped["y"].reshape(GROUPS, SIZE).mean(1)
     mass = stats.norm.pdf(means[:, None], 0, np.sqrt(scales**2 + 1 / SIZE)).prod(0)

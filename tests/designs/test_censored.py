@@ -152,7 +152,7 @@ def test_numpyros_intervals_are_read_as_it_reads_them(form, mixed):
     assert_is(
         fit, *mle(lambda t: in_ranges(stats.expon(scale=1 / t[0]), low, high), [0.2]), alike=0.4
     )
-    found = sp.log_likelihood(through_numpyro(form), fit)["log_likelihood"].to_array()[0, 0, 0]
+    found = sp.log_likelihood(through_numpyro(form), fit)["log_likelihood"].to_dataarray()[0, 0, 0]
     rate = fit["posterior"]["rate"].values[0, 0]
     assert_allclose(found, in_ranges(stats.expon(scale=1 / rate), low, high), atol=1e-4)
 
@@ -177,7 +177,8 @@ def test_numpyros_censored_counts_leave_out_their_lower_end(side, rng):
     assert fit["fit"]["gof_pvalue"] > 1e-3  # The flag is no covariate of the true value.
 
 
-@pytest.mark.parametrize("engine", [sp.DLE(), pytest.param(sp.MLE(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", [sp.DLE(), sp.MLE()])
 def test_entries_under_their_limits(engine, rng):
     @sp.model
     def assays():
@@ -321,6 +322,7 @@ def test_one_censored_row_leaves_the_errors_robust(rng):
     assert_allclose(std_error(second), std_error(first), rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_heavy_censoring_far_from_unit_scale(seed):
     @sp.model

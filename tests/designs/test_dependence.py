@@ -147,7 +147,7 @@ def test_each_spare_feature_widens_the_error_by_one_part_in_the_clusters(rng):
     assert three / one == pytest.approx(1 + 2 / 10, rel=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("features", [None, sp.features.polynomial(3)], ids=["default", "given"])
 def test_bayesian_dle_has_the_error_of_a_clustered_mean(rng, features):
     clusters, x = shared_noise(rng, 300)

@@ -67,6 +67,7 @@ def test_a_fit_reports_its_field(fitted):
     assert "constant_data" not in fitted
 
 
+@pytest.mark.slow
 def test_the_default_is_nearer_than_the_pseudo_likelihood_to_the_exact_mle(rng):
     strip, found = cases.Strip(96, 6), []
     for _ in range(30):
@@ -146,6 +147,7 @@ def test_the_default_covers_and_its_test_is_calibrated(name, efficiency):
     assert found["efficiency"] > efficiency / (1 + 3 * np.sqrt(2 / 150))
 
 
+@pytest.mark.study
 @slow
 def test_a_strongly_dependent_gaussian_mean_has_its_exact_standard_error(rng):
     case = cases.gaussian_torus(rng, 6, 48, eta=0.235)
@@ -354,6 +356,7 @@ def test_predictive_fields_have_the_statistics_of_the_data(torus):
     assert sp.plot_density(cases.ising(), result)[0].get_xlabel() == "y"
 
 
+@pytest.mark.study
 @slow
 def test_a_gaussian_field_has_the_exact_mle_and_posterior(rng):
     _, edges, (data,), *_ = cases.gaussian_torus(rng, 1, 14, eta=0.15)

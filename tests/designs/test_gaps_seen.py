@@ -108,8 +108,9 @@ def assert_calibrated(fits):
     assert np.abs(scores.std("replicate") - 1).max() < 4 / np.sqrt(2 * fits.sizes["replicate"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:In replicate .* The gaps take away")
-@pytest.mark.parametrize("copies", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("copies", [1, pytest.param(3, marks=pytest.mark.study)])
 def test_the_test_of_fit_is_calibrated_and_names_a_missing_link(rng, copies):
     rows = np.repeat(np.arange(400), copies)
     options = {"missing": "impute", "clusters": rows if copies > 1 else None}

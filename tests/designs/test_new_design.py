@@ -52,6 +52,7 @@ def test_it_gets_a_fit_and_a_profile_that_are_the_paired_t_interval(paired, rng,
         assert ends == pytest.approx(tuple(interval), abs=0.01 * half)
 
 
+@pytest.mark.slow
 def test_it_gets_a_test_of_fit_that_allows_for_the_pairs(paired, rng):
     def scaled_statistic(result):
         return (result["fit"]["gof_statistic"] / result["fit"]["gof_df"]).item()

@@ -199,6 +199,7 @@ def test_weights_count_as_rows_and_clusters_reach_the_errors(rng):
     assert_agrees(sp.effects(model, result, "x"), exact)
 
 
+@pytest.mark.slow
 def test_a_field_agrees_with_enumeration(rng):
     """Forty separate squares of four sites, each of which has sixteen states."""
     square, states = (
@@ -247,7 +248,7 @@ def test_a_sampler_gives_the_posterior_of_the_expectation(rng):
         result["posterior"]["mu"].values ** 2 + 1,
     )
     np.testing.assert_allclose(
-        found.isel(obs=0).to_array(),
+        found.isel(obs=0).to_dataarray(),
         [draws.mean(), draws.std(), *np.quantile(draws, [0.025, 0.975])],
         1e-3,
     )
@@ -270,7 +271,7 @@ def test_a_new_group_is_averaged_over(rng, labels):
     drawn = expected(
         draws["beta"].values[..., 0], draws["beta_g"].values[..., 3], draws["beta_g_sd"].values
     )
-    found = sp.predict(model, result, rows)[["estimate", "lower", "upper"]].to_array()
+    found = sp.predict(model, result, rows)[["estimate", "lower", "upper"]].to_dataarray()
     np.testing.assert_allclose(found, [value, *np.quantile(drawn, [0.025, 0.975], 1)], 1e-3)
     slope = sp.effects(model, result, "x", rows)["estimate"]
     np.testing.assert_allclose(slope, at["beta[x]"] * value.mean(), 1e-3)

@@ -78,7 +78,7 @@ def test_a_ratio_test_is_the_likelihoods_whatever_the_names(rng):
     small, large = (smf.poisson(f"y ~ {terms}", data).fit(disp=0).llf for terms in ("x", "x * arm"))
     found = sp.ratio_test(by_hand, poisson("x * arm"), data)
     exact = 2 * (large - small)
-    np.testing.assert_allclose(found.to_array(), [exact, 4, stats.chi2.sf(exact, 4)], 0.01)
+    np.testing.assert_allclose(found.to_dataarray(), [exact, 4, stats.chi2.sf(exact, 4)], 0.01)
 
 
 def test_poisson_is_rejected_for_the_ampoules():
@@ -109,6 +109,7 @@ def test_models_that_are_not_nested_or_see_other_rows_are_refused(rng, smaller, 
         sp.ratio_test(poisson(smaller), poisson(larger), data, missing="drop")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.8, 1.15])
 def test_a_parameter_on_its_boundary_halves_the_p_value(rng, spread):
     """The variance is 1 + θ₁, so the statistic is n (s² − 1 − log s²) if s² is over one."""
