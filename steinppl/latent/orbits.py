@@ -95,7 +95,11 @@ def _widened(orbits: Orbits, members: int) -> tuple[np.ndarray, ...]:
     more = [(0, 0), (0, members - orbits.x.shape[1])]
     x = np.pad(orbits.x[orbits.orbit], [*more, (0, 0)], "edge")
     log_weights = np.pad(orbits.log_weights[orbits.orbit], more, constant_values=-np.inf)
-    inside = () if orbits.inside is None else (orbits.inside,)
+    inside = []
+    if orbits.inside is not None:
+        row, place = orbits.inside.nonzero()
+        inside = [np.zeros(log_weights.shape, bool)]
+        inside[0][row, place % members] = True
     return x, log_weights, orbits.member, orbits.z[orbits.orbit], *inside
 
 

@@ -13,6 +13,7 @@ import functools
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from steinppl.arrays import Indices, Mask, Ranges, Vector
 from steinppl.data.table import distinct_rows
@@ -37,15 +38,20 @@ class CensoredSweep(Sweep):
     def orbits(self, rows: Indices, level: int) -> Orbits:
         exact, size = np.isnan(self._ranges[rows, 0]), self.size(level)
         parts = [super().orbits(rows[exact], level)] if exact.any() else []
-        parts = [part._replace(inside=np.arange(size) == part.member[:, None]) for part in parts]
+        inside = np.zeros((len(rows), size), bool)
         if not exact.all():
-            own = self._of_ranges(rows[~exact], size)
+            own, inside[~exact] = self._of_ranges(rows[~exact], size)
             parts.append(own._replace(orbit=own.orbit + sum(len(part.x) for part in parts)))
-        x, z, log_weights, far, *by_row = map(np.concatenate, [*zip(*parts, strict=True)][:-1])
+        x, z, log_weights, far, *by_row = map(np.concatenate, [*zip(*parts, strict=True)][:-2])
         order = np.argsort(np.argsort(~exact, kind="stable"))
-        _, orbit, member, inside = (each[order] for each in by_row)
+        _, orbit, member = (each[order] for each in by_row)
+        inside[np.arange(len(rows)), member] = True
+        row, place = np.nonzero(inside)
+        flat = sparse.csr_array(
+            (inside[inside], (row, size * orbit[row] + place)), (len(rows), far.size)
+        )
         places = self._places(self.context[rows[np.unique(orbit, True)[1]]], self._positions(x, z))
-        return Orbits(x, z, log_weights, far, rows, orbit, member, inside, places)
+        return Orbits(x, z, log_weights, far, rows, orbit, member, flat, places)
 
     def _places(self, contexts: Indices, position: Members) -> Members:
         if self.smooth.size:
@@ -53,16 +59,18 @@ class CensoredSweep(Sweep):
         reference = lattices.LineReference(self.centre[contexts], self.scale[contexts], 1.0)
         return reference.unit(self.counts(0, contexts).chart(position))
 
-    def _of_ranges(self, rows: Indices, size: int) -> Orbits:
+    def _of_ranges(self, rows: Indices, size: int) -> tuple[Orbits, Mask]:
+        """Their orbits, and the members in each row's range."""
         first, orbit = distinct_rows(np.c_[self.context[rows], self._ranges[rows]])
         contexts, ranges = self.context[rows[first]], self._ranges[rows[first]]
         rule = self._on_line if self.smooth.size else self._on_counts
         position, log_weights, inside = rule(contexts, ranges, size)
+        log_weights[~inside.any(1)] = -np.inf  # A range that is lost in rounding has no likelihood.
         # The member nearest to the row's placeholder is never left out for being far.
         member = np.where(inside, np.abs(position - self.position[rows[first]]), np.inf).argmin(1)
         x, log_weights, far = self._embedded(contexts, position[..., None], log_weights, member)
         z = self.data.z[rows[first]]
-        return Orbits(x, z, log_weights, far, rows, orbit, member[orbit], inside[orbit])
+        return Orbits(x, z, log_weights, far, rows, orbit, member[orbit]), inside[orbit]
 
     def _on_line(
         self, contexts: Indices, ranges: Ranges, size: int

@@ -42,8 +42,8 @@ class Conditional(NamedTuple):
 
     lattice: bool = True
     """Whether the members are an orbit, and not points of quadrature."""
-    given_seen: Float[np.ndarray, "rows members"] | None = None
-    """If some rows are censored, each member's probability given what is seen of the row."""
+    given_seen: sparse.csr_array | None = None
+    """If some rows are censored, row × every member: its probability given what is seen."""
 
     @property
     def block(self) -> tuple[Indices, Indices]:
@@ -58,23 +58,19 @@ class Conditional(NamedTuple):
         """Some functions of the members at each row, or their mean over its range."""
         if self.given_seen is None:
             return values[:, self.orbits.orbit, self.orbits.member]
-        return np.einsum("prk,rk->pr", values[:, self.orbits.orbit], self.given_seen)
+        return np.array([self.given_seen @ each.ravel() for each in values])
 
     @property
     def seen(self) -> Members:
         """How many rows are at each member. A censored one is shared out over its range."""
-        rows = np.arange(len(self.weights))
-        return sparse.csr_array((self.weights, (self.orbits.orbit, rows))) @ self.given_seen
+        return (self.weights @ self.given_seen).reshape(self.probabilities.shape)
 
     def hidden_information(self) -> Matrix | float:
         """Σ Var(t | seen), which censoring takes from the `information` (Louis, 1982)."""
         if self.given_seen is None:
             return 0.0
-        root, own = (
-            (self.scores * np.sqrt(self.seen)).reshape(len(self.scores), -1),
-            self.own_scores,
-        )
-        return root @ root.T - (own * self.weights) @ own.T
+        scores, own = self.scores.reshape(len(self.scores), -1), self.own_scores
+        return (scores * self.seen.ravel()) @ scores.T - (own * self.weights) @ own.T
 
     @property
     def expected(self) -> Members:
@@ -168,14 +164,21 @@ def _laid_out(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array.mT).mT if array.shape[-1] <= _FEW_MEMBERS else array
 
 
-def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector, Members | None]:
+def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector, sparse.csr_array | None]:
     """The members' probabilities, zero where p̄ is not finite, the losses and `given_seen`."""
     log_mass = np.where(np.isfinite(values), values + orbits.log_weights, -np.inf)
     log_mass -= log_mass.max(1, keepdims=True)
     mass = np.exp(log_mass)
     total, own, given = mass.sum(1), log_mass[orbits.orbit, orbits.member], None
-    if orbits.inside is not None:
-        inside = np.where(orbits.inside, log_mass[orbits.orbit], -np.inf)
-        given = np.exp(inside - (top := inside.max(1))[:, None])
-        own, given = top + np.log(given.sum(1)), given / given.sum(1, keepdims=True)
+    if (inside := orbits.inside) is not None:
+        values, starts, sizes = (
+            log_mass.ravel()[inside.indices],
+            inside.indptr[:-1],
+            np.diff(inside.indptr),
+        )
+        top = np.maximum.reduceat(values, starts)
+        values = np.exp(values - top.repeat(sizes))
+        sums = np.add.reduceat(values, starts)
+        parts = values / sums.repeat(sizes), inside.indices, inside.indptr
+        own, given = top + np.log(sums), sparse.csr_array(parts, inside.shape)
     return mass / total[:, None], np.log(total)[orbits.orbit] - own, given

@@ -1,7 +1,7 @@
 """Polynomials of each row's rank in its orbit. Under the model that rank is uniform."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -58,13 +58,13 @@ def _of_censored(piece: Conditional, places: Matrix, by_louis: bool) -> Ranks:
     row does not show where its limit was, so the model cannot say how those averages covary. That
     is estimated by each row's own products, or else `by_louis`, as Cov − Cov(· | seen).
     """
-    found = [np.ones(places.shape)]
+    found, places, chances = [np.ones(places.shape)], np.nan_to_num(places), piece.probabilities
     for degree in range(1, DEGREES + 1):
-        new = np.nan_to_num(places) * found[-1]
-        for order, old in enumerate(found):
-            new -= old * (2 * order + 1) * (piece.probabilities * new * old).sum(1, keepdims=True)
-        variance = (2 * degree + 1) * (piece.probabilities * new**2).sum(1, keepdims=True)
-        found.append(np.where(variance > ROUNDING, new / np.sqrt(variance), 0.0))
+        new = places * found[-1]
+        for order, old in list(enumerate(found))[-2:]:  # It is orthogonal to the others already.
+            new -= old * ((2 * order + 1) * np.einsum("ok,ok,ok->o", chances, new, old))[:, None]
+        variance = (2 * degree + 1) * np.einsum("ok,ok,ok->o", chances, new, new)
+        found.append(new * np.where(variance > ROUNDING, variance, np.inf)[:, None] ** -0.5)
     polynomials, orbit = np.array(found[1:]), piece.orbits.orbit
     values = piece.at_rows(polynomials)
 
@@ -72,10 +72,9 @@ def _of_censored(piece: Conditional, places: Matrix, by_louis: bool) -> Ranks:
         own = outer(values.T, piece.at_rows(other).T)
         if not by_louis:
             return own
-        hidden = piece.probabilities[orbit] - cast(Matrix, piece.given_seen)
-        return own + (polynomials[:, orbit] * hidden).swapaxes(0, 1) @ other[:, orbit].transpose(
-            1, 2, 0
-        )
+        whole = (polynomials * chances).swapaxes(0, 1) @ other.transpose(1, 2, 0)
+        seen = np.array([piece.at_rows(each * other) for each in polynomials])
+        return own + whole[orbit] - seen.transpose(2, 0, 1)
 
     return Ranks(values, products(piece.scores), products(polynomials))
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import sparse
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
 from steinppl.data.problem import Problem
@@ -146,8 +147,8 @@ class Orbits(NamedTuple):
     orbit: Indices
     member: Indices
     """For each of the `rows`, its orbit and its own place in it."""
-    inside: Bool[np.ndarray, "rows members"] | None = None
-    """If some rows are censored, all the members that each could be."""
+    inside: sparse.csr_array | None = None
+    """If some rows are censored, row × every member of every orbit: those that it could be."""
     places: Members | None = None
     """With those, where each member lies in its reference, from 0 to 1."""
 
