@@ -12,7 +12,8 @@ from steinppl.data.labels import Labels
 from steinppl.data.latent import Latents, find_latents
 from steinppl.data.numbers import describe_rows
 from steinppl.data.placement import place_observed
-from steinppl.data.sparsity import Sparsity
+from steinppl.data.products import Products
+from steinppl.data.sparsity import FEWEST_COORDINATES, Sparsity
 from steinppl.data.table import Table
 from steinppl.language.describing import Traced
 from steinppl.language.description import Description
@@ -104,7 +105,19 @@ class Problem:
     @functools.cached_property
     def sparsity(self) -> Sparsity:
         """Which parameters each move touches, for one data set."""
+        if products := self.products:
+            return Sparsity(self.model, products.touched, products.typical)
         return Sparsity.of(self.model, self.table)
+
+    @property
+    def _has_many_parameters(self) -> bool:
+        return self.model.parameters.free + self.model.parameters.held > _MANY_PARAMETERS
+
+    @functools.cached_property
+    def products(self) -> Products | None:
+        """The pairs of a network of one data set, if its log density is a sum of products."""
+        wide = self._has_many_parameters and self.table.x.shape[2] >= FEWEST_COORDINATES
+        return Products.of(self.model, self.table) if wide else None
 
     @functools.cached_property
     def latents(self) -> Latents | None:
@@ -116,9 +129,7 @@ class Problem:
     @functools.cached_property
     def is_network(self) -> bool:
         """Whether there are many parameters, of which a move touches few, in every process."""
-        if self.model.parameters.free + self.model.parameters.held <= _MANY_PARAMETERS:
-            return False
-        return not self.table.anywhere(not self.sparsity.sparse)
+        return self._has_many_parameters and not self.table.anywhere(not self.sparsity.sparse)
 
     @property
     def parameters_per_node(self) -> int:

@@ -22,11 +22,11 @@ from steinppl.data.blocks import Block, Rows, kernel, over_rows
 from steinppl.data.evaluate import density_and_gradient, gradient_rows
 from steinppl.data.table import Table
 from steinppl.language.description import Description
-from steinppl.language.points import from_free, nudged
+from steinppl.language.points import generic
 from steinppl.precision import RESIDUAL
 from steinppl.supports.space import Space
 
-_FEWEST_PARAMETERS, _FEWEST_COORDINATES = 64, 4
+_FEWEST_PARAMETERS, FEWEST_COORDINATES = 64, 4
 """With fewer of either, the search for what is touched would cost more than it saves."""
 _TRIALS, _ROUNDS = 32, 8
 """Made-up rows are tried so many at a time, until they show nothing new or the rounds run out."""
@@ -96,9 +96,8 @@ class Sparsity:
     def of(cls, model: Description, table: Table) -> "Sparsity":
         size, x = model.parameters.size, table.x[0]
         found = cls(model, np.ones((x.shape[1], size), bool), np.ones(size))
-        if size + model.parameters.held >= _FEWEST_PARAMETERS and x.shape[1] >= _FEWEST_COORDINATES:
-            origin = from_free(model.parameters, np.zeros((1, model.parameters.free)))
-            found._try_moves(x, table.z[0], nudged(model.parameters, origin).theta[0])
+        if size + model.parameters.held >= _FEWEST_PARAMETERS and x.shape[1] >= FEWEST_COORDINATES:
+            found._try_moves(x, table.z[0], generic(model.parameters))
         return found
 
     @functools.cached_property

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from steinppl.arrays import Array, Matrices, Matrix, Step, Theta, Vectors
+from steinppl.arrays import Array, Matrices, Matrix, Step, Theta, Vector, Vectors
 from steinppl.language.parameters import Parameters
 from steinppl.precision import TINY
 from steinppl.runtime import compiled
@@ -90,10 +90,18 @@ def advance(
     return Point(*map(np.asarray, _move(parameters, theta, step, straight)))
 
 
+def generic(parameters: Parameters) -> Vector:
+    """A value near the default at which no parameter is zero, or equal to another, by accident."""
+    return from_free(parameters, _nudge(parameters)[None])[0]
+
+
+def _nudge(parameters: Parameters) -> Vector:
+    return _NUDGE * (1.5 + np.sin(np.arange(parameters.free)))
+
+
 def nudged(parameters: Parameters, theta: Vectors, sign: int = 1) -> Point:
     """A point near `theta` where no parameter is zero, or equal to another, by accident."""
-    size = sign * _NUDGE * (1.5 + np.sin(np.arange(parameters.free)))
-    return advance(parameters, theta, np.tile(size, (len(theta), 1)))
+    return advance(parameters, theta, np.tile(sign * _nudge(parameters), (len(theta), 1)))
 
 
 class Chain(NamedTuple):

@@ -53,7 +53,7 @@ class _Stepped:
         (x, z, log_weights, *_), places = orbits, orbits.of_rows
         members = NodeSum.over(model, Nodes(x, np.where(possible, log_weights, -np.inf)), z)
         scores = np.zeros((model.parameters.size, *possible.shape))
-        scores[piece.entries] = np.where(possible, piece.scores, 0)
+        scores[piece.entries] = np.where(possible, piece.written_out().scores, 0)
         return cls(members, features.weighted(steps.chain(point).slopes(scores)), *places)
 
     def at(self, theta: Theta) -> RowValues:

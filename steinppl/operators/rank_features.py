@@ -85,7 +85,8 @@ class RankFeatures:
         for d, (index, factors) in enumerate(own):
             if index.size:
                 self.ranks[axis, degrees[d]][rows] = values[d]
-            slopes[index[:, None], piece.entries] -= (factors * piece.weights) @ with_scores[:, d]
+                moving = piece.in_theta(with_scores[:, d].T).T
+                slopes[index[:, None], piece.entries] -= (factors * piece.weights) @ moving
             for e, (other_index, others) in enumerate(own):
                 both = factors * (piece.weights * with_each_other[:, d, e])
                 within[index[:, None], other_index] += both @ others.T

@@ -4,6 +4,7 @@ A member y has the probability p̄(y) w(y) / Σ p̄ w, and the score u = t(y) �
 t = ∇θ log p̄.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,7 +16,9 @@ from steinppl.arrays import Indices, Matrix, Vector
 from steinppl.data.blocks import Rows
 from steinppl.data.evaluate import log_kernels, weighted_hessian
 from steinppl.data.sparsity import Slopes
+from steinppl.solve.linalg import restricted
 from steinppl.steps.lattices import Members
+from steinppl.steps.nodes import Network, Regressors
 from steinppl.steps.sweeps import Orbits, Sweep
 
 NEGLIGIBLE = 1e-12
@@ -34,7 +37,8 @@ class Conditional(NamedTuple):
     entries: Indices
     """The entries of θ that this sweep touches. In all others the score is zero."""
     scores: Float[np.ndarray, "entries orbits members"]
-    """∇θ log p̄ on the parameters' own scale, less its mean over the orbit."""
+    """∇θ log p̄ on the parameters' own scale, less its mean over the orbit. If there are
+    `regressors`, it is the gradient in a node's natural parameters, which they take to θ."""
     losses: Vector
     """Minus the log of each row's own probability."""
     residuals: Vector | None = None
@@ -44,6 +48,7 @@ class Conditional(NamedTuple):
     """Whether the members are an orbit, and not points of quadrature."""
     given_seen: sparse.csr_array | None = None
     """If some rows are censored, row × every member: its probability given what is seen."""
+    regressors: Regressors | None = None
 
     @property
     def block(self) -> tuple[Indices, Indices]:
@@ -52,7 +57,36 @@ class Conditional(NamedTuple):
 
     @property
     def own_scores(self) -> Float[np.ndarray, "entries rows"]:
-        return self.at_rows(self.scores)
+        return self.in_theta(self.at_rows(self.scores))
+
+    def in_theta(self, values: Float[np.ndarray, "scores rows"]) -> Matrix:
+        """By entry and row, from what is linear in each row's `scores`."""
+        return self.regressors.slopes(values) if self.regressors else values
+
+    def written_out(self) -> "Conditional":
+        """The same, with a score for every entry at every member."""
+        if not self.regressors:
+            return self
+        scores = np.stack([self.in_theta(each) for each in np.moveaxis(self.scores, -1, 0)], -1)
+        return self._replace(scores=scores, regressors=None)
+
+    def leverages(self, root: Matrix) -> Members:
+        """Each score's squared length, in units where a matrix with this whitener is one."""
+        scores, root = self.likely_scores, restricted(root, self.entries)
+        if self.regressors:
+            return self.regressors.lengths(scores, root)
+        return (np.tensordot(root.T, scores, 1) ** 2).sum(0)
+
+    @property
+    def likely_scores(self) -> np.ndarray:
+        """Zero where the probability is negligible."""
+        return np.where(self.probabilities > NEGLIGIBLE, self.scores, 0.0)
+
+    def variances(self, factor: Members | float = 1.0) -> Vector:
+        """The diagonal of the `information`."""
+        if self.regressors:
+            return np.diag(self.information(factor))
+        return np.einsum("pok,pok,ok->p", self.scores, self.scores, self.expected * factor)
 
     def at_rows(self, values: Float[np.ndarray, "each orbits members"]) -> Matrix:
         """Some functions of the members at each row, or their mean over its range."""
@@ -79,10 +113,20 @@ class Conditional(NamedTuple):
 
     def information(self, factor: Members | float = 1.0) -> Matrix:
         """The sum over rows of the score's variance, with each member's part times `factor`."""
+        if self.regressors:
+            return self.regressors.products(self.scores, self.expected * factor)
         root = self.scores * np.sqrt(self.expected * factor)
         root = root.mT if root.mT.flags.c_contiguous else root
         root = root.reshape(len(root), self.probabilities.size)
         return root @ root.T
+
+
+class _Node(NamedTuple):
+    network: Network
+    node: int
+    statistics: np.ndarray
+    """The node's functions at each member."""
+    whole: Callable[[], "Piece"]
 
 
 @dataclass(frozen=True)
@@ -92,13 +136,25 @@ class Piece:
     index: int
     sweep: Sweep
     orbits: Orbits
-    source: Rows | Slopes
-    """The members in blocks for a kernel, or else log p̄ at θ = 0 and its constant slopes."""
+    source: Rows | Slopes | _Node
+    """The members in blocks for a kernel, or log p̄ at θ = 0 and its constant slopes, or a node."""
 
     @classmethod
     def of(cls, index: int, sweep: Sweep, rows: Indices, level: int) -> "Piece":
-        orbits = sweep.orbits(rows, level)
-        return cls(index, sweep, orbits, sweep.data.problem.sparsity.rows(orbits.x, orbits.z))
+        def whole() -> Piece:
+            orbits = cls._orbits(sweep, rows, level)
+            return cls(index, sweep, orbits, sweep.data.problem.sparsity.rows(orbits.x, orbits.z))
+
+        if (network := sweep.data.network) is None or (node := sweep.node) is None:
+            return whole()
+        orbits = cls._orbits(sweep.alone, rows, level)
+        statistics = _laid_out(network.statistics(node, orbits.x[..., 0]))
+        orbits = orbits._replace(log_weights=_laid_out(orbits.log_weights))
+        return cls(index, sweep, orbits, _Node(network, node, statistics, whole))
+
+    @staticmethod
+    def _orbits(sweep: Sweep, rows: Indices, level: int) -> Orbits:
+        return sweep.orbits(rows, level)
 
     @property
     def size(self) -> int:
@@ -106,12 +162,13 @@ class Piece:
         (*_, coordinates), covariates = self.orbits.x.shape, self.orbits.z.shape[1]
         each = 2 * (coordinates + covariates)
         each = len(self.source.entries) if isinstance(self.source, Slopes) else each
+        each = len(self.source.statistics) if isinstance(self.source, _Node) else each
         return self.orbits.log_weights.size * (each + 4)
 
     def tabulated(self) -> "Piece":
         """For an exponential family log p̄ is linear in θ, so the model need be read only once."""
         model = self.sweep.data.model
-        if not model.structure.exponential:
+        if isinstance(self.source, _Node) or not model.structure.exponential:
             return self
         values, entries, slopes = self._slopes(np.zeros(model.parameters.size))
         if not np.isfinite(slopes.sum()):
@@ -122,7 +179,16 @@ class Piece:
         orbits = self.orbits._replace(x=self.orbits.x[..., :0].copy(), log_weights=log_weights)
         return replace(self, orbits=orbits, source=Slopes(values, entries, slopes))
 
+    def valid_at(self, theta: Vector) -> "Piece":
+        """Itself, or one that reads the model if that is no network of products at `theta`."""
+        node = self.source
+        return node.whole() if isinstance(node, _Node) and not node.network.holds(theta) else self
+
     def _slopes(self, theta: Vector) -> Slopes:
+        if isinstance(self.source, _Node):
+            network, node, statistics, _ = self.source
+            values = network.log_kernels(node, self.orbits.rows, statistics)
+            return Slopes(values, np.arange(len(statistics)), statistics)
         if isinstance(self.source, Slopes):
             values, entries, slopes = self.source
             return Slopes(values + np.einsum("p,pok->ok", theta[entries], slopes), entries, slopes)
@@ -131,7 +197,7 @@ class Piece:
 
     def losses(self, theta: Vector) -> Vector:
         """Minus the log of each row's own probability."""
-        if isinstance(self.source, Slopes):
+        if not isinstance(self.source, Rows):
             return self._losses(self._slopes(theta).values)
         values = self.source.collect(log_kernels, self.sweep.data.model, theta[None])
         return self._losses(values.reshape(self.orbits.log_weights.shape))
@@ -140,10 +206,17 @@ class Piece:
         return _normalise(self.orbits, values)[1]
 
     def at(self, theta: Vector) -> Conditional:
-        (values, entries, slopes), orbits = self._slopes(theta), self.orbits
+        found = self._distribution(*self._slopes(theta))
+        if not isinstance(self.source, _Node):
+            return found
+        regressors = self.source.network.regressors(self.source.node, self.orbits.rows)
+        return found._replace(entries=regressors.equation.entries, regressors=regressors)
+
+    def _distribution(self, values: Members, entries: Indices, slopes: np.ndarray) -> Conditional:
+        orbits = self.orbits
         probabilities, losses, given = _normalise(orbits, values)
         weights = self.sweep.data.weights[orbits.rows]
-        if not (isinstance(self.source, Slopes) or np.isfinite(slopes.sum())):
+        if isinstance(self.source, Rows) and not np.isfinite(slopes.sum()):
             slopes = np.where(np.isfinite(slopes) | (probabilities > NEGLIGIBLE), slopes, 0.0)
         scores = slopes - np.einsum("pok,ok->po", slopes, probabilities)[..., None]
         losses = np.where(weights, losses, 0.0)
@@ -152,7 +225,7 @@ class Piece:
 
     def curvature(self, theta: Vector, at: Conditional) -> Matrix | float:
         """Σ E[∇t] − E[∇t | seen], the part of the loss's Hessian that has mean zero."""
-        if isinstance(self.source, Slopes):
+        if not isinstance(self.source, Rows):
             return 0.0
         excess = at.expected - at.seen
         excess = np.where(np.abs(excess) > NEGLIGIBLE, excess, 0.0).ravel()

@@ -206,7 +206,7 @@ def _is_borne_out(steps: LongSteps, point: Point) -> bool:
     seen, expected = np.zeros((2, steps.data.model.parameters.size))
     for piece in steps.at(point):
         seen[piece.entries] += piece.own_scores**2 @ piece.weights
-        expected[piece.entries] += np.tensordot(piece.scores**2, piece.expected)
+        expected[piece.entries] += piece.variances()
     seen, expected = steps.data.problem.table.total((seen, expected))
     return steps.exploring or bool((seen >= _BORNE_OUT * expected).all())
 
@@ -305,7 +305,8 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
     other = _nearby(problem, one, information, np.random.default_rng(0))
     size, free = problem.model.parameters.size, problem.model.parameters.free
     gram = np.zeros((2 * size, 2 * size))
-    for first, second in zip(steps.at(one), steps.at(other), strict=True):
+    for pair in zip(steps.at(one), steps.at(other), strict=True):
+        first, second = (piece.written_out() for piece in pair)
         probabilities = np.where(first.probabilities > _LINEAR, first.probabilities, 0.0)
         scores = np.where(probabilities > 0, np.concatenate([first.scores, second.scores]), 0.0)
         scores -= (scores * probabilities).sum(-1, keepdims=True) / probabilities.sum(

@@ -237,10 +237,9 @@ def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
     far, rows = np.zeros(steps.data.model.parameters.size), np.zeros(())
     whole = np.zeros_like(far)
     for piece in steps.at(point) if steps.kept_near() is not steps else ():
-        expected, squares = piece.expected, piece.scores**2
-        rows += np.sum(expected, where=piece.orbits.far)
-        whole[piece.entries] += np.tensordot(squares, expected)
-        far[piece.entries] += np.tensordot(squares, expected * piece.orbits.far)
+        rows += np.sum(piece.expected, where=piece.orbits.far)
+        whole[piece.entries] += piece.variances()
+        far[piece.entries] += piece.variances(piece.orbits.far)
     far, whole, rows = steps.data.problem.table.total((far, whole, rows))
     return bool(rows < _UNSEEN and (far > whole / 2).any())
 

@@ -32,22 +32,20 @@ _OWN = 10 * NEGLIGIBLE
 class GaussianPiece(Piece):
     """Its `orbits` hold each row, and the values just below and above it."""
 
-    @classmethod
-    def of(cls, index: int, sweep: Sweep, rows: Indices, level: int) -> "GaussianPiece":
+    @staticmethod
+    def _orbits(sweep: Sweep, rows: Indices, level: int) -> Orbits:
         data, each = sweep.data, np.arange(len(rows))
         steps = sweep.scale[sweep.context[rows]] * [0, -_SPACING, _SPACING]
         free = data.free[rows, None] + steps[..., None] * sweep.directions
-        x, log_volume = data.model.space(data.z[rows, None]).embed(free)
+        x, log_volume = data.space(data.z[rows, None]).embed(free)
         far = np.zeros((len(rows), 1), bool)
-        orbits = Orbits(x, data.z[rows], log_volume + 0 * steps, far, rows, each, 0 * each)
-        return cls(index, sweep, orbits, data.problem.sparsity.rows(x, orbits.z))
+        return Orbits(x, data.z[rows], log_volume + 0 * steps, far, rows, each, 0 * each)
 
     def _losses(self, values: Members) -> Vector:
         slope, half = _coefficients(values)
         return np.where(half < 0, -(slope**2) / (4 * half) - np.log(-half) / 2, np.inf)
 
-    def at(self, theta: Vector) -> Conditional:
-        values, entries, slopes = self._slopes(theta)
+    def _distribution(self, values: Members, entries: Indices, slopes: np.ndarray) -> Conditional:
         (slope, half), (a, b) = _coefficients(values), _coefficients(slopes)
         variance = -0.5 / half
         mean = slope * variance
@@ -80,8 +78,7 @@ class MatchedPiece(GaussianPiece):
         slope, half = _coefficients(values + self.orbits.log_weights)
         return slope**2 / 2 + 2 * half
 
-    def at(self, theta: Vector) -> Conditional:
-        values, entries, slopes = self._slopes(theta)
+    def _distribution(self, values: Members, entries: Indices, slopes: np.ndarray) -> Conditional:
         slope, (a, b) = _coefficients(values + self.orbits.log_weights)[0], _coefficients(slopes)
         # The row's score is minus the gradient, and the information is the Gauss–Newton term aaᵀ.
         scores = np.stack([-slope * a - 2 * b, -a, a], 1)

@@ -6,6 +6,7 @@ With w for the members' weights, the loss is
 """
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -87,7 +88,9 @@ class LongSteps:
         data, plan = self.data, []
         for index, sweep in enumerate(self.sweeps):
             width = sweep.touched + data.x.shape[1] + data.z.shape[1]
-            length = max(_PIECE // (width * (1 if self.shared else sweep.size(self.level))), 1)
+            members = 1 if self.shared else sweep.size(self.level)
+            each = width * members if sweep.node is None else max(sweep.touched, members)
+            length = max(_PIECE // each, 1)
             starts = range(0, len(self.rows), length)
             plan += [(index, sweep, self.rows[k : k + length]) for k in starts]
         return plan
@@ -107,9 +110,9 @@ class LongSteps:
                 break
         return kept
 
-    def _pieces(self) -> Iterator[Piece]:
-        yield from self._kept
-        yield from (self._piece(*part) for part in self._plan[len(self._kept) :])
+    def _pieces(self, theta: Vector) -> Iterator[Piece]:
+        rest = itertools.starmap(self._piece, self._plan[len(self._kept) :])
+        return (piece.valid_at(theta) for piece in itertools.chain(self._kept, rest))
 
     def at(self, point: Point) -> Iterator[Conditional]:
         """Each piece's distribution over its orbits."""
@@ -119,9 +122,10 @@ class LongSteps:
             return
         found: list[Conditional] = []
         self._last, room = None, _REMEMBERED
-        for piece in self._pieces():
+        for piece in self._pieces(theta):
             conditional = piece.at(theta)
             room -= conditional.scores.size
+            room -= conditional.regressors.values.size if conditional.regressors else 0
             found = [*found, conditional] if room > 0 else []
             yield conditional
         self._last = (theta, found) if found else None
@@ -129,7 +133,7 @@ class LongSteps:
     def loss(self, theta: Vector) -> float:
         """Minus the log likelihood alone, which is infinite where it is undefined."""
         total = np.zeros(())
-        for piece in self._pieces():
+        for piece in self._pieces(theta):
             total += self.data.weights[piece.orbits.rows] @ piece.losses(theta)
         return float(np.fmin(self.data.problem.table.total(total), np.inf))
 
@@ -172,7 +176,7 @@ class LongSteps:
         if self.data.problem.ranges is None:
             return expansion
         change = np.zeros((self.data.model.parameters.size,) * 2)
-        for piece, found in zip(self._pieces(), self.at(point), strict=True):
+        for piece, found in zip(self._pieces(point.theta[0]), self.at(point), strict=True):
             change += piece.curvature(point.theta[0], found) - found.hidden_information()
         change = self.data.problem.table.total(self.chain(point).square(change))
         return Quadratic.of_likelihood(*expansion[:2], expansion.hessian + change)

@@ -163,12 +163,14 @@ class Layout:
         self, axes: Indices, onto: Matrix, directions: Matrix, residuals: Matrix, shared: bool
     ) -> Sweep:
         """`residuals` are standardised, and `shared` says that only the covariates are held."""
-        data, size = self.data, len(self.data.kinds)
-        standard, mean, sd = (array[..., :size] for array in self._columns)
+        data = self.data
+        used = np.flatnonzero(onto.any(1))
+        standard, mean, sd = (array[..., used] for array in self._columns)
+        onto, residuals = onto[used], residuals[:, used]
         centre = (mean + sd * (standard - residuals)) @ onto
         scale = _GAUSSIAN * data.mean(np.abs((sd * residuals) @ onto))
         scale = np.where(scale > 0, scale, sd @ np.abs(onto))
-        position, valleys = data.free @ onto, [Valleys()] * len(axes)
+        position, valleys = data.free[:, used] @ onto, [Valleys()] * len(axes)
         for index in np.flatnonzero(data.kinds[axes] == "line"):
             valleys[index] = Valleys.among(position[data.unrelated, index])
             if valleys[index].start.size:  # A linear model would follow only the jumps across them.
@@ -212,7 +214,8 @@ def focus(sweep: Sweep, theta: Vector, level: int) -> Sweep:
     if sweep.exhaustive(level):
         return sweep
     sweep = dataclasses.replace(sweep, centre=sweep.centre.copy(), scale=sweep.scale.copy())
-    length = max(_MEMBERS // (sweep.size(level) * len(sweep.data.kinds)), 1)
+    width = len(sweep.data.kinds) if sweep.node is None else 1
+    length = max(_MEMBERS // (sweep.size(level) * width), 1)
     for start in range(0, len(sweep.first), length):
         contexts = np.arange(start, min(start + length, len(sweep.first)))
         for _ in range(_FOCUSINGS):
@@ -225,11 +228,20 @@ def focus(sweep: Sweep, theta: Vector, level: int) -> Sweep:
     return sweep
 
 
+def _on_grid(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
+    """The positions of members that no row has a say in, and the log of the model's mass there."""
+    data, rows, node = sweep.data, sweep.first[contexts], sweep.node
+    if data.network and node is not None and data.network.holds(theta):
+        position, x, log_weights = sweep.alone.grid(contexts, level)
+        statistics = data.network.statistics(node, x[..., 0])
+        return position, data.network.log_kernels(node, rows, statistics) + log_weights
+    position, x, log_weights = sweep.grid(contexts, level)
+    return position, evaluate(data.model, theta, x, data.z[rows, None]) + log_weights
+
+
 def _mismatch(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
     """The model's centre and scale along each direction, in units of the reference's own."""
-    position, x, log_weights = sweep.grid(contexts, level)
-    z = sweep.data.z[sweep.first[contexts], None]
-    log_mass = evaluate(sweep.data.model, theta, x, z) + log_weights
+    position, log_mass = _on_grid(sweep, theta, contexts, level)
     log_mass = np.where(np.isfinite(log_mass), log_mass, -np.inf)
     shift, growth = np.zeros((2, len(contexts), len(sweep.axes)))
     for direction in range(len(sweep.axes)):

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from steinppl.data.table import distinct_rows
 from steinppl.language.description import Description
 from steinppl.steps import lattices
 from steinppl.steps.lattices import Members
+from steinppl.steps.nodes import Network
+from steinppl.supports.space import Space
 
 _FEWEST = 16
 """The members along one axis at level 0, which is enough to find the answer roughly."""
@@ -62,6 +64,17 @@ class DistinctRows:
     def model(self) -> Description:
         return self.problem.model
 
+    def space(self, z: np.ndarray) -> Space:
+        return self.model.space(z)
+
+    @functools.cached_property
+    def network(self) -> Network | None:
+        """The nodes' regressions on these rows, if the model is a network of products."""
+        products = self.problem.products if self.problem.is_network else None
+        if products is None or not products.touched.any(1).all():
+            return None
+        return Network(products, products.functions(self.x))
+
     @functools.cached_property
     def unrelated(self) -> Indices:
         """The rows that have weight, with only one of those that complete the same row's gaps."""
@@ -74,20 +87,20 @@ class DistinctRows:
 
     @functools.cached_property
     def free(self) -> Matrix:
-        return self.model.space(self.z).locate(self.x)
+        return self.space(self.z).locate(self.x)
 
     @functools.cached_property
     def kinds(self) -> np.ndarray:
         """Whether each free coordinate is a "line", an "angle" or an "integer"."""
-        return np.array(self.model.space(self.z[:1]).axes)
+        return np.array(self.space(self.z[:1]).axes)
 
     @functools.cached_property
     def coordinates(self) -> Indices:
-        return self.model.space(self.z[:1]).coordinates
+        return self.space(self.z[:1]).coordinates
 
     @functools.cached_property
     def limits(self) -> tuple[Matrix, Matrix]:
-        low, high = self.model.space(self.z).axis_limits()
+        low, high = self.space(self.z).axis_limits()
         return np.broadcast_to(low, self.free.shape), np.broadcast_to(high, self.free.shape)
 
     @functools.cached_property
@@ -126,6 +139,33 @@ class DistinctRows:
     def mean(self, values: np.ndarray) -> Vector:
         table = self.problem.table
         return table.total(self.weights @ values) / table.count[0]
+
+
+@dataclass(frozen=True)
+class _Column(DistinctRows):
+    """One coordinate of the rows, as if it were all that they held."""
+
+    whole: DistinctRows
+    axis: int
+
+    @functools.cached_property
+    def _space(self) -> Space:
+        return Space((self.whole.space(self.z[:1]).alone(self.axis),))
+
+    def space(self, z: np.ndarray) -> Space:
+        return self._space
+
+    @functools.cached_property
+    def values(self) -> Vector:
+        return self.whole.values[[self.axis]]
+
+    @functools.cached_property
+    def unordered(self) -> Mask:
+        return self.whole.unordered[[self.axis]]
+
+    @functools.cached_property
+    def windows(self) -> "Windows":
+        return Windows(*(window[:, [self.axis]] for window in self.whole.windows))
 
 
 class Windows(NamedTuple):
@@ -186,6 +226,19 @@ class Sweep:
     def moved(self) -> Indices:
         """The observed coordinates that change. The first stands for a whole simplex or sphere."""
         return np.unique(self.data.coordinates[self.directions.any(0)])
+
+    @property
+    def node(self) -> int | None:
+        """The coordinate that it moves, if that is one node of the data's `network`."""
+        return int(self.moved[0]) if self.data.network and len(self.moved) == 1 else None
+
+    @functools.cached_property
+    def alone(self) -> "Sweep":
+        """The same moves of one node, with members that leave out the rest of the row."""
+        data, axis = self.data, int(self.axes[0])
+        arrays = data.x[:, [axis]], data.z, data.weights, data.first, data.which
+        own = _Column(data.problem, *arrays, data, axis)
+        return replace(self, data=own, axes=np.zeros(1, int), directions=self.directions[:, [axis]])
 
     @property
     def touched(self) -> int:
@@ -261,9 +314,8 @@ class Sweep:
             cell, offsets[:, direction] = lattices.locate_in_cells(edges, position[:, direction])
             places.append(cell)
         member, first = np.ravel_multi_index(places, sizes), np.arange(len(rows))
-        first, orbit = (
-            (first, first) if self.smooth.size else distinct_rows(np.c_[contexts, offsets])
-        )
+        separate = self.smooth.size or len(self.first) == len(self.context)
+        first, orbit = (first, first) if separate else distinct_rows(np.c_[contexts, offsets])
         own = (member, position) if self.smooth.size else None
         _, x, log_weights, far = self._members(contexts[first], offsets[first], sizes, own)
         x[orbit, member] = self.data.x[rows]
@@ -314,7 +366,7 @@ class Sweep:
         """The members' values, their log weights, and which are far. One of each may be `kept`."""
         rows = self.first[contexts]
         held = self.data.free[rows] - self.position[rows] @ self.directions
-        space = self.data.model.space(self.data.z[rows, None])
+        space = self.data.space(self.data.z[rows, None])
         free = held[:, None] + position @ self.directions
         x, log_volume = space.embed(free)
         log_weights += log_volume

@@ -13,7 +13,6 @@ from steinppl.precision import ROUNDING, TINY
 from steinppl.solve.covariance import Expected, rows_noise, rows_variance, shrink_to_model
 from steinppl.solve.linalg import diagonal, restricted, whitener
 from steinppl.solve.priors import prior_penalty
-from steinppl.steps.conditional import NEGLIGIBLE, Conditional
 from steinppl.steps.likelihood import LongSteps
 
 _MOST_LEVERAGE = 0.75
@@ -27,12 +26,6 @@ class ScoreVariance(NamedTuple):
     variance: Matrices
     noise: Matrices
     """The sampling variance of the rows' own V, as in `Expected`."""
-
-
-def _whitened(piece: Conditional, root: Matrix) -> np.ndarray:
-    """The scores in units where the information is one. Their squared lengths are leverages."""
-    own = restricted(root, piece.entries).T
-    return np.tensordot(own, np.where(piece.probabilities > NEGLIGIBLE, piece.scores, 0.0), 1)
 
 
 def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices:
@@ -59,7 +52,8 @@ def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Scor
     noise, terms = np.zeros((len(root), len(root))), np.zeros((len(root), len(steps.data.x)))
     leverage = np.full(len(steps.data.x), 1 / table.count[0])
     for piece in steps.at(point):
-        white, (rows, orbit, _) = _whitened(piece, root), piece.orbits.of_rows
+        rows, orbit, _ = piece.orbits.of_rows
+        white = np.tensordot(restricted(root, piece.entries).T, piece.likely_scores, 1)
         noise[piece.block] += piece.information((white**2).sum(0))
         terms[piece.entries[:, None], rows] = -piece.own_scores
         if steps.data.z.shape[1]:
@@ -112,12 +106,10 @@ def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> ScoreVariance:
     seen, supplements = np.zeros((len(steps.sweeps), len(root))), []
     for piece in steps.at(point):
         rows, orbit, member = piece.orbits.of_rows
-        share = np.minimum((_whitened(piece, root) ** 2).sum(0), 1.0)
+        share = np.minimum(piece.leverages(root), 1.0)
         leverage[rows] = np.maximum(leverage[rows], share[orbit, member])
         terms[piece.entries[:, None], rows] -= piece.own_scores
-        seen[piece.sweep, piece.entries] += np.einsum(
-            "pok,pok,ok->p", piece.scores, piece.scores, piece.expected
-        )
+        seen[piece.sweep, piece.entries] += piece.variances()
         added = piece.information(share + floor * (1 - share))
         supplements.append((piece.sweep, piece.entries, added))
     del root  # For a wide model, each of these matrices is a good part of the memory.

@@ -41,6 +41,16 @@ class Space:
             yield support, slice(start, start + support.size)
             start += support.size
 
+    def alone(self, coordinate: int) -> Support:
+        """The support of one coordinate that can move by itself, with bounds that are fixed."""
+        support, part = next((s, part) for s, part in self if coordinate < part.stop)
+        bounds = support.lower, support.upper
+        own = [
+            None if end is None else np.broadcast_to(end, support.size)[[coordinate - part.start]]
+            for end in bounds
+        ]
+        return type(support)((), *own)
+
     def _each(self, method: str, *arguments: ByCoordinate | Placement) -> Any:
         def cut(argument: ByCoordinate | Placement, part: slice) -> ByCoordinate | Placement:
             if isinstance(argument, Placement):
