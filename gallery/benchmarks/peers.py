@@ -132,9 +132,10 @@ def logistic_lasso(penalty):
     return logistic_regression(penalty, l1_ratio=1, **settings)
 
 
-def nodewise_logistic(x):
+def nodewise_logistic(x, **settings):
     """An Ising model's couplings of spins ±1, from each item's regression on the rest."""
     spins, slopes = 2.0 * x - 1, np.zeros((x.shape[1],) * 2)
     for item, others in enumerate(~np.eye(len(slopes), dtype=bool)):
-        slopes[item, others] = logistic_regression(0.0).fit(spins[:, others], x[:, item]).coef_
+        regression = logistic_regression(0.0, **settings)
+        slopes[item, others] = regression.fit(spins[:, others], x[:, item]).coef_
     return (slopes + slopes.T)[np.triu_indices(len(slopes), 1)] / 4

@@ -3,7 +3,6 @@
 The ratio of the data's density to the model's is r = 1 + δᵀψ, where δ maximises nℓ = Σ log r.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,13 +10,13 @@ import jax
 import numpy as np
 from scipy import special
 
-from steinppl.arrays import ByRow, Counts, Scalars, Vector, Vectors
-from steinppl.data.blocks import Block, Rows, kernel
+from steinppl.arrays import ByRow, Counts, Scalars, Vectors
+from steinppl.data.blocks import Rows
 from steinppl.data.problem import Problem
 from steinppl.language.points import Point
-from steinppl.solve.conditions import Affine, Conditions
-from steinppl.solve.dual import maximise
-from steinppl.solve.linalg import choose, rank
+from steinppl.solve.conditions import Conditions, Sums, continued_log
+from steinppl.solve.dual import Inner, maximise
+from steinppl.solve.linalg import choose, dot, rank
 
 
 class Ratio(NamedTuple):
@@ -55,16 +54,22 @@ class Ratio(NamedTuple):
         )
 
 
-def ratio_along(problem: Problem, feature: Vector) -> Ratio:
-    """The ratio for one Stein feature of one data set, from its value at each row."""
-    values = feature[None, :, None]
-    rows = Rows.of(dataclasses.replace(problem.table, x=values, z=values[..., :0]), 1)
-    return ratio_at_fixed(rows.map(_as_features), problem.per_row)
+def ratio_along(problem: Problem, feature: ByRow) -> Ratio:
+    """The ratio for one Stein feature, from its value at each row. That needs no compiled code."""
+    table, weights = problem.table, problem.table.weights
+    values, none = np.where(weights > 0, feature, 0.0), np.zeros((len(weights), 0))
 
+    def sums(delta: Vectors) -> Sums:
+        excess = delta * values
+        log, first, second, continued = continued_log(excess, weights, table.count[:, None])
+        parts = log, first * values, second * values**2, continued, excess < 0
+        value, slope, variance, *rest = table.total(np.array([dot(weights, p) for p in parts]))
+        in_theta = none[:, None], none, none[..., None][..., :0]
+        return Sums(value, slope[:, None], variance[:, None, None], *in_theta, *rest)
 
-@kernel
-def _as_features(shared: None, own: None, block: Block) -> Affine:
-    return Affine(block.x, block.z[:, None], block.weights)
+    inner = maximise(sums, zero := np.zeros((len(weights), 1)))
+    ratio = 1 + inner.delta * feature if problem.per_row else None
+    return _certified(inner, inner.delta, ratio, rank(sums(zero).variance))
 
 
 def ratio_at_fixed(blocks: Rows, per_row: bool) -> Ratio:
@@ -74,7 +79,11 @@ def ratio_at_fixed(blocks: Rows, per_row: bool) -> Ratio:
     conditions, sums = Conditions(blocks, None, size, affine=True).whitened(point)
     inner = maximise(lambda delta: conditions.sums(point, delta), np.zeros((replicates, size)))
     ratio = conditions.ratios(point.theta, inner.delta) if per_row else None
-    found = conditions.original(inner.delta), inner.gap, ratio
+    return _certified(inner, conditions.original(inner.delta), ratio, rank(sums.variance))
+
+
+def _certified(inner: Inner, delta: Vectors, ratio: ByRow | None, df: Counts) -> Ratio:
+    found = delta, inner.gap, ratio
     delta, gap, ratio = choose(inner.certified, found, jax.tree.map(lambda a: a * np.nan, found))
     value = np.where(inner.certified, inner.sums.value, np.inf)
-    return Ratio(delta, value, 2 * value, rank(sums.variance), gap, ratio)
+    return Ratio(delta, value, 2 * value, df, gap, ratio)

@@ -202,7 +202,7 @@ class _Corrected:
     def ratio_along(self, direction: Vector) -> Ratio:
         """The paper's density ratio, for one combination of the features."""
         along = np.concatenate([direction @ corrected for *_, corrected in self._chunks()])
-        found = ratio_along(self.problem, self._reading @ along)
+        found = ratio_along(self.problem, (self._reading @ along)[None])
         if self.tested.rows is None or found.ratio is None:
             return found
         ratio = np.ones_like(self.tested.problem.table.weights)  # The feature is zero elsewhere.

@@ -24,6 +24,7 @@ from steinppl.arrays import (
 from steinppl.data.blocks import Rows, kernel
 from steinppl.language.description import Description
 from steinppl.language.points import Point
+from steinppl.runtime import namespace
 from steinppl.solve.linalg import apply, is_definite, mahalanobis, spectrum
 
 _WELL_CONDITIONED = 1e-7
@@ -113,11 +114,12 @@ def continued_log(
 
     Also returns its derivative, minus its second derivative, and where it is continued.
     """
-    floor = jnp.where(weights > 0, jnp.minimum(weights, 1.0), 1.0) / count - 1
-    safe = jnp.maximum(excess, floor)
+    xp = namespace(excess)
+    floor = xp.where(weights > 0, xp.minimum(weights, 1.0), 1.0) / count - 1
+    safe = xp.maximum(excess, floor)
     first = 1 / (1 + safe)
     over = (excess - safe) * first
-    return jnp.log1p(safe) + over - over**2 / 2, (1 - over) * first, first**2, excess < floor
+    return xp.log1p(safe) + over - over**2 / 2, (1 - over) * first, first**2, excess < floor
 
 
 def block_sums(features: Linearised, weights: RowValues, delta: Values, count: Scalar) -> Sums:
