@@ -28,7 +28,7 @@ _FAR, _FAR_IN_LOGS = np.array([-1e5, -1e3, -10, 10, 1e3, 1e5]), np.array([-20.0,
 
 
 @dataclass(frozen=True)
-class Basis:
+class NodeBasis:
     functions: Sequence[Function]
     probes: Vector
     """The first is the reference, at which every function is taken to be zero."""
@@ -54,7 +54,7 @@ class Basis:
         return np.linalg.inv(self(self.probes[1:]).T)
 
 
-def basis_for(support: Support, values: Vector, unordered: bool) -> Basis | None:
+def basis_for(support: Support, values: Vector, unordered: bool) -> NodeBasis | None:
     """That of a support with one coordinate, whose data are these `values`."""
     low, high = (float(limit[0]) for limit in support.limits)
     if support.periodic:
@@ -66,14 +66,14 @@ def basis_for(support: Support, values: Vector, unordered: bool) -> Basis | None
     return None if unordered or np.isinf(low) else _of_count(values, low, high)
 
 
-def _of_angle() -> Basis:
+def _of_angle() -> NodeBasis:
     """The first two harmonics."""
     functions = np.cos, np.sin, lambda x: np.cos(2 * x), lambda x: np.sin(2 * x)
     probes = wrap(TURN * _OFFSETS / len(_OFFSETS))
-    return Basis(functions, probes, lambda rng, size: wrap(TURN * rng.random(size)), probes)
+    return NodeBasis(functions, probes, lambda rng, size: wrap(TURN * rng.random(size)), probes)
 
 
-def _of_line(support: Support, values: Vector, low: float, high: float) -> Basis:
+def _of_line(support: Support, values: Vector, low: float, high: float) -> NodeBasis:
     """x, x² and the log of the distance from each bound, as for a Gaussian, a gamma or a beta."""
     free = support.locate(values[:, None])[:, 0]
     centre, span = np.median(free), np.ptp(free) or 1.0
@@ -87,19 +87,19 @@ def _of_line(support: Support, values: Vector, low: float, high: float) -> Basis
     first, unit = probes[0], probes[1] - probes[0]
     powers = [lambda x: (x - first) / unit, lambda x: ((x - first) / unit) ** 2]
     reach = 2 * span if support.linear else min(span, _FAR_IN_LOGS[-1])
-    return Basis(
+    return NodeBasis(
         [*powers, *logs], probes, lambda rng, size: at(rng.uniform(-reach, reach, size)), at(far)
     )
 
 
-def _of_few(levels: Vector, unordered: bool) -> Basis:
+def _of_few(levels: Vector, unordered: bool) -> NodeBasis:
     """Indicators. The value itself stands for one, since an ordinal item is linked through it."""
     functions: list[Function] = [functools.partial(np.equal, level) for level in levels[1:]]
     functions[0] = functions[0] if unordered else np.positive
-    return Basis(functions, levels, lambda rng, size: rng.choice(levels, size), levels)
+    return NodeBasis(functions, levels, lambda rng, size: rng.choice(levels, size), levels)
 
 
-def _of_count(values: Vector, low: float, high: float) -> Basis:
+def _of_count(values: Vector, low: float, high: float) -> NodeBasis:
     """x, x², log x! and excess zeros, with the other factorial of a binomial."""
     functions: list[Function] = [
         lambda x: x - low,
@@ -112,4 +112,6 @@ def _of_count(values: Vector, low: float, high: float) -> Basis:
         functions.append(lambda x: special.gammaln(high - x + 1))
         probes = np.r_[probes[:-1], (probes[-2] + high) // 2, high]
     far = np.minimum(low + (top - low) * _FAR[_FAR > 0], high)
-    return Basis(functions, probes, lambda rng, size: 1.0 * rng.integers(low, top + 1, size), far)
+    return NodeBasis(
+        functions, probes, lambda rng, size: 1.0 * rng.integers(low, top + 1, size), far
+    )

@@ -1,6 +1,6 @@
 """A network whose log density is a sum of products a(xᵢ) b(xⱼ), however it is written.
 
-Let φ(x) hold a one, and then each coordinate's `Basis` functions. As coordinate i moves, such a
+Let φ(x) hold a one, and then each coordinate's `NodeBasis` functions. As coordinate i moves, such a
 model's log p̄ and each entry of t = ∇θ log p̄ change by
 
     Σ over i's functions a of  a(xᵢ) · cᵀφ(the rest of the row),
@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.data.bases import Basis, basis_for
+from steinppl.data.bases import NodeBasis, basis_for
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import density_and_gradient, evaluate, gradient_rows
 from steinppl.data.table import Table
@@ -36,7 +36,7 @@ _SAVING = 2
 """Pairs are probed one at a time only if the rows outnumber a node's probes so many times."""
 
 
-class Terms(NamedTuple):
+class Coefficients(NamedTuple):
     """Each is one of a coordinate's functions times cᵀφ, in log p̄ or in an entry of t."""
 
     theta: Vector
@@ -59,10 +59,10 @@ class Terms(NamedTuple):
 @dataclass(frozen=True)
 class Products:
     model: Description
-    bases: list[Basis]
+    bases: list[NodeBasis]
     one_at_a_time: bool
     """Whether some statistic joins several pairs, so that each pair must be probed by itself."""
-    _found: list[tuple[Vector, Terms | None]] = field(default_factory=list)
+    _found: list[tuple[Vector, Coefficients | None]] = field(default_factory=list)
     """The terms at the first θ, and at the last."""
 
     @classmethod
@@ -98,7 +98,7 @@ class Products:
         return found
 
     @property
-    def first(self) -> Terms:
+    def first(self) -> Coefficients:
         """The terms at a θ where none vanishes by accident."""
         terms = self._found[0][1]
         assert terms is not None
@@ -118,7 +118,7 @@ class Products:
         np.maximum.at(size, self.first.entry, abs(self.first.coefficients).sum(1))
         return np.where(size > 0, size, 1.0)[:-1]
 
-    def at(self, theta: Vector) -> Terms | None:
+    def at(self, theta: Vector) -> Coefficients | None:
         """The terms that hold at `theta`, if any do."""
         found = self._found
         if not (found and (self.model.structure.exponential or (found[-1][0] == theta).all())):
@@ -167,7 +167,7 @@ class Products:
             changes = (read[:, 1:] - read[:, :1]).mT
             yield statistic - 1, some[moved], changes, np.abs(read).max((1, 2), initial=0.0)
 
-    def _terms(self, theta: Vector) -> tuple[Terms, Vector] | None:
+    def _terms(self, theta: Vector) -> tuple[Coefficients, Vector] | None:
         """The terms that the probes show, and the size of each statistic at the probes."""
         entry, moved, changes, sizes = map(np.concatenate, zip(*self._changes(theta), strict=True))
         size, count, own = self.size, len(self.bases), self._interpolation[moved]
@@ -196,7 +196,8 @@ class Products:
         keys, term = np.unique(keys, return_inverse=True)
         shape = len(keys), 1 + size * count
         coefficients = sparse.csr_array((found[change, function, place], (term, column)), shape)
-        return Terms(theta, keys // len(largest), keys % len(largest) - 1, coefficients), largest
+        function, entry = np.divmod(keys, len(largest))
+        return Coefficients(theta, function, entry - 1, coefficients), largest
 
     @functools.cached_property
     def _trials(self) -> tuple[Matrix, Matrix]:
@@ -207,7 +208,7 @@ class Products:
         ]
         return np.transpose(columns), self.functions(np.transpose(columns))
 
-    def _verified(self, theta: Vector) -> Terms | None:
+    def _verified(self, theta: Vector) -> Coefficients | None:
         x, functions = self._trials
         read = np.roll(self._read(theta, x), -1, 0)
         if not (np.isfinite(read).all() and (found := self._terms(theta))):
@@ -225,7 +226,7 @@ class Products:
         allowed += ROUNDING * (largest[:, None] + np.abs(read))
         return terms if (np.abs(missed) <= allowed).all() else None
 
-    def _fits_the_data(self, terms: Terms, x: Matrix) -> bool:
+    def _fits_the_data(self, terms: Coefficients, x: Matrix) -> bool:
         """Made-up rows could miss a pattern of many values that is common in the data."""
         rng, x = np.random.default_rng(0), x[:: 1 + len(x) // _DATA_ROWS]
         moved, which = x.copy(), rng.integers(x.shape[1], size=len(x))

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.data.products import Products, Terms
+from steinppl.data.products import Coefficients, Products
 
 Scores = Float[np.ndarray, "functions rows members"]
 
@@ -79,7 +79,7 @@ class Network:
     functions: Float[np.ndarray, "functions rows"]
     _theta: Vector = field(default_factory=lambda: np.zeros(0))
     _natural: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
-    _equations: dict[int, tuple[Terms, _Equation]] = field(default_factory=dict)
+    _equations: dict[int, tuple[Coefficients, _Equation]] = field(default_factory=dict)
 
     @functools.cached_property
     def _used(self) -> Indices:
@@ -119,7 +119,7 @@ class Network:
         return Regressors(known[1], known[1].coefficients @ self._at(rows))
 
 
-def _equation(terms: Terms, functions: Indices) -> _Equation:
+def _equation(terms: Coefficients, functions: Indices) -> _Equation:
     own = np.arange(*np.searchsorted(terms.function, [functions[0], functions[-1] + 1]))
     own = own[terms.entry[own] >= 0]
     entries, entry = np.unique(terms.entry[own], return_inverse=True)
