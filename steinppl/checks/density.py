@@ -128,31 +128,33 @@ def point_masses(fit: Fit) -> Findings:
         )
 
 
-@each_replicate
-def flat_rows(fit: Fit) -> Exception | None:
+def flat_rows(fit: Fit) -> Findings:
     """A mask or a zero weight does not leave a row out. It makes the row's density flat."""
-    (rows, (x,), (z,), _), model = fit.sample, fit.model
-    space, steps = model.space(z[:, None]), _FAR * np.diag(fit.problem.step_size[0])
+    (rows, x, z, _), model = fit.sample, fit.model
+    space, z = model.space(z[:, :, None]), z[:, :, None]
     chosen = np.flatnonzero(space.unbounded | fit.structure.outputs.masked)
     chosen = chosen[:: max(-(-len(chosen) // _MOST_COORDINATES), 1)]
     if not (len(chosen) and len(rows)):
-        return None
-    moved = space.move(x[:, None], np.r_[0 * steps[:1], steps[chosen], -steps[chosen]])
+        return
+    units = np.eye(x.shape[2])[chosen]
+    steps = _FAR * fit.problem.step_size[:, None, None] * np.r_[0 * units[:1], units, -units]
+    moved = space.move(x[:, :, None], steps)
     # At one point a row can look flat by accident, or because another term swamps it.
-    thetas = fit.generic.theta[0], fit.trusted[0]
-    values = np.array([evaluate(model, theta, moved, z[:, None]) for theta in thetas])
+    values = np.array([evaluate(model, at, moved, z) for at in (fit.generic.theta, fit.trusted)])
     same = ((values[..., 1:] == values[..., :1]) & np.isfinite(values[..., :1])).all(0)
-    flat = same.reshape(len(rows), 2, -1).all(1)
-    if not flat.any():
-        return None
-    first = flat.any(0).argmax()
-    remedy = fit.problem.design.advise_leaving_out(fit.problem)
-    return DataError(
-        f"The density does not depend on {fit.problem.labels.observed[chosen[first]]!r} in "
-        f"{fit.problem.describe_rows(np.bincount(rows, flat[:, first]) > 0)}. A mask, a "
-        "factor of zero or a censored row's probability does not leave a value out, since every "
-        f"row is normalised. {remedy}."
-    )
+    flat = same.reshape(len(x), len(rows), 2, -1).all(2)
+    for index in np.flatnonzero(flat.any((1, 2))):
+        first, remedy = (
+            flat[index].any(0).argmax(),
+            fit.problem.design.advise_leaving_out(fit.problem),
+        )
+        where = fit.problem.describe_rows(np.bincount(rows, flat[index, :, first]) > 0)
+        message = (
+            f"The density does not depend on {fit.problem.labels.observed[chosen[first]]!r} in "
+            f"{where}. A mask, a factor of zero or a censored row's probability does not leave a "
+            f"value out, since every row is normalised. {remedy}."
+        )
+        yield index, DataError(message)
 
 
 @each_replicate

@@ -215,6 +215,14 @@ def _choose_lines(
     return _Lines(rows, steps, axis, distances, np.pad(abrupt, [(0, 0), (0, len(rays))]))
 
 
+def _at_limit(space: Space, free: np.ndarray, lines: _Lines) -> _LineFlags:
+    """Which lines start where the support ends in every row, as counts do at zero."""
+    each, (low, high) = np.arange(len(free))[:, None], space.axis_limits()
+    low, high = np.broadcast_to(low, free.shape).min(1), np.broadcast_to(high, free.shape).max(1)
+    end = np.where(lines.steps.sum(-1) > 0, high[each, lines.axis], low[each, lines.axis])
+    return free[each, lines.rows, lines.axis] == end
+
+
 def wrong_support(fit: Fit) -> Findings:
     """Warn of the declared support, if the fitted density or the data give a reason to."""
     model, theta, axes = fit.model, fit.point.theta, _axes(fit.structure)
@@ -230,7 +238,8 @@ def wrong_support(fit: Fit) -> Findings:
     if axes.followed.size:
         lines, each = _choose_lines(free, weights, axes), np.arange(len(x))[:, None]
         # Placeholders say nothing of how dense the data are. The test of fit must find any edge.
-        lines = lines._replace(abrupt=lines.abrupt & (fit.problem.ranges is None))
+        abrupt = lines.abrupt & (fit.problem.ranges is None)
+        lines = lines._replace(abrupt=abrupt & ~_at_limit(model.space(z), free, lines))
         points = free[each, lines.rows, None] + lines.distances[..., None] * lines.steps[:, :, None]
         values = free_log_density(model, theta, points, z[each, lines.rows])
         rising, stops, last = _read_lines(values, lines, axes)
