@@ -11,6 +11,7 @@ from steinppl.api.fitting import DEFAULT_ENGINE
 from steinppl.api.inputs import check_engine, gap_remedies, read, require_suitable, whole_number
 from steinppl.arrays import Indices
 from steinppl.checks.review import Verdict, preliminary_verdicts, review_each
+from steinppl.data.batch import Disagreement
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.gaps import Missing
 from steinppl.data.problem import Problem
@@ -38,6 +39,11 @@ from steinppl.runtime import in_float64, progress_bar, require_memory
 
 _OPENING = 30
 """Messages that open with as many letters in common are of one kind, and make one warning."""
+_SAVING = 6
+"""A batch costs about as much as one in so many of its replicates would alone."""
+
+_Outcome = tuple[Problem, Indices, Fit | None, dict[int, Verdict]]
+"""A batch, with its replicates, its fit, and verdicts by position in the batch."""
 
 
 @in_float64
@@ -194,34 +200,48 @@ def _previewed(problem: Problem, valid: Indices) -> Iterator[Verdict]:
         yield from preliminary_verdicts(problem.take(valid[start : start + size]))
 
 
-def _outcomes(
-    problem: Problem, engine: Engine, valid: Indices
-) -> Iterator[tuple[Problem, Indices, Fit | None, dict[int, Verdict]]]:
-    """Batches, with their replicates, their fit, and verdicts by position in the batch.
+def _outcomes(problem: Problem, engine: Engine, valid: Indices) -> Iterator[_Outcome]:
+    """Those of all the `valid` replicates, in batches where the engine takes them.
 
-    A replicate that a batch does not settle is fitted alone, exactly as `fit` would fit it.
+    The replicates of a batch that disagree wait for others that have gone the same way. One that no
+    batch settles is fitted alone, exactly as `fit` would fit it.
     """
     most = (
         engine._batch_size(problem) if problem.design.batched and isinstance(engine, Solver) else 1
     )
     size = -(-len(valid) // -(-len(valid) // most)) if len(valid) else 1
-    for start in range(0, len(valid), size):
-        own, settled = valid[start : start + size], {}
-        if size > 1 and isinstance(engine, Solver):
-            # The last batch repeats replicates to fill its size, and so needs no new code.
+    waiting: dict[tuple[bool, ...], list[int]] = {(): valid.tolist()}
+    while waiting:
+        way = min(waiting, key=len)
+        own, settled = np.array(waiting[way][:size], int), {}
+        if rest := waiting.pop(way)[size:]:
+            waiting[way] = rest
+        if len(own) > max(size // _SAVING, 1) and isinstance(engine, Solver):
+            # A short batch repeats replicates to fill its size, and so needs no new code.
             batch = problem.take(np.resize(own, size))
-            fit, found = _together(batch, engine)
+            try:
+                fit, found = _together(batch, engine)
+            except Disagreement as parting:
+                if parting.flags is not None:
+                    for replicate, flag in zip(own.tolist(), parting.flags.tolist(), strict=False):
+                        waiting.setdefault((*way, flag), []).append(replicate)
+                    continue
+                fit, found = None, {}
             settled = {index: verdict for index, verdict in found.items() if index < len(own)}
             yield batch, own, fit, settled
         for replicate in np.delete(own, list(settled)):
-            alone = replace(problem.take([replicate]), seed=problem.seed + int(replicate))
-            alone = alone.design.without_dropped(alone)
-            with collecting_warnings() as warnings:
-                try:  # `in_float64` turns an overflow into a refusal, here of this replicate alone.
-                    fit, verdict = in_float64(engine._fit)(alone), Verdict(None, warnings)
-                except (FitError, DataError, ModelError) as error:
-                    fit, verdict = None, Verdict(error)
-            yield alone, np.array([replicate]), fit, {0: verdict}
+            yield _alone(problem, engine, int(replicate))
+
+
+def _alone(problem: Problem, engine: Engine, replicate: int) -> _Outcome:
+    alone = replace(problem.take([replicate]), seed=problem.seed + replicate)
+    alone = alone.design.without_dropped(alone)
+    with collecting_warnings() as warnings:
+        try:  # `in_float64` turns an overflow into a refusal, here of this replicate alone.
+            fit, verdict = in_float64(engine._fit)(alone), Verdict(None, warnings)
+        except (FitError, DataError, ModelError) as error:
+            fit, verdict = None, Verdict(error)
+    return alone, np.array([replicate]), fit, {0: verdict}
 
 
 def _together(batch: Problem, engine: Solver) -> tuple[Fit | None, dict[int, Verdict]]:

@@ -49,12 +49,15 @@ class Recession(NamedTuple):
 def may_run_away(fit: Fit) -> bool:
     """Inside a continuous support it takes constant data, on which no search converges."""
     boundary = fit.structure.discrete.any() or fit.problem.table.touches_boundary
-    return (bool(boundary) and not fit.finite) or fit.failed or not fit.searched
+    finite = fit.proved is not None and fit.proved.finite.all()
+    return (bool(boundary) and not finite) or fit.failed or not fit.searched
 
 
 @each_replicate
 def runaway(fit: Fit) -> Exception | None:
     """Refuse parameters that have neither a finite estimate nor a prior."""
+    if not may_run_away(fit):  # Another replicate of its batch may.
+        return None
     free, far = _free_to_run(fit), Assumes.NEIGHBOURS not in fit.assumes
     everything = np.ones_like(free) if Assumes.SANDWICH in fit.assumes else free
     # Far out, a model's derivatives can underflow, so a failed search is also judged at its start.

@@ -20,7 +20,8 @@ _TIMES_MEAN = 5
 
 
 def may_have_lone_row(fit: Fit) -> bool:
-    return fit.by_long_steps and bool(fit.structure.covariates) and not fit.failed
+    shared = fit.proved is not None and fit.proved.shared.all()
+    return fit.by_long_steps and bool(fit.structure.covariates) and not (fit.failed or shared)
 
 
 def may_lack_spread(fit: Fit) -> bool:
@@ -86,6 +87,8 @@ def no_spread(fit: Fit) -> Exception | None:
 @each_replicate
 def lone_row(fit: Fit) -> Exception | None:
     """With the default features, such a parameter has the model's own standard error, unchecked."""
+    if not may_have_lone_row(fit):  # Another replicate of its batch may.
+        return None
     table, free = fit.problem.table, without_prior(fit.model, fit.generic)
     # A row that alone decides a parameter is in the sample, or leaves it undetermined.
     for sampled in (True, False)[: 2 * free.any()]:

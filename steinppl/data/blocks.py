@@ -99,10 +99,14 @@ class Rows:
     processes: Processes
 
     @classmethod
-    def of(cls, table: Table, width: int, one_size: bool = False) -> "Rows":
-        """Cut up a table for kernels that hold about `width` numbers for each row."""
+    def of(cls, table: Table, width: int, one_size: bool = False, long: bool = False) -> "Rows":
+        """Cut up a table for kernels that hold about `width` numbers for each row.
+
+        Blocks of `one_size` share their compiled code, whatever the rows. It may be a `long` one.
+        """
         replicates, length = table.weights.shape
-        usual = _LARGEST // 2 if width <= _NARROW else _SMALLEST
+        narrow = _LEAST_LONG_BLOCKS * _LONG if long else _LARGEST // 2
+        usual = narrow if width <= _NARROW else _SMALLEST
         size = block_size(usual if one_size and replicates == 1 else length, width)
         size = min(size, length) if replicates > 1 else size
         size += -size % max(len(table.processes.devices), 1)

@@ -1,5 +1,8 @@
 """The unnormalised log density at arbitrary rows."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +12,13 @@ from steinppl.arrays import (
     Covariates,
     HostCovariates,
     HostObserved,
+    Indices,
     Matrix,
     Observed,
     RowValues,
     Scalar,
     Theta,
+    Thetas,
     Values,
     Vector,
 )
@@ -27,9 +32,14 @@ _NARROW = 64
 """Up to this width a whole block costs microseconds, so one size of block serves for any rows."""
 
 
+def _at_each_row(function: Callable[..., Any], theta: Theta, block: Block) -> Any:
+    """`theta` is that of all the rows, or has a last axis with each one's own."""
+    return jax.vmap(function, (-1 if theta.ndim > 1 else None, -1, -1), -1)(theta, block.x, block.z)
+
+
 @kernel
 def log_kernels(model: Description, theta: Theta, block: Block) -> RowValues:
-    return over_rows(lambda x, z: model.log_kernel(theta, x, z), block.x, block.z)
+    return _at_each_row(model.log_kernel, theta, block)
 
 
 @kernel
@@ -45,7 +55,7 @@ def density_and_gradient(model: Description, theta: Theta, block: Block) -> RowV
         return model.log_kernel(theta, x, z), jax.jacfwd(model.log_kernel)(theta, x, z)
 
     density = forwards if model.structure.fans_out else jax.value_and_grad(model.log_kernel)
-    value, gradient = over_rows(lambda x, z: density(theta, x, z), block.x, block.z)
+    value, gradient = _at_each_row(density, theta, block)
     # Fused with what follows, a long chain such as a Bessel function's takes a minute to compile.
     value, gradient = jax.lax.optimization_barrier((value, gradient))
     return jnp.concatenate([value[None], gradient])
@@ -77,22 +87,49 @@ def density_and_slopes(model: Description, point: Point, rows: Rows) -> Matrix:
     return np.r_[found[:1], Chain.at(model.parameters, point).slopes(found[1:])]
 
 
+def at_own(
+    function: Kernel, model: Description, thetas: Thetas, which: Indices, rows: Rows
+) -> np.ndarray:
+    """log p̄, with or without its gradient, for equal groups of rows at `which` of the `thetas`.
+
+    The compiled code is the same for any number of replicates, and of rows in each.
+    """
+    if len(thetas) == 1:
+        return rows.collect(function, model, thetas)[0]
+    size, each = rows.block(0).weights.shape[1], np.repeat(which, rows.length // len(which))
+    parts, columns = np.pad(each, (0, -len(each) % size)).reshape(-1, size), thetas.T.copy()
+    pairs = zip(parts, rows, strict=True)
+    found = [function(model, columns.take(part, 1)[None], block) for part, block in pairs]
+    return np.concatenate(found, -1)[0, ..., : rows.length]
+
+
 def rows_at(
-    x: HostObserved, z: HostCovariates, width: int, replicates: int = 1, one_size: bool = False
+    x: HostObserved,
+    z: HostCovariates,
+    width: int,
+    replicates: int = 1,
+    one_size: bool = False,
+    long: bool = False,
 ) -> Rows:
     """Unweighted rows, from values with any leading axes and covariates that broadcast to them."""
     count = x[..., 0].size // replicates
-    z = np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])).reshape(replicates, count, z.shape[-1])
+    # Each covariate is repeated into a run of its own, which is how a block holds it.
+    z = np.moveaxis(np.broadcast_to(z, (*x.shape[:-1], z.shape[-1])), -1, 0)
+    z = np.moveaxis(z.reshape(len(z), replicates, count), 0, -1)
     x, weights = x.reshape(replicates, count, x.shape[-1]), np.ones((replicates, count))
     table = Table(x, x, z, weights, np.full(replicates, count), Processes())
-    return Rows.of(table, width, one_size or width <= _NARROW)
+    return Rows.of(table, width, one_size or width <= _NARROW, long)
 
 
 def gradient_rows(
-    model: Description, x: HostObserved, z: HostCovariates, one_size: bool = False
+    model: Description,
+    x: HostObserved,
+    z: HostCovariates,
+    one_size: bool = False,
+    long: bool = False,
 ) -> Rows:
     """`rows_at`, in blocks that leave room for a gradient at each row."""
-    return rows_at(x, z, max(model.structure.width, model.parameters.size), one_size=one_size)
+    return rows_at(x, z, max(model.structure.width, model.parameters.size), 1, one_size, long)
 
 
 def evaluate(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from steinppl.arrays import HostFree, Indices, Mask, Ranges, Vector, Vectors
+from steinppl.data.batch import agreed
 from steinppl.data.labels import Labels
 from steinppl.data.latent import Latents, find_latents
 from steinppl.data.numbers import describe_rows
@@ -96,10 +97,11 @@ class Problem:
         for column, levels in enumerate(np.r_[structure.levels, structure.covariate_levels]):
             if levels > 2:
                 covariate = column - table.x.shape[2]
-                codes = table.x[0, :, column] if covariate < 0 else table.z[0, :, covariate]
-                counts = table.total(np.bincount(codes.astype(int), table.weights[0], levels))
-                least = max(np.sort(counts)[:-_MOST_LEVELS].max(initial=0), _RARE_LEVEL)
-                found[column] = np.flatnonzero(counts > least).tolist()
+                codes = table.x[..., column] if covariate < 0 else table.z[..., covariate]
+                pairs = zip(codes.astype(int), table.weights, strict=True)
+                counts = table.total(np.array([np.bincount(*pair, levels) for pair in pairs]))
+                least = np.sort(counts)[:, :-_MOST_LEVELS].max(1, initial=_RARE_LEVEL)
+                found[column] = [k for k in range(levels) if agreed(counts[:, k] > least)]
         return found
 
     @functools.cached_property

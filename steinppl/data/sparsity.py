@@ -110,9 +110,9 @@ class Sparsity:
         every = np.arange(len(self.typical))
         return every[self.touched[list(coordinates)].any(0)] if self.sparse else every
 
-    def rows(self, x: Groups, z: Matrix) -> Rows:
+    def rows(self, x: Groups, z: Matrix, long: bool = False) -> Rows:
         """Groups of values in blocks, to be evaluated by `slopes` any number of times."""
-        return gradient_rows(self.model, x, z[:, None], one_size=self.sparse)
+        return gradient_rows(self.model, x, z[:, None], self.sparse, long)
 
     def slopes(
         self, theta: Vector, x: Groups, z: Matrix, moved: Indices, rows: Rows | None = None

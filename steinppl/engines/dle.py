@@ -9,14 +9,11 @@ from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.problem import Problem
 from steinppl.designs.base import Needs
 from steinppl.engines.base import Solver
-from steinppl.estimate.driver import Operator
+from steinppl.estimate.driver import LARGEST_BATCH, Operator
 from steinppl.latent.operator import Laplace, should_integrate
 from steinppl.operators.given import GivenFeatures
 from steinppl.operators.selection import Features, Selection, are_default, frozen
 from steinppl.stein.vector_fields import Combination
-
-_LARGEST_BATCH = 256
-"""Beyond this many replicates, a batch only waits longer for its slowest member."""
 
 
 @dataclass(frozen=True)
@@ -73,9 +70,9 @@ class DLE(Solver):
 
     def _batch_size(self, problem: Problem) -> int:
         if are_default(self.features):
-            return 1
+            return self._on_all_parameters(problem).batch_size(problem)
         selection = Selection.of(self.features, problem)
         if selection.uses(Combination):  # Features that are learnt differ for each data set.
             return 1
         width = selection.features.width
-        return int(np.clip(BLOCK_NUMBERS // (problem.table.x.shape[1] * width), 1, _LARGEST_BATCH))
+        return int(np.clip(BLOCK_NUMBERS // (problem.table.x.shape[1] * width), 1, LARGEST_BATCH))

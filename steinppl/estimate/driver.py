@@ -4,11 +4,14 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import ClassVar
 
+from steinppl.data.batch import agreed, require_alone
 from steinppl.data.problem import Problem
 from steinppl.estimate.record import Fit
 from steinppl.estimate.sandwich import sandwich
 from steinppl.progress import stage
 
+LARGEST_BATCH = 256
+"""Beyond this many replicates, a batch only waits longer for its slowest member."""
 _SUSPICIOUS = 1e-3
 """A fit with a smaller p-value may be at the wrong optimum, so the search is made again."""
 
@@ -27,6 +30,10 @@ class Operator(ABC):
         operator may also stop one Newton step short, and leave that to the sandwich.
         """
 
+    def batch_size(self, problem: Problem) -> int:
+        """How many of the problem's replicates it would solve at once."""
+        return 1
+
     def more_thorough(self, failed: bool) -> "Operator":
         """The same with a longer search, after one that was not conclusive, or that `failed`."""
         return self
@@ -35,8 +42,9 @@ class Operator(ABC):
 def estimate(problem: Problem, operator: Operator) -> Fit:
     """Solve, find the covariance, and test the fit. Nothing is checked yet: `review` does that."""
     fit = _attempt(problem, operator)
-    misfits = fit.test is not None and fit.test.pvalue[0] < _SUSPICIOUS
-    if not fit.conclusive and (fit.failed or fit.coarse or misfits):
+    misfits = fit.test is not None and fit.test.pvalue < _SUSPICIOUS
+    if not fit.conclusive and agreed(~fit.search.converged | fit.coarse | misfits):
+        require_alone(len(problem.table.count))
         return _attempt(problem, operator.more_thorough(fit.failed))
     return fit
 

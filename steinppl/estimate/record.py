@@ -42,6 +42,7 @@ from steinppl.solve.linalg import Tree, inverse, null_entries
 from steinppl.solve.newton import Minimum
 from steinppl.solve.stopping import Status
 from steinppl.stein.vector_fields import Potential
+from steinppl.steps.fitting import Proved
 
 SAMPLE_ROWS = 2048
 """The most rows that a check of the density's shape looks at. More would rarely change it."""
@@ -174,8 +175,8 @@ class Fit:
     """Whether the estimate is that of the density cut off near the data."""
     rugged: bool = False
     """Whether the search met so many optima that it has probably missed some."""
-    finite: bool = False
-    """Whether the search has itself proved that no parameter runs to infinity."""
+    proved: Proved | None = None
+    """What the search has itself shown, so that no check need look for it."""
     conclusive: bool = True
     """Whether there can be no better optimum, or none that a longer search would find."""
     refusal: Exception | None = None
@@ -245,4 +246,6 @@ class Fit:
             cut(self.search) if self.searched else NO_SEARCH,
             given_features=[each._replace(state=cut(each.state)) for each in self.given_features],
             prior_conflict=cut(self.prior_conflict),
+            proved=cut(self.proved),
+            test=self.test and cut(self.test._replace(labels=())),
         )

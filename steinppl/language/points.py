@@ -114,13 +114,21 @@ class Chain(NamedTuple):
     def at(cls, parameters: Parameters, point: Point) -> "Chain":
         return cls(None if parameters.unconstrained else point.tangent[0])
 
+    @classmethod
+    def of_each(cls, parameters: Parameters, point: Point) -> "Chain":
+        """For stacks of matrices, with one for each replicate."""
+        return cls(None if parameters.unconstrained else point.tangent)
+
     def slopes(self, own: np.ndarray) -> np.ndarray:
-        """Derivatives along a step, from those in θ. Both run along the first axis."""
-        return own if self.tangent is None else np.tensordot(self.tangent.T, own, 1)
+        """Derivatives along a step, from those in θ. Both run along a replicate's first axis."""
+        if self.tangent is None:
+            return own
+        stacked = self.tangent.ndim > 2
+        return self.tangent.mT @ own if stacked else np.tensordot(self.tangent.T, own, 1)
 
     def square(self, own: Matrix) -> Matrix:
         """The same for a sum of outer products of derivatives."""
-        return own if self.tangent is None else self.tangent.T @ own @ self.tangent
+        return own if self.tangent is None else self.tangent.mT @ own @ self.tangent
 
     def change(self, step: np.ndarray) -> np.ndarray:
         """The change in θ for a step, or for each column of steps."""

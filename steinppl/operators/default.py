@@ -20,7 +20,7 @@ from steinppl.arrays import Matrices
 from steinppl.checks.search import require_rows
 from steinppl.data.problem import Problem
 from steinppl.data.thinning import Thinned, thinned
-from steinppl.estimate.driver import Operator
+from steinppl.estimate.driver import LARGEST_BATCH, Operator
 from steinppl.estimate.equations import EstimatingFunction, Objective
 from steinppl.estimate.record import Fit
 from steinppl.language.points import Point
@@ -41,6 +41,7 @@ from steinppl.runtime import require_memory
 from steinppl.solve.covariance import Expected, godambe_information, rows_variance, shrink_to_model
 from steinppl.solve.linalg import apply, dot, inverse, symmetric, whitener
 from steinppl.solve.quadratic import no_penalty
+from steinppl.solve.starts import MANY_PARAMETERS
 from steinppl.steps import variance as variances
 from steinppl.steps.fitting import LongFit, choose_sweeps, climb, fit_long_steps, moves_whole_row
 from steinppl.steps.likelihood import LongSteps
@@ -58,6 +59,8 @@ _COMPLETIONS = 3
 _NETWORK_MATRICES, _NETWORK_TERMS = 14.0, 3.0
 """The square matrices, and the copies of every row's features, that a network's fit holds at
 once."""
+_BATCHED_ROWS = 2**13
+"""The rows of all a batch's replicates. With more, their orbits would outgrow a CPU's cache."""
 _FEW = 4
 """Fewer parameters than this count as so many, since one distance alone can be long by chance."""
 _AGREEMENT = 3.0
@@ -73,6 +76,13 @@ class DefaultFeatures(Operator):
 
     def more_thorough(self, failed: bool) -> "DefaultFeatures":
         return replace(self, thorough=True, level=int(failed))
+
+    def batch_size(self, problem: Problem) -> int:
+        """Rows of one value are batched. A wider row's arithmetic outweighs what that saves."""
+        structure, (_, rows, coordinates) = problem.structure, problem.table.x.shape
+        narrow = coordinates == 1 and problem.model.parameters.size <= MANY_PARAMETERS
+        light = not (structure.factorises or structure.fans_out or problem.latents)
+        return min(max(_BATCHED_ROWS // rows, 1), LARGEST_BATCH) if narrow and light else 1
 
     def solve(self, problem: Problem) -> Fit:
         require_rows_and_memory(problem)
@@ -118,7 +128,7 @@ def as_searched(fit: Fit, long: LongFit) -> Fit:
         coarse=not long.settled,
         cut_off=long.cut_off,
         rugged=long.explored.rugged,
-        finite=long.finite,
+        proved=long.proved,
         conclusive=long.explored.conclusive,
     )
 
@@ -154,10 +164,18 @@ def by_long_steps(layout: Layout, pilot: Pilot, thorough: bool, level: int) -> L
     flat = "real" in structure.parameters.kinds and not structure.periodic
     matched = structure.convex and not structure.discrete.all()
     at_once = (flat and not problem.is_network) or _is_wide(layout, problem)
-    starts = [pilot.start] if matched and (thorough or at_once) else []
+    starts = [_matched_start(pilot)] if matched and (thorough or at_once) else []
     long = fit_long_steps(layout, LongSteps(choose_sweeps(layout), level), thorough, starts)
     conclusive = long.explored.conclusive and (bool(starts) or not matched)
     return replace(long, explored=long.explored._replace(conclusive=conclusive))
+
+
+def _matched_start(pilot: Pilot) -> Point:
+    """A batch's are found one at a time, by the compiled code that a single fit has."""
+    if (count := len(pilot.problem.table.count)) == 1:
+        return pilot.start
+    each = [_quick_pilot(pilot.problem.take([k])).start for k in range(count)]
+    return Point(*map(np.concatenate, zip(*each, strict=True)))
 
 
 def _from_likelihood(

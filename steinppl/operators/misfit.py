@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from steinppl.arrays import Indices, Matrices, Matrix, Vector
+from steinppl.arrays import Indices, Matrices, Matrix, Vectors
+from steinppl.data.batch import agreed, require_alone
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.estimate.equations import EstimatingFunction, Leftover
@@ -21,7 +22,7 @@ from steinppl.operators.departures import Unused, named_features
 from steinppl.operators.rank_features import RankFeatures, ranking_steps
 from steinppl.operators.selection import efficient_labels
 from steinppl.precision import ROUNDING
-from steinppl.solve.linalg import symmetric, whitener
+from steinppl.solve.linalg import apply, diagonal, dot, outer, symmetric, whitener
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 
@@ -78,17 +79,20 @@ def _has_ranks(problem: Problem, point: Point) -> bool:
     if not table.touches_boundary:
         return True
     values = evaluate(problem.model, point.theta, table.exact, table.z)
-    return not table.total(np.sum(~(values < np.inf)))
+    if unknown := agreed(table.total(np.sum(~(values < np.inf), 1))):
+        require_alone(len(values))
+    return not unknown
 
 
-def _over(slopes: Matrix, jacobian: Matrix) -> Matrix:
+def _over(slopes: Matrices, jacobian: Matrices) -> Matrices:
     """`slopes` times the inverse of a Jacobian, which is symmetric or nearly so."""
-    if not len(slopes):
+    if not slopes.size:
         return slopes
-    root = whitener(symmetric(jacobian[None]))[0]
-    if np.array_equal(jacobian, jacobian.T):
-        return slopes @ root @ root.T
-    return slopes @ root @ np.linalg.pinv(root.T @ jacobian @ root) @ root.T
+    if np.array_equal(jacobian, jacobian.mT):
+        root = whitener(jacobian)
+        return slopes @ root @ root.mT
+    root = whitener(symmetric(jacobian))
+    return slopes @ root @ np.linalg.pinv(root.mT @ jacobian @ root) @ root.mT
 
 
 def leftover_features(tested: Tested) -> Leftover:
@@ -102,47 +106,50 @@ def leftover_features(tested: Tested) -> Leftover:
     steps = ranking_steps(tested.layout, tested.function.steps, tested.point)
     features = RankFeatures(tested.layout, steps, tested.point, list(named.values()))
     corrected, count = _Corrected(tested, features), data.problem.table.count[0]
-    total, variance, seen = corrected.moments()
+    totals, spreads, seen = corrected.moments()
     # With one coordinate the model gives V. With more, only the rows show how they covary.
     from_model = len(steps.sweeps) == 1 and tested.pooling is None
     if from_model:
-        variance = symmetric(features.within - corrected.correction @ features.slopes.T)
-    expected, fitted = np.diag(features.within), problem.parameters_per_node
+        spreads = symmetric(features.within - corrected.correction @ features.slopes.mT)
+    expected, fitted = diagonal(features.within), problem.parameters_per_node
     scale = np.where(expected > ROUNDING * count, expected, np.inf) ** -0.5
-    shares, vectors = np.linalg.eigh(np.nan_to_num(variance * np.outer(scale, scale)))
-    kept = scale[:, None] * vectors[:, shares > np.clip(_CURVED * fitted / count, _NEW, _NAMED)]
+    shares, vectors = np.linalg.eigh(np.nan_to_num(spreads * outer(scale, scale)))
+    new = shares > np.clip(_CURVED * fitted / count, _NEW, _NAMED)
+    # A replicate that keeps fewer combinations than another has zeros in their place.
+    kept, df = (scale[..., None] * vectors * new[:, None])[..., new.any(0)], new.sum(1)
     if not from_model:
-        variance = variance + np.diag(np.maximum(_COLLAPSED * expected - seen, 0))
-    df = kept.shape[1]
-    if problem.ranges is not None and df:
-        other = RankFeatures(tested.layout, steps, tested.point, list(named.values()), True)
-        variance = _raised(
-            variance, _by_louis(steps, tested.point, other, corrected.correction), kept
+        spreads = spreads + np.maximum(_COLLAPSED * expected - seen, 0)[:, None] * np.eye(
+            len(named)
         )
-    white = kept @ whitener((kept.T @ variance @ kept)[None])[0] if df else kept
-    direction = white @ (total @ white)
-    statistic = direction @ total
+    if problem.ranges is not None and df[0]:
+        other = RankFeatures(tested.layout, steps, tested.point, list(named.values()), True)
+        louis = _by_louis(steps, tested.point, other, corrected.correction[0])
+        spreads = _raised(spreads[0], louis, kept[0])[None]
+    padding = ~new[:, None, new.any(0)] * np.eye(df.max())
+    white = kept @ whitener(kept.mT @ spreads @ kept + padding) if df.any() else kept
+    direction = apply(white, apply(white.mT, totals))
+    statistic = dot(direction, totals)
     if not from_model:  # It is then n R², and Bartlett's form of Wilks's Λ is much nearer to χ².
         spare = count - 1 - (df + fitted) / 2
-        statistic = -spare * np.log1p(-min(statistic / count, 1 - ROUNDING))
-    variances = np.where(np.diag(variance) * scale**2 > _NAMED, np.diag(variance), np.nan)
-    found, unused = corrected.ratio_along(direction), np.zeros(len(tested.terms))
+        statistic = -spare * np.log1p(-np.minimum(statistic / count, 1 - ROUNDING))
+    variances = np.where(diagonal(spreads) * scale**2 > _NAMED, diagonal(spreads), np.nan)
+    found, unused = corrected.ratio_along(direction), np.zeros((len(df), len(tested.terms)))
     test = found._replace(
-        delta=np.r_[unused, direction][None] * found.delta,
-        statistic=np.array([statistic]),
-        df=np.array([df]),
-        misfit=np.r_[unused * np.nan, total / np.sqrt(variances)][None],
+        delta=np.c_[unused, direction] * found.delta,
+        statistic=statistic,
+        df=df,
+        misfit=np.c_[unused * np.nan, totals / np.sqrt(variances)],
         rows=data.problem.table.count,
         labels=labels,
     )
-    return Leftover(corrected.problem, corrected.sums, white, variances, test)
+    return Leftover(corrected.problem, corrected.sums, white[0], variances[0], test)
 
 
 def _by_louis(steps: LongSteps, point: Point, features: RankFeatures, correction: Matrix) -> Matrix:
     """The variance of the corrected features of censored rows, as Σ Var − Var(· | seen)."""
     seen = np.sum([each.information() - each.hidden_information() for each in steps.at(point)], 0)
     slope = steps.data.problem.table.total(steps.chain(point).square(seen))
-    return symmetric(features.within + (correction @ slope - 2 * features.slopes) @ correction.T)
+    return symmetric(features.within + (correction @ slope - 2 * features.slopes) @ correction.T)[0]
 
 
 def _raised(variance: Matrix, other: Matrix, kept: Matrix) -> Matrix:
@@ -159,9 +166,9 @@ class _Corrected:
     def __init__(self, tested: Tested, features: RankFeatures) -> None:
         self.tested, self.features, self.data = tested, features, tested.layout.data
         each, slopes = np.arange(len(self.data.which)), features.slopes
-        self.problem = self.data.problem
+        self.problem, shape = self.data.problem, (len(each), len(self.data.x))
         """The rows that are taken to be independent."""
-        self._reading = sparse.csr_array((np.ones(len(each)), (each, self.data.which)))
+        self._reading = sparse.csr_array((np.ones(len(each)), (each, self.data.which)), shape)
         """The matrix that takes a value at each distinct row to one at each of those."""
         if pooling := tested.pooling:
             moving = pooling.weight_slopes @ self._reading
@@ -169,40 +176,42 @@ class _Corrected:
             slopes = slopes + self.problem.table.total(added)
             self.problem, self._reading = pooling.problem, pooling.means @ self._reading
         share = self.problem.table.count[0] / tested.problem.table.count[0]
-        slope = tested.slope[0]
+        slope = tested.slope
         if self.problem.ranges is not None:  # The features' slopes are then the rows' own too.
-            slope = self.problem.table.total((tested.terms * self.data.weights) @ tested.terms.T)
+            products = (tested.terms * self.data.weights) @ tested.terms.T
+            slope = self.problem.table.total(products)[None]
         self.correction = _over(slopes / share, slope)
         """How much of each entry of ψ is taken from each feature."""
 
-    def _chunks(self) -> Iterator[tuple[slice, Matrix, Matrix]]:
-        """Some distinct rows, with the features there before and after their correction."""
-        for rows, values in self.features.chunks():
-            yield rows, values, values - self.correction @ self.tested.terms[:, rows]
+    def _chunks(self) -> Iterator[tuple[slice, Matrices, Matrices]]:
+        """Some distinct rows, with each replicate's features there, before and after correction."""
+        for rows, flat in self.features.chunks():
+            values, terms = (self.data.stacked(v.T).mT for v in (flat, self.tested.terms[:, rows]))
+            yield rows, values, values - self.correction @ terms
 
-    def moments(self) -> tuple[Vector, Matrix, Vector]:
+    def moments(self) -> tuple[Vectors, Matrices, Vectors]:
         """Their sum, their sums of products, and the sums of squares before the correction."""
-        size, table = len(self.correction), self.problem.table
-        total, products, seen = np.zeros(size), np.zeros((size, size)), np.zeros(size)
+        (count, size, _), table = self.correction.shape, self.problem.table
+        (total, seen), products = np.zeros((2, count, size)), np.zeros((count, size, size))
         for rows, values, corrected in self._chunks():
-            weights = self.data.weights[rows]
-            total, seen = total + corrected @ weights, seen + values**2 @ weights
-            products += (corrected * weights) @ corrected.T
+            weights = self.data.stacked(self.data.weights[rows])
+            total, seen = total + apply(corrected, weights), seen + apply(values**2, weights)
+            products += (corrected * weights[:, None]) @ corrected.mT
         if self.tested.pooling:  # The products are those of the sets' means.
             means = self.sums(sparse.diags_array(np.sqrt(table.weights[0]), format="csr"))
-            products = means.T @ means
+            products = (means.T @ means)[None]
         return table.total((total, products, seen))
 
     def sums(self, adding: sparse.csr_array) -> Matrix:
         """A matrix with a column for each row of the `problem`, times the features."""
         adding = adding @ self._reading
-        parts = (adding[:, rows] @ corrected.T for rows, _, corrected in self._chunks())
+        parts = (adding[:, rows] @ corrected[0].T for rows, _, corrected in self._chunks())
         return functools.reduce(np.add, parts)
 
-    def ratio_along(self, direction: Vector) -> Ratio:
+    def ratio_along(self, direction: Vectors) -> Ratio:
         """The paper's density ratio, for one combination of the features."""
-        along = np.concatenate([direction @ corrected for *_, corrected in self._chunks()])
-        found = ratio_along(self.problem, (self._reading @ along)[None])
+        along = np.hstack([apply(corrected.mT, direction) for *_, corrected in self._chunks()])
+        found = ratio_along(self.problem, (self._reading @ along.ravel()).reshape(len(along), -1))
         if self.tested.rows is None or found.ratio is None:
             return found
         ratio = np.ones_like(self.tested.problem.table.weights)  # The feature is zero elsewhere.

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.arrays import Indices, Matrices, Matrix, Vector
 from steinppl.language.points import Point
 from steinppl.operators.departures import Part, Regressor
 from steinppl.steps.conditional import Conditional
@@ -18,7 +18,7 @@ from steinppl.steps.placing import Layout, focus
 from steinppl.steps.ranks import DEGREES, indicators, ranks
 
 _CHUNK = 2**14
-"""How many rows' features are held at once."""
+"""How many rows' features are held at once. A batch has fewer rows."""
 
 
 def _columns(layout: Layout, steps: LongSteps, wanted: set[Regressor]) -> dict[Regressor, Vector]:
@@ -26,8 +26,10 @@ def _columns(layout: Layout, steps: LongSteps, wanted: set[Regressor]) -> dict[R
     data = layout.data
     centres = np.concatenate([sweep.centre[sweep.context] for sweep in steps.sweeps], 1)
     centres = centres[:, : len(data.kinds)]
-    centres = centres - data.mean(centres)
-    standard = np.c_[layout.standard, centres / np.sqrt(data.mean(centres**2) + 1e-20)]
+    centres = centres - data.at_rows(data.means(centres))
+    standard = np.c_[
+        layout.standard, centres / data.at_rows(np.sqrt(data.means(centres**2) + 1e-20))
+    ]
     squashed, codes = (standard / np.sqrt(4 + standard**2)).T.copy(), np.c_[data.free, data.z].T
     return {c: squashed[c.place] if c.level is None else codes[c.place] == c.level for c in wanted}
 
@@ -51,28 +53,30 @@ class RankFeatures:
                 self.parts[axis, degree][k] = columns
         products = sorted({part.columns for own in features for part in own} - {()})
         self.columns = _columns(layout, steps, {column for own in products for column in own})
-        self.means = {c: self.data.mean(np.prod([self.columns[k] for k in c], 0)) for c in products}
+        self.means = {
+            c: self.data.means(np.prod([self.columns[k] for k in c], 0)) for c in products
+        }
         self.ranks = {key: np.zeros(len(self.data.x)) for key in self.parts}
-        slopes = np.zeros((len(features), self.data.model.parameters.size))
-        within = np.zeros((len(features), len(features)))
+        slopes = np.zeros((len(point.theta), len(features), self.data.model.parameters.size))
+        within = np.zeros((len(point.theta), len(features), len(features)))
         for piece in steps.at(point) if features else ():
             if piece.sweep < len(self.data.kinds):  # Any later ones are oblique.
                 self._add(piece, slopes, within)
-        sums = steps.chain(point).slopes(slopes.T).T, within
+        sums = steps.chains(point).slopes(slopes.mT).mT, within
         self.slopes, self.within = self.data.problem.table.total(sums)
-        """The derivative of their sum along a step, and their variance within the orbits."""
+        """By replicate: the slope of their sum along a step, and its variance in the orbits."""
 
     def _factors(self, axis: int, degree: int, rows: Indices) -> tuple[Indices, Matrix]:
         """The features that have this polynomial in them, and what it is multiplied by."""
         own = self.parts.get((axis, degree), {})
-        factors = np.ones((len(own), len(rows)))
+        factors, replicate = np.ones((len(own), len(rows))), self.data.replicate(rows)
         for factor, columns in zip(factors, own.values(), strict=True):
             for column in columns:
                 factor *= self.columns[column].take(rows)
-            factor -= self.means.get(columns, 0.0)
+            factor -= self.means[columns][replicate] if columns else 0.0
         return np.array(list(own), int), factors
 
-    def _add(self, piece: Conditional, slopes: Matrix, within: Matrix) -> None:
+    def _add(self, piece: Conditional, slopes: Matrices, within: Matrices) -> None:
         rows, axis, degrees = piece.orbits.rows, piece.sweep, list(range(DEGREES))
         if self.data.unordered[axis]:
             degrees = [level for own, level in self.parts if own == axis]
@@ -85,16 +89,18 @@ class RankFeatures:
         for d, (index, factors) in enumerate(own):
             if index.size:
                 self.ranks[axis, degrees[d]][rows] = values[d]
-                moving = piece.in_theta(with_scores[:, d].T).T
-                slopes[index[:, None], piece.entries] -= (factors * piece.weights) @ moving
+                moving = piece.stacked(piece.in_theta(with_scores[:, d].T).T)
+                weighted = piece.stacked(factors * piece.weights, 1)
+                slopes[:, index[:, None], piece.entries] -= weighted @ moving
             for e, (other_index, others) in enumerate(own):
-                both = factors * (piece.weights * with_each_other[:, d, e])
-                within[index[:, None], other_index] += both @ others.T
+                if index.size and other_index.size:
+                    both = piece.stacked(factors * (piece.weights * with_each_other[:, d, e]), 1)
+                    within[:, index[:, None], other_index] += both @ piece.stacked(others.T)
 
     def chunks(self) -> Iterator[tuple[slice, Matrix]]:
         for start in range(0, len(self.data.x), _CHUNK):
             rows = np.arange(start, min(start + _CHUNK, len(self.data.x)))
-            values = np.zeros((len(self.within), len(rows)))
+            values = np.zeros((self.within.shape[1], len(rows)))
             for axis, degree in self.parts:
                 index, factors = self._factors(axis, degree, rows)
                 values[index] += self.ranks[axis, degree][rows] * factors

@@ -129,11 +129,10 @@ def whitener(matrix: Matrices) -> Matrices:
     return root
 
 
-def restricted(root: Matrix, entries: Indices) -> Matrix:
+def restricted(root: Matrices, entries: Indices) -> Matrices:
     """Some rows of a whitener, in the fewest columns that give vectors there the same lengths."""
-    if len(entries) >= root.shape[1]:
-        return root[entries]
-    return np.transpose(np.linalg.qr(root[entries].T, "r"))
+    own = root[..., entries, :]
+    return own if len(entries) >= root.shape[-1] else np.swapaxes(np.linalg.qr(own.mT, "r"), -1, -2)
 
 
 def inverse(matrix: Matrices) -> Matrices:

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.data.blocks import Rows
-from steinppl.data.evaluate import log_kernels, weighted_hessian
+from steinppl.arrays import Indices, Matrices, Matrix, Thetas, Vector, Vectors
+from steinppl.data.blocks import Kernel, Rows
+from steinppl.data.evaluate import at_own, density_and_gradient, log_kernels, weighted_hessian
 from steinppl.data.sparsity import Slopes
-from steinppl.solve.linalg import restricted
+from steinppl.solve.linalg import apply, diagonal, restricted
 from steinppl.steps.lattices import Members
 from steinppl.steps.nodes import Network, Regressors
 from steinppl.steps.sweeps import Orbits, Sweep
@@ -49,6 +49,8 @@ class Conditional(NamedTuple):
     given_seen: sparse.csr_array | None = None
     """If some rows are censored, row × every member: its probability given what is seen."""
     regressors: Regressors | None = None
+    replicates: int = 1
+    """How many the rows belong to. Each has as many of them, and of the orbits."""
 
     @property
     def block(self) -> tuple[Indices, Indices]:
@@ -70,23 +72,40 @@ class Conditional(NamedTuple):
         scores = np.stack([self.in_theta(each) for each in np.moveaxis(self.scores, -1, 0)], -1)
         return self._replace(scores=scores, regressors=None)
 
-    def leverages(self, root: Matrix) -> Members:
-        """Each score's squared length, in units where a matrix with this whitener is one."""
-        scores, root = self.likely_scores, restricted(root, self.entries)
-        if self.regressors:
-            return self.regressors.lengths(scores, root)
-        return (np.tensordot(root.T, scores, 1) ** 2).sum(0)
+    def leverages(self, root: Matrices, least: float = NEGLIGIBLE) -> Members:
+        """Each score's squared length, in units where a matrix with this whitener is one.
 
-    @property
-    def likely_scores(self) -> np.ndarray:
-        """Zero where the probability is negligible."""
-        return np.where(self.probabilities > NEGLIGIBLE, self.scores, 0.0)
-
-    def variances(self, factor: Members | float = 1.0) -> Vector:
-        """The diagonal of the `information`."""
+        It is zero where the probability is no more than `least`.
+        """
         if self.regressors:
-            return np.diag(self.information(factor))
-        return np.einsum("pok,pok,ok->p", self.scores, self.scores, self.expected * factor)
+            found = self.regressors.lengths(self.scores, restricted(root, self.entries)[0])
+        else:
+            white = self.whitened(root)
+            found = np.einsum("rpok,rpok->rok", white, white).reshape(self.probabilities.shape)
+        return np.where(self.probabilities > least, found, 0.0)
+
+    def whitened(self, root: Matrices) -> Float[np.ndarray, "replicates free orbits members"]:
+        """The scores in those units."""
+        scores = self.stacked(self.scores, 1)
+        white = restricted(root, self.entries).mT @ scores.reshape(*scores.shape[:2], -1)
+        return white.reshape(*white.shape[:2], *scores.shape[2:])
+
+    def stacked(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """From rows or orbits along some axis, to a first axis over replicates and their own."""
+        shape = values.shape
+        each = self.replicates, shape[axis] // self.replicates
+        return values.reshape(*shape[:axis], *each, *shape[axis + 1 :]).swapaxes(0, axis)
+
+    def totals(self, values: Float[np.ndarray, "each rows"]) -> Vectors:
+        """Each replicate's weighted sums over its rows."""
+        return apply(self.stacked(values, 1), self.stacked(self.weights))
+
+    def variances(self, factor: Members | float = 1.0) -> Vectors:
+        """The diagonal of the `informations`."""
+        if self.regressors:
+            return diagonal(self.informations(factor))
+        scores = self.stacked(self.scores, 1)
+        return np.einsum("rpok,rpok,rok->rp", scores, scores, self.stacked(self.expected * factor))
 
     def at_rows(self, values: Float[np.ndarray, "each orbits members"]) -> Matrix:
         """Some functions of the members at each row, or their mean over its range."""
@@ -111,14 +130,18 @@ class Conditional(NamedTuple):
         """How many rows the model expects at each member."""
         return self.probabilities * np.bincount(self.orbits.orbit, self.weights)[:, None]
 
-    def information(self, factor: Members | float = 1.0) -> Matrix:
+    def informations(self, factor: Members | float = 1.0) -> Matrices:
         """The sum over rows of the score's variance, with each member's part times `factor`."""
         if self.regressors:
-            return self.regressors.products(self.scores, self.expected * factor)
+            return self.regressors.products(self.scores, self.expected * factor)[None]
         root = self.scores * np.sqrt(self.expected * factor)
-        root = root.mT if root.mT.flags.c_contiguous else root
-        root = root.reshape(len(root), self.probabilities.size)
-        return root @ root.T
+        root = self.stacked(root, 1).mT if root.mT.flags.c_contiguous else self.stacked(root, 1)
+        root = root.reshape(*root.shape[:2], self.probabilities.size // self.replicates)
+        return root @ root.mT
+
+    def information(self, factor: Members | float = 1.0) -> Matrix:
+        """The same for one data set."""
+        return self.informations(factor)[0]
 
 
 class _Node(NamedTuple):
@@ -143,7 +166,8 @@ class Piece:
     def of(cls, index: int, sweep: Sweep, rows: Indices, level: int) -> "Piece":
         def whole() -> Piece:
             orbits = cls._orbits(sweep, rows, level)
-            return cls(index, sweep, orbits, sweep.data.problem.sparsity.rows(orbits.x, orbits.z))
+            blocks = sweep.data.problem.sparsity.rows(orbits.x, orbits.z, sweep.data.plentiful)
+            return cls(index, sweep, orbits, blocks)
 
         if (network := sweep.data.network) is None or (node := sweep.node) is None:
             return whole()
@@ -170,7 +194,7 @@ class Piece:
         model = self.sweep.data.model
         if isinstance(self.source, _Node) or not model.structure.exponential:
             return self
-        values, entries, slopes = self._slopes(np.zeros(model.parameters.size))
+        values, entries, slopes = self._slopes(np.zeros((1, model.parameters.size)))
         if not np.isfinite(slopes.sum()):
             slopes = np.where(np.isfinite(values), slopes, 0.0)
             if not np.isfinite(slopes).all():  # A NaN slope would pass for a density of zero.
@@ -179,36 +203,48 @@ class Piece:
         orbits = self.orbits._replace(x=self.orbits.x[..., :0].copy(), log_weights=log_weights)
         return replace(self, orbits=orbits, source=Slopes(values, entries, slopes))
 
-    def valid_at(self, theta: Vector) -> "Piece":
+    def valid_at(self, theta: Thetas) -> "Piece":
         """Itself, or one that reads the model if that is no network of products at `theta`."""
         node = self.source
-        return node.whole() if isinstance(node, _Node) and not node.network.holds(theta) else self
+        return (
+            node.whole() if isinstance(node, _Node) and not node.network.holds(theta[0]) else self
+        )
 
-    def _slopes(self, theta: Vector) -> Slopes:
+    def _slopes(self, theta: Thetas) -> Slopes:
         if isinstance(self.source, _Node):
             network, node, statistics, _ = self.source
             values = network.log_kernels(node, self.orbits.rows, statistics)
             return Slopes(values, np.arange(len(statistics)), statistics)
         if isinstance(self.source, Slopes):
             values, entries, slopes = self.source
-            return Slopes(values + np.einsum("p,pok->ok", theta[entries], slopes), entries, slopes)
+            each = slopes.reshape(
+                len(slopes), len(theta), len(values) // len(theta), values.shape[1]
+            )
+            change = np.einsum("rp,prok->rok", theta[:, entries], each)
+            return Slopes(values + change.reshape(values.shape), entries, slopes)
         sparsity, (x, z, *_) = self.sweep.data.problem.sparsity, self.orbits
-        return sparsity.slopes(theta, x, z, self.sweep.moved, self.source)
+        if sparsity.sparse:
+            return sparsity.slopes(theta[0], x, z, self.sweep.moved, self.source)
+        found = self._read(density_and_gradient, theta, self.source)
+        return Slopes(found[0], np.arange(theta.shape[1]), found[1:])
 
-    def losses(self, theta: Vector) -> Vector:
+    def _read(self, function: Kernel, theta: Thetas, blocks: Rows) -> np.ndarray:
+        found = at_own(function, self.sweep.data.model, theta, np.arange(len(theta)), blocks)
+        return found.reshape(*found.shape[:-1], *self.orbits.log_weights.shape)
+
+    def losses(self, theta: Thetas) -> Vector:
         """Minus the log of each row's own probability."""
         if not isinstance(self.source, Rows):
             return self._losses(self._slopes(theta).values)
-        values = self.source.collect(log_kernels, self.sweep.data.model, theta[None])
-        return self._losses(values.reshape(self.orbits.log_weights.shape))
+        return self._losses(self._read(log_kernels, theta, self.source))
 
     def _losses(self, values: Members) -> Vector:
         return _normalise(self.orbits, values)[1]
 
-    def at(self, theta: Vector) -> Conditional:
+    def at(self, theta: Thetas) -> Conditional:
         found = self._distribution(*self._slopes(theta))
         if not isinstance(self.source, _Node):
-            return found
+            return found._replace(replicates=len(theta))
         regressors = self.source.network.regressors(self.source.node, self.orbits.rows)
         return found._replace(entries=regressors.equation.entries, regressors=regressors)
 
@@ -239,7 +275,9 @@ def _laid_out(array: np.ndarray) -> np.ndarray:
 
 def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector, sparse.csr_array | None]:
     """The members' probabilities, zero where p̄ is not finite, the losses and `given_seen`."""
-    log_mass = np.where(np.isfinite(values), values + orbits.log_weights, -np.inf)
+    log_mass = values + orbits.log_weights
+    if not np.isfinite(values.sum()):
+        log_mass[~np.isfinite(values)] = -np.inf
     log_mass -= log_mass.max(1, keepdims=True)
     mass = np.exp(log_mass)
     total, own, given = mass.sum(1), log_mass[orbits.orbit, orbits.member], None
@@ -254,4 +292,5 @@ def _normalise(orbits: Orbits, values: Members) -> tuple[Members, Vector, sparse
         sums = np.add.reduceat(values, starts)
         parts = values / sums.repeat(sizes), inside.indices, inside.indptr
         own, given = top + np.log(sums), sparse.csr_array(parts, inside.shape)
-    return mass / total[:, None], np.log(total)[orbits.orbit] - own, given
+    mass /= total[:, None]
+    return mass, np.log(total)[orbits.orbit] - own, given

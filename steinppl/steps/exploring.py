@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from steinppl.arrays import Mask, Matrices, Vector
+from steinppl.arrays import Mask, Matrices, Vectors
+from steinppl.data.batch import agreed, require_alone
 from steinppl.data.problem import Problem
 from steinppl.language.parameters import Parameters
 from steinppl.language.points import Chain, Point
@@ -83,11 +83,12 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
     for start in [searches.from_init(), *given] if initialised else given:
         searches.add(start)
     convex = problem.structure.convex
-    if not (convex and any(found.converged[0] for found in searches.found)):
+    if not (convex and any(agreed(found.converged) for found in searches.found)):
         curved = problem.is_network and not convex
         searches.add(located(layout, origin, searches.few.loss) if curved else origin)
     if convex or searches.is_unique():
         return Explored(origin, searches.best, True)
+    require_alone(layout.data.replicates)  # Each makes its own number of searches.
     if parameters.free > MANY_PARAMETERS:  # Trial steps for each would cost more than a search.
         sizes = np.full((1, parameters.free), _SMALL)
         searches.add(perturb(parameters, origin, sizes, searches.random))
@@ -118,6 +119,8 @@ class _Searches:
         self.found: list[Minimum[Matrices]] = []
 
     def add(self, start: Point) -> Minimum[Matrices]:
+        if self.found:
+            require_alone(self.layout.data.replicates)
         self.found.append(_search(self.steps, start))
         return self.found[-1]
 
@@ -132,7 +135,7 @@ class _Searches:
     def is_unique(self) -> bool:
         """Whether the best is the optimum of an exponential family, which has no other."""
         best = self.best
-        definite = best.converged[0] and not null_entries(best.details).any()
+        definite = agreed(best.converged & ~null_entries(best.details).any(1))
         sound = definite and _is_borne_out(self.steps, best.point)
         return bool(sound and is_exponential_family(self.steps, best.point))
 
@@ -158,6 +161,7 @@ class _Searches:
         open_ = np.repeat([np.isnan(v).all() for v in inits], [m.free for m in parameters.members])
         if problem.structure.convex or not open_.any() or parameters.free > MANY_PARAMETERS:
             return start
+        require_alone(len(start.theta))
         return self.guess(start, at_random=False, among=open_)
 
     def further_starts(self, origin: Point) -> Iterator[Point]:
@@ -203,12 +207,12 @@ def _is_borne_out(steps: LongSteps, point: Point) -> bool:
 
     They do not for a mixture's component that is leaving the data, and holds only a member or two.
     """
-    seen, expected = np.zeros((2, steps.data.model.parameters.size))
+    seen, expected = np.zeros((2, *point.theta.shape))
     for piece in steps.at(point):
-        seen[piece.entries] += piece.own_scores**2 @ piece.weights
-        expected[piece.entries] += piece.variances()
+        seen[:, piece.entries] += piece.totals(piece.own_scores**2)
+        expected[:, piece.entries] += piece.variances()
     seen, expected = steps.data.problem.table.total((seen, expected))
-    return steps.exploring or bool((seen >= _BORNE_OUT * expected).all())
+    return steps.exploring or agreed((seen >= _BORNE_OUT * expected).all(1))
 
 
 def _is_rugged(searches: list[Minimum[Matrices]]) -> bool:
@@ -222,9 +226,11 @@ def _is_rugged(searches: list[Minimum[Matrices]]) -> bool:
 
 def _sampled(steps: LongSteps, members: int, least: int) -> LongSteps:
     """The same steps for at `least` so many rows from across the data, and about `members`."""
-    used, size = np.flatnonzero(steps.data.weights), sum(sweep.size(0) for sweep in steps.sweeps)
+    data, size = steps.data, sum(sweep.size(0) for sweep in steps.sweeps)
+    used = np.flatnonzero(data.stacked(data.weights).any(0))
     count = len(used) if steps.shared else min(max(members // size, least), len(used))
     some = used[np.arange(count) * len(used) // max(count, 1)]
+    some = data.stacked(np.arange(len(data.x)))[:, some].ravel()
     matching = steps.data.problem.is_network and any(sweep.smooth.size for sweep in steps.sweeps)
     same = len(some) == len(steps.rows) and steps.exploring == matching
     return steps if same else LongSteps(steps.sweeps, steps.level, some, exploring=matching)
@@ -235,22 +241,26 @@ def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
     parameters = steps.data.model.parameters
 
     def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
-        here, size = steps.penalised(point), np.abs(point.theta[:, None] @ point.tangent)[:, 0]
+        here, size = (
+            steps.penalised(point),
+            np.abs(steps.chains(point).slopes(point.theta[..., None]))[..., 0],
+        )
         if steps.exploring and "integer" not in steps.data.kinds:
             return here, here.hessian  # Score matching never loses its information.
         stride = _STRIDE * np.where(np.isin(parameters.kinds, ["real", "ordered"]), 1 + size, 1)
         stride = stride * _matrix_sizes(parameters, point)
-        damped = here.hessian + np.diag(np.abs(here.gradient / stride)[0])
+        damped = here.hessian.copy()
+        damped[:, *np.diag_indices(parameters.free)] += np.abs(here.gradient / stride)
         return here._replace(hessian=damped), here.hessian
 
     return minimise(objective, parameters, start, _ROUGHLY)
 
 
-def _matrix_sizes(parameters: Parameters, point: Point) -> Vector:
+def _matrix_sizes(parameters: Parameters, point: Point) -> Vectors:
     """A step in a Cholesky factor is in the matrix's own units, so it grows with a large matrix."""
-    pairs = zip(parameters.members, parameters.split(point.theta[0]), strict=True)
-    sizes = [np.abs(value).max(initial=1) if m.kind == "convex" else 1 for m, value in pairs]
-    return np.repeat(sizes, [member.free for member in parameters.members])
+    pairs = zip(parameters.members, parameters.split(point.theta), strict=True)
+    sizes = [np.abs(value).max(1, initial=1, where=m.kind == "convex") for m, value in pairs]
+    return np.repeat(sizes, [member.free for member in parameters.members], 0).T
 
 
 def _loss(found: Minimum) -> float:
@@ -300,11 +310,11 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
     problem = steps.data.problem
     # Each row gives at least four contrasts, so these are more than there are parameters.
     steps = _sampled(steps, _GUESSED, _FEWEST_ROWS + problem.model.parameters.free // 4)
-    rows = problem.table.total(steps.data.weights[steps.rows].sum())
-    information = steps.expand(one).hessian * problem.table.count[0] / rows
+    rows = problem.table.total(steps.data.stacked(steps.data.weights[steps.rows]).sum(1))
+    information = steps.expand(one).hessian * (problem.table.count / rows)[:, None, None]
     other = _nearby(problem, one, information, np.random.default_rng(0))
     size, free = problem.model.parameters.size, problem.model.parameters.free
-    gram = np.zeros((2 * size, 2 * size))
+    gram = np.zeros((len(rows), 2 * size, 2 * size))
     for pair in zip(steps.at(one), steps.at(other), strict=True):
         first, second = (piece.written_out() for piece in pair)
         probabilities = np.where(first.probabilities > _LINEAR, first.probabilities, 0.0)
@@ -314,10 +324,11 @@ def is_exponential_family(steps: LongSteps, one: Point) -> bool:
         )
         entries = np.r_[first.entries, size + second.entries]
         both = first._replace(scores=scores, probabilities=probabilities, entries=entries)
-        gram[both.block] += both.information()
+        gram[:, *both.block] += both.informations()
     if not problem.model.parameters.unconstrained:
-        gram = Chain(linalg.block_diag(one.tangent[0], other.tangent[0])).square(gram)
-    gram, size = problem.table.total(gram)[None], free
+        none = np.zeros_like(one.tangent)
+        gram = Chain(np.block([[one.tangent, none], [none, other.tangent]])).square(gram)
+    gram, size = problem.table.total(gram), free
     shared, own = gram[:, size:, :size], diagonal(gram)[:, size:]
     explained = diagonal(shared @ inverse(gram[:, :size, :size]) @ shared.mT)
-    return bool((own - explained < _LINEAR * own).all())
+    return agreed((own - explained < _LINEAR * own).all(1))

@@ -7,10 +7,12 @@ almost anywhere. Coarse steps find the best optimum, and finer ones then make it
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from steinppl.arrays import Counts, Matrices
+from steinppl.arrays import Counts, Flags, Matrices, Scalars
+from steinppl.data.batch import agreed, require_alone
 from steinppl.language.points import Point, advance
 from steinppl.progress import stage
 from steinppl.solve.linalg import apply, inverse, whitener
@@ -62,6 +64,15 @@ _INFORMATION_GAIN = 0.1
 """Steps that gain less than this share of information on the last ones are within 3% of all."""
 
 
+class Proved(NamedTuple):
+    """What a search has itself shown of each replicate."""
+
+    finite: Flags
+    """No parameter runs to infinity."""
+    shared: Flags
+    """No parameter rests on a single row."""
+
+
 @dataclass(frozen=True)
 class LongFit:
     steps: LongSteps
@@ -82,22 +93,30 @@ class LongFit:
         return self.steps.as_seen(point, self.steps.expand(point, damped=False)).hessian
 
     @property
-    def finite(self) -> bool:
-        """Whether the fit proves that no parameter runs to infinity, as `checks.existence` would.
+    def proved(self) -> Proved:
+        """What the orbits show, and so spare the checks.
 
-        Newton's next step changes the log odds of a member by at most λ/√c, where λ is the step's
-        length in standard errors and c is the member's expected count. If all those changes are
-        small, they give positive weights under which the contrasts sum to zero.
+        Newton's next step changes the log odds of a member by at most λ‖u‖, where λ is the step's
+        length in standard errors and ‖u‖² is the member's leverage. If all those changes are small,
+        they give positive weights under which the contrasts sum to zero, as `checks.existence`
+        asks. A row that alone decided a parameter would have a mean leverage of at least one.
         """
         problem, found = self.steps.data.problem, self.minimum
-        if problem.structure.outputs.priors or not (
-            problem.structure.discrete.all() and found.converged[0]
-        ):
-            return False
-        counts = (piece.expected for piece in self.steps.at(found.point))
-        least = min(each.min(where=each > 0, initial=np.inf) for each in counts)
-        least = problem.table.gather(np.array(least)).min()
-        return bool(max(found.quadratic.distance[0], UNRESOLVED) < _SMALL_CHANGE**2 * least)
+        plain = problem.structure.discrete.all() and not problem.structure.outputs.priors
+        whole = self.steps.one_sweep and problem.structure.covariates and problem.ranges is None
+        if not ((plain or whole) and found.converged.any()):
+            return Proved(*np.zeros((2, len(found.status)), bool))
+        root = self.steps.chains(found.point).change(whitener(self.information))
+        most = np.zeros((2, len(root)))
+        for piece in self.steps.at(found.point):
+            leverages = piece.leverages(root, least=0.0)
+            means = np.einsum("ok,ok->o", leverages, piece.probabilities)
+            most = np.maximum(most, [piece.stacked(v).max(1) for v in (leverages.max(1), means)])
+        member, row = problem.table.gather(most).max(0)
+        small = np.maximum(found.quadratic.distance, UNRESOLVED) * member < _SMALL_CHANGE**2
+        return Proved(
+            found.converged & small & plain, found.converged & (row < 1 / 2) & bool(whole)
+        )
 
 
 def moves_whole_row(layout: Layout, rows: float) -> bool:
@@ -138,6 +157,8 @@ def fit_long_steps(
     if steps.gaussian and whole.minimum.status[0] == Status.UNDEFINED:  # A variance is negative.
         lattices = [replace(sweep, gaussian=False) for sweep in steps.sweeps]
         return fit_long_steps(layout, LongSteps(lattices, steps.level), thorough, starts)
+    if not agreed(whole.minimum.converged & whole.settled):
+        require_alone(layout.data.replicates)
     if whole.minimum.converged[0] or near is steps:
         return whole
     cut_off = _refine(near, explored, explored.best) if explored.best.converged[0] else whole
@@ -169,46 +190,47 @@ def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
     """Centre the steps on the fit and make them finer, until it stays put."""
     problem = steps.data.problem
     closely = _CLOSELY * problem.model.parameters.free
-    found, move = climb(steps, start.point, tolerance=closely), 0.0
+    found, move = climb(steps, start.point, tolerance=closely), np.zeros(1)
     iterations, failures = start.iterations + found.iterations, 0
     for count in range(_ROUNDS):
         # After a long move the steps were in the wrong place, and need not be any finer.
-        finer = not count or move < _FAR_MOVED
+        finer = not count or agreed(move < _FAR_MOVED)
         needed = not (count or problem.is_network) or cells_bias(steps)
-        failures = 0 if found.converged[0] else failures + 1
-        if steps.exhaustive or found.status[0] == Status.UNDEFINED or failures > _FAILURES:
+        failures = 0 if agreed(found.converged) else failures + 1
+        if steps.exhaustive or agreed(found.status == Status.UNDEFINED) or failures > _FAILURES:
             break
         if finer and not (needed or _affordable(steps)):
             break
-        sweeps = [focus(sweep, found.point.theta[0], 1) for sweep in steps.sweeps]
+        sweeps = [focus(sweep, found.point.theta, 1) for sweep in steps.sweeps]
         steps, before = LongSteps(sweeps, steps.level + finer), found.quadratic
         here = steps.penalised(found.point)
         found = climb(steps, found.point, tolerance=closely)
         # Twice the fall in the loss is the squared move, even where the information misleads.
-        move = 2 * (here.value - found.quadratic.value)[0] / here.gradient.size
+        move = 2 * (here.value - found.quadratic.value) / here.gradient.shape[1]
         iterations = iterations + found.iterations
         if finer and _gained_little(steps, before, here, move) and not cells_bias(steps):
             break
-    if found.converged[0] and steps.one_sweep:
+    if agreed(found.converged) and steps.one_sweep:
         found = climb(steps, found.point)
-    if found.converged[0] and _rests_on_the_unseen(steps, found.point):
-        found = found._replace(status=np.array([Status.STALLED]))
-    settled = steps.exhaustive or not move > _FAR_MOVED
+    if agreed(found.converged) and _rests_on_the_unseen(steps, found.point):
+        found = found._replace(status=np.full_like(found.status, Status.STALLED))
+    settled = steps.exhaustive or not agreed(move > _FAR_MOVED)
     return LongFit(steps, found._replace(iterations=iterations), explored, settled)
 
 
-def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic, move: float) -> bool:
+def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic, move: Scalars) -> bool:
     """Whether the last level changed neither the estimate nor its information by much."""
     first, root = steps.sweeps[0], whitener(after.hessian)
-    gain = np.linalg.norm(np.nan_to_num(root.mT @ (after.hessian - before.hessian) @ root)[0], 2)
+    change = np.nan_to_num(root.mT @ (after.hessian - before.hessian) @ root)
     # The more that the steps have grown, the smaller a share of that gain is left to be had. The
     # loss falls like the square of their number, and the thresholds are for a doubling.
     leeway = (first.size(steps.level) / first.size(steps.level - 1)) ** 2 / 2**2
     cheap = first.size(steps.level + 1) * steps.data.problem.table.count[0] <= _CHEAP
     leeway = min(leeway, _STRICT) if cheap and leeway > 1 else leeway
     if not steps.one_sweep:  # Other sweeps, and the dictionary, make up for a coarse one.
-        return bool(move < _PARTIAL * _UNMOVED * leeway)
-    return bool(move < _UNMOVED * leeway and gain < _INFORMATION_GAIN * leeway)
+        return agreed(move < _PARTIAL * _UNMOVED * leeway)
+    gain = np.linalg.norm(change, 2, (1, 2))
+    return agreed((move < _UNMOVED * leeway) & (gain < _INFORMATION_GAIN * leeway))
 
 
 def cells_bias(steps: LongSteps) -> bool:
@@ -217,16 +239,16 @@ def cells_bias(steps: LongSteps) -> bool:
     rows = data.problem.table.count[0] / 16 ** (steps.level - 1)
     if rows <= _COUNTED_ROWS or not counted:
         return False
-    share = max(data.mean(sweep.in_wide_cells(steps.level)) for sweep in counted)
-    return bool(rows * min(_MOSTLY_WIDE * share, 1) ** 2 > _COUNTED_ROWS)
+    share = np.max([data.means(sweep.in_wide_cells(steps.level)) for sweep in counted], 0)
+    return agreed(rows * np.minimum(_MOSTLY_WIDE * share, 1) ** 2 > _COUNTED_ROWS)
 
 
 def _affordable(steps: LongSteps) -> bool:
     """Whether the next level is."""
     data, size = steps.data, sum(sweep.size(steps.level + 1) for sweep in steps.sweeps)
-    rows = data.problem.table.total(np.array(np.count_nonzero(data.weights)))
+    rows = data.problem.table.total(np.count_nonzero(data.stacked(data.weights), 1))
     most = _MOST_IN_NETWORK if data.problem.is_network else _MOST_MEMBERS
-    return size <= _FINEST and size * rows <= most
+    return size <= _FINEST and agreed(size * rows <= most)
 
 
 def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
@@ -234,14 +256,14 @@ def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
 
     At a wall, a sliver of mass on those members balances the gradient of all the rows.
     """
-    far, rows = np.zeros(steps.data.model.parameters.size), np.zeros(())
+    far, rows = np.zeros(point.theta.shape), np.zeros(len(point.theta))
     whole = np.zeros_like(far)
     for piece in steps.at(point) if steps.kept_near() is not steps else ():
-        rows += np.sum(piece.expected, where=piece.orbits.far)
-        whole[piece.entries] += piece.variances()
-        far[piece.entries] += piece.variances(piece.orbits.far)
+        rows += piece.stacked(piece.expected * piece.orbits.far).sum((1, 2))
+        whole[:, piece.entries] += piece.variances()
+        far[:, piece.entries] += piece.variances(piece.orbits.far)
     far, whole, rows = steps.data.problem.table.total((far, whole, rows))
-    return bool(rows < _UNSEEN and (far > whole / 2).any())
+    return agreed((rows < _UNSEEN) & (far > whole / 2).any(1))
 
 
 def climb(
@@ -259,8 +281,9 @@ def climb(
 
     def certify(status: Counts, point: Point, here: Quadratic, _: None) -> Counts:
         """A kink has a valley on both sides, and a slide towards infinity has not."""
-        if status[0] != Status.CONVERGED or here.distance[0] < UNRESOLVED:
+        if agreed((status != Status.CONVERGED) | (here.distance < UNRESOLVED)):
             return status
+        require_alone(len(status))
         step = apply(inverse(here.hessian), here.gradient) / np.sqrt(here.distance[0])
         ends = (advance(parameters, point.theta, sign * step) for sign in (-1, 1))
         rises = [objective(end)[0].value[0] - here.value[0] for end in ends]

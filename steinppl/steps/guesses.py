@@ -176,4 +176,4 @@ def perturb(
     """
     units = np.where(np.isfinite(units), units, 1.0)
     units = np.where(parameters.kinds == "real", units, np.minimum(units, _WIDEST))
-    return shift(parameters, point.theta, units * random.normal(size=units.shape))
+    return shift(parameters, point.theta, units * random.normal(size=units.shape[1]))

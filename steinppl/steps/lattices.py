@@ -152,18 +152,22 @@ class Cells(NamedTuple):
     def chart(self, value: Members) -> Members:
         """The log of a count, or the logit of a proportion, on which the reference lies."""
         up, down = np.isfinite(self.low), np.isfinite(self.high)
+        if up.all() and not down.any():
+            return np.log(value - self.low + 0.5)
         logs = np.log(np.where(up, value - self.low + 0.5, 1.0))
         logs = logs - np.log(np.where(down, self.high - value + 0.5, 1.0))
         return np.where(up | down, logs, value)
 
     def _unchart(self, place: Members) -> Members:
         up, down = np.isfinite(self.low), np.isfinite(self.high)
+        if up.all() and not down.any():
+            return self.low - 0.5 + np.exp(place)
         between = self.low - 0.5 + (self.high - self.low + 1) * special.expit(place)
         forms = between, self.low - 0.5 + np.exp(place), self.high + 0.5 - np.exp(-place)
         return np.select([up & down, up, down], forms, place)
 
     def edges(
-        self, centre: Members, scale: Members, cells: int, span: Vector, window: Vector
+        self, centre: Members, scale: Members, cells: int, span: np.ndarray, window: np.ndarray
     ) -> Members:
         """The first value of each cell, and the end of the last, from `span` out to the `window`.
 
@@ -176,13 +180,14 @@ class Cells(NamedTuple):
         unit = np.clip(steps, _LAST_CELL, cells - _LAST_CELL) / cells
         edges = np.round(self._unchart(LineReference(centre, scale, _CELL_TAIL).value(unit)) + 0.5)
         edges = np.clip(edges, -_LARGEST_COUNT, _LARGEST_COUNT)
-        edges[:, 0], edges[:, -1] = edges[:, 0].clip(None, span[0]), edges[:, -1].clip(span[1] + 1)
+        edges[:, :1] = np.minimum(edges[:, :1], span[0])
+        edges[:, -1:] = np.maximum(edges[:, -1:], span[1] + 1)
         # With its index taken away, an edge that must rise by one need only not fall.
         level, middle = edges - steps, cells // 2
         level[:, middle:] = np.maximum.accumulate(level[:, middle:], 1)
         level[:, middle::-1] = np.minimum.accumulate(level[:, middle::-1], 1)
-        low = np.maximum(self.low, min(window[0], span[0]))
-        high = np.minimum(self.high, max(window[1], span[1]))
+        low = np.maximum(self.low, np.minimum(window[0], span[0]))
+        high = np.minimum(self.high, np.maximum(window[1], span[1]))
         top = np.maximum(high + 1 - cells, low)
         level = np.clip(level, low, top)
         level[:, :2] = np.where(np.isfinite(low) & (low == self.low), low, level[:, :2])
@@ -202,5 +207,6 @@ def cell_members(edges: Members, fraction: Vector) -> tuple[Members, Members]:
     widths = np.diff(edges)
     # A fraction that falls between two values goes up and down in turn, so that the errors cancel.
     place = fraction[:, None] * widths
-    inside = np.where(np.arange(widths.shape[1]) % 2, np.ceil(place) - 1, np.floor(place))
+    inside = np.floor(place)
+    inside[:, 1::2] = np.ceil(place[:, 1::2]) - 1
     return edges[:, :-1] + inside, np.log(widths)

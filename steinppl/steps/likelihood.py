@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from steinppl.arrays import Indices, Matrix, Vector
+from steinppl.arrays import Indices, Matrix, Thetas, Vector
+from steinppl.data.batch import agreed, require_alone
 from steinppl.language.points import Chain, Point
 from steinppl.solve.priors import prior_penalty
 from steinppl.solve.quadratic import Quadratic
@@ -72,6 +73,7 @@ class LongSteps:
     def kept_near(self, near: bool = True) -> "LongSteps":
         """The same steps with their members `near` the data, or across the whole support."""
         differ = (self.data.windows.near != self.data.windows.whole).any(0)
+        differ = np.array([agreed(flags) for flags in differ.T])
         sweeps = [
             replace(sweep, near=near) if differ[sweep.axes].any() and not sweep.gaussian else sweep
             for sweep in self.sweeps
@@ -82,6 +84,14 @@ class LongSteps:
     def chain(self, point: Point) -> Chain:
         return Chain.at(self.data.model.parameters, point)
 
+    def chains(self, point: Point) -> Chain:
+        return Chain.of_each(self.data.model.parameters, point)
+
+    def along_step(self, point: Point, terms: Matrix) -> Matrix:
+        """Each row's derivatives along a step, from those in θ."""
+        each = self.chains(point).slopes(self.data.stacked(terms.T).mT)
+        return each.swapaxes(0, 1).reshape(-1, terms.shape[1])
+
     @functools.cached_property
     def _plan(self) -> list[tuple[int, Sweep, Indices]]:
         """Each piece's sweep, and its rows."""
@@ -91,6 +101,10 @@ class LongSteps:
             members = 1 if self.shared else sweep.size(self.level)
             each = width * members if sweep.node is None else max(sweep.touched, members)
             length = max(_PIECE // each, 1)
+            if data.replicates > 1:  # A batch is one piece.
+                length = len(self.rows)
+                if length * width * sweep.size(self.level) > _KEPT:
+                    require_alone(data.replicates)
             starts = range(0, len(self.rows), length)
             plan += [(index, sweep, self.rows[k : k + length]) for k in starts]
         return plan
@@ -110,13 +124,13 @@ class LongSteps:
                 break
         return kept
 
-    def _pieces(self, theta: Vector) -> Iterator[Piece]:
+    def _pieces(self, theta: Thetas) -> Iterator[Piece]:
         rest = itertools.starmap(self._piece, self._plan[len(self._kept) :])
         return (piece.valid_at(theta) for piece in itertools.chain(self._kept, rest))
 
     def at(self, point: Point) -> Iterator[Conditional]:
         """Each piece's distribution over its orbits."""
-        theta, last = point.theta[0], self._last
+        theta, last = point.theta, self._last
         if last is not None and np.array_equal(last[0], theta):
             yield from last[1]
             return
@@ -133,8 +147,8 @@ class LongSteps:
     def loss(self, theta: Vector) -> float:
         """Minus the log likelihood alone, which is infinite where it is undefined."""
         total = np.zeros(())
-        for piece in self._pieces(theta):
-            total += self.data.weights[piece.orbits.rows] @ piece.losses(theta)
+        for piece in self._pieces(theta[None]):
+            total += self.data.weights[piece.orbits.rows] @ piece.losses(theta[None])
         return float(np.fmin(self.data.problem.table.total(total), np.inf))
 
     def expand(self, point: Point, damped: bool = True) -> Quadratic:
@@ -143,25 +157,27 @@ class LongSteps:
         Far from the answer one member takes all of the mass, and the information vanishes. If
         `damped`, each such row adds the curvature that would bring its loss to zero in one step.
         """
-        if self._undamped and np.array_equal(self._undamped[0], point.theta[0]):
+        if self._undamped and np.array_equal(self._undamped[0], point.theta):
             return self._undamped[1]
-        size, chain = self.data.model.parameters.size, self.chain(point)
-        value, gradient, hessian = np.zeros(1), np.zeros(size), np.zeros((size, size))
+        (count, size), chain = point.theta.shape, self.chains(point)
+        value, gradient = np.zeros(count), np.zeros((count, size))
+        hessian = np.zeros((count, size, size))
         self._undamped, surprises = None, np.zeros(())
         for piece in self.at(point):
             own, losses = piece.own_scores, piece.losses
-            value += piece.weights @ losses
-            gradient[piece.entries] -= own @ piece.weights
-            hessian[piece.block] += piece.information()
+            value += piece.totals(losses[None])[:, 0]
+            gradient[:, piece.entries] -= piece.totals(own)
+            hessian[:, *piece.block] += piece.informations()
             if damped and piece.lattice and (far := losses > _SURPRISING).any():
                 surprises += far.sum()
-                curvature = piece.weights[far] * (1 - _SURPRISING / losses[far]) / losses[far]
-                hessian[piece.block] += (own[:, far] * curvature) @ own[:, far].T
-        sums = [value, chain.slopes(gradient)[None], chain.square(hessian)[None]]
+                curvature = piece.weights * (1 - _SURPRISING / losses) / losses
+                root = piece.stacked(np.where(far, own * np.sqrt(curvature), 0.0), 1)
+                hessian[:, *piece.block] += root @ root.mT
+        sums = [value, chain.slopes(gradient[..., None])[..., 0], chain.square(hessian)]
         *sums, surprises = self.data.problem.table.total((*sums, surprises))
         found = Quadratic.of_likelihood(*sums)
         if damped and not surprises:  # It then serves for either kind.
-            self._undamped = point.theta[0], found
+            self._undamped = point.theta, found
         return found
 
     def penalised(self, point: Point) -> Quadratic:
@@ -176,7 +192,7 @@ class LongSteps:
         if self.data.problem.ranges is None:
             return expansion
         change = np.zeros((self.data.model.parameters.size,) * 2)
-        for piece, found in zip(self._pieces(point.theta[0]), self.at(point), strict=True):
+        for piece, found in zip(self._pieces(point.theta), self.at(point), strict=True):
             change += piece.curvature(point.theta[0], found) - found.hidden_information()
         change = self.data.problem.table.total(self.chain(point).square(change))
         return Quadratic.of_likelihood(*expansion[:2], expansion.hessian + change)
@@ -186,4 +202,4 @@ class LongSteps:
         terms = np.zeros((self.data.model.parameters.size, len(self.data.x)))
         for piece in self.at(point):
             terms[piece.entries[:, None], piece.orbits.rows] -= piece.own_scores
-        return self.chain(point).slopes(terms)
+        return self.along_step(point, terms)

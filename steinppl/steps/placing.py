@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import special
 
-from steinppl.arrays import Indices, Matrix, Vector
-from steinppl.data.evaluate import density_and_slopes, evaluate, gradient_rows
+from steinppl.arrays import Indices, Matrices, Matrix, Thetas, Vector, Vectors
+from steinppl.data.batch import agreed, require_alone
+from steinppl.data.evaluate import at_own, density_and_slopes, gradient_rows, log_kernels, rows_at
 from steinppl.data.problem import Problem
 from steinppl.data.sparsity import differ
-from steinppl.data.table import distinct_rows
 from steinppl.language.points import nudged
 from steinppl.precision import ROUNDING, TINY
 from steinppl.solve.starts import default_start
@@ -58,7 +58,7 @@ class Layout:
         return np.where(data.kinds == "integer", Cells(*data.limits).chart(data.free), data.free)
 
     @functools.cached_property
-    def _columns(self) -> tuple[Matrix, Vector, Vector]:
+    def _columns(self) -> tuple[Matrix, Vectors, Vectors]:
         """The charts and the covariates standardised, with their means and standard deviations.
 
         Codes in no order are left at zero. The indicators of their levels follow, the covariates'
@@ -71,21 +71,26 @@ class Layout:
             codes = np.c_[data.x, data.z]
             values = np.c_[values, *(codes[:, [column]] == levels for column, levels in common)]
         angles = np.flatnonzero(data.kinds == "angle")
-        turned = data.mean(np.c_[np.sin(values[:, angles]), np.cos(values[:, angles])])
-        towards = np.arctan2(*turned.reshape(2, -1))
+        turned = data.means(np.c_[np.sin(values[:, angles]), np.cos(values[:, angles])])
+        towards = data.at_rows(np.arctan2(*np.split(turned, 2, 1)))
         values[:, angles] = towards + wrap(values[:, angles] - towards)
-        centre, scale = robust_centre_and_scale(values[None], lambda v: data.mean(v[0])[None])
-        drawn_in = np.clip(values, centre - _OUTLYING * scale, centre + _OUTLYING * scale)
-        mean = data.mean(drawn_in)
-        sd = np.sqrt(data.mean((drawn_in - mean) ** 2))
-        sd = np.where(sd > ROUNDING * np.abs(mean), sd, scale[0])
-        return (drawn_in - mean) / sd, mean, sd
+        centre, scale = robust_centre_and_scale(
+            data.stacked(values), lambda stack: data.means(stack.reshape(values.shape))
+        )
+        drawn_in = np.clip(
+            values, *(data.at_rows(centre + k * scale) for k in (-_OUTLYING, _OUTLYING))
+        )
+        mean = data.means(drawn_in)
+        drawn_in -= data.at_rows(mean)
+        sd = np.sqrt(data.means(drawn_in**2))
+        sd = np.where(sd > ROUNDING * np.abs(mean), sd, scale)
+        return drawn_in / data.at_rows(sd), mean, sd
 
     @property
     def moments(self) -> tuple[Vector, Vector]:
         """The mean and standard deviation of each chart."""
         size = len(self.data.kinds)
-        return self._columns[1][:size], self._columns[2][:size]
+        return self._columns[1][0, :size], self._columns[2][0, :size]
 
     @functools.cached_property
     def touched(self) -> Bool[np.ndarray, "free axes"]:
@@ -114,31 +119,32 @@ class Layout:
         return self._columns[0][:, : len(self.data.kinds) + self.data.z.shape[1]]
 
     @functools.cached_property
-    def _gram(self) -> Matrix:
+    def _gram(self) -> Matrices:
         """The columns' correlations, with a ridge that keeps a row from predicting itself.
 
         It is one when there are as many columns as rows, and is soon negligible with more rows.
         """
-        table, standard = self.data.problem.table, self._columns[0]
-        gram = table.total((standard.T * self.data.weights) @ standard) / table.count[0]
-        return gram + np.eye(len(gram)) * ((len(gram) / table.count[0]) ** 2 + 100 * ROUNDING)
+        data, table, size = self.data, self.data.problem.table, self._columns[0].shape[1]
+        standard, weights = data.stacked(self._columns[0]), data.stacked(data.weights)
+        gram = table.total((standard.mT * weights[:, None]) @ standard) / table.count[0]
+        return gram + np.eye(size) * ((size / table.count[0]) ** 2 + 100 * ROUNDING)
 
     @functools.cached_property
     def _given_covariates(self) -> Matrix:
         """The standardised charts, less their regression on the covariates."""
-        data, gram, standard = self.data, self._gram, self._columns[0]
+        data, gram, standard = self.data, self._gram, self.data.stacked(self._columns[0])
         common = data.problem.common_levels.items()
         observed = sum(len(levels) for column, levels in common if column < data.x.shape[1])
-        own, given = slice(len(data.kinds)), slice(len(data.kinds), len(gram) - observed)
-        slopes = np.linalg.solve(gram[given, given], gram[given, own])
-        return standard[:, own] - standard[:, given] @ slopes
+        own, given = slice(len(data.kinds)), slice(len(data.kinds), gram.shape[1] - observed)
+        slopes = np.linalg.solve(gram[:, given, given], gram[:, given, own])
+        return (standard[..., own] - standard[..., given] @ slopes).reshape(len(data.x), -1)
 
     @functools.cached_property
     def _principal(self) -> tuple[Indices, Matrix, Vector]:
         """The lines, and the principal axes of their residuals with their variances, longest first.
 
         Signs are set by skewness, so that nothing depends on the order of the variables. A single
-        line keeps its own, since the test of fit reads ranks along it.
+        line keeps its own.
         """
         lines, data = np.flatnonzero(self.data.kinds == "line"), self.data
         residuals = self._given_covariates[:, lines]
@@ -152,7 +158,7 @@ class Layout:
     def _rotated(self) -> tuple[Indices, Matrix, Matrix]:
         """Every direction: its axis, and the matrices from free coordinates to it and back."""
         (lines, principal, _), kinds = self._principal, self.data.kinds
-        sd = self._columns[2][: len(kinds)]
+        sd = self.moments[1]
         onto = np.eye(len(kinds))
         onto[np.ix_(lines, lines)] = principal / sd[lines, None]
         others = np.flatnonzero(kinds != "line")
@@ -165,37 +171,45 @@ class Layout:
         """`residuals` are standardised, and `shared` says that only the covariates are held."""
         data = self.data
         used = np.flatnonzero(onto.any(1))
-        standard, mean, sd = (array[..., used] for array in self._columns)
+        standard, means, sds = (array[..., used] for array in self._columns)
         onto, residuals = onto[used], residuals[:, used]
+        mean, sd = data.at_rows(means), data.at_rows(sds)
         centre = (mean + sd * (standard - residuals)) @ onto
-        scale = _GAUSSIAN * data.mean(np.abs((sd * residuals) @ onto))
-        scale = np.where(scale > 0, scale, sd @ np.abs(onto))
+        scale = _GAUSSIAN * data.means(np.abs((sd * residuals) @ onto))
+        scale = np.where(scale > 0, scale, sds @ np.abs(onto))
         position, valleys = data.free[:, used] @ onto, [Valleys()] * len(axes)
         for index in np.flatnonzero(data.kinds[axes] == "line"):
-            valleys[index] = Valleys.among(position[data.unrelated, index])
-            if valleys[index].start.size:  # A linear model would follow only the jumps across them.
+            found = [Valleys.among(position[rows, index]) for rows in data.unrelated]
+            if agreed([each.start.size for each in found]):
+                require_alone(data.replicates)
+                valleys[index] = found[0]  # A linear model would follow only the jumps across them.
                 short = valleys[index].shorten(position[:, index])
                 centre[:, index] = np.average(short, weights=data.weights)
-                scale[index] = _GAUSSIAN * np.average(
+                scale[0, index] = _GAUSSIAN * np.average(
                     abs(short - centre[:, index]), 0, data.weights
                 )
         every = np.arange(len(data.x))
-        first, context = distinct_rows(data.z) if shared else (every, every)
-        scales = np.tile(scale, (len(first), 1))
+        first, context = data.contexts if shared else (every, every)
+        scales = scale[data.replicate(first)]
         return (Sweep if data.problem.ranges is None else CensoredSweep)(
             data, axes, directions, position, first, context, centre[first], scales, tuple(valleys)
         )
 
     def joint(self) -> list[Sweep]:
         """One sweep that moves the whole row."""
+        if len(self.data.kinds) == 1:
+            axis, unit = np.zeros(1, int), np.eye(1)
+            return [self._sweep(axis, unit, unit, self._given_covariates, shared=True)]
         return [self._sweep(*self._rotated(), self._given_covariates, shared=True)]
 
     def each_coordinate(self) -> list[Sweep]:
         """A sweep along each free coordinate, around its regression on all else in the row."""
-        size, precision = len(self.data.kinds), np.linalg.inv(self._gram)
+        if (size := len(self.data.kinds)) == 1:
+            return self.joint()
+        precision = np.linalg.inv(self._gram[0])
         residuals = (self._columns[0] @ precision / np.diag(precision))[:, :size]
         return [
-            self._sweep(np.array([axis]), unit[:, None], unit[None], residuals, shared=size == 1)
+            self._sweep(np.array([axis]), unit[:, None], unit[None], residuals, shared=False)
             for axis, unit in enumerate(np.eye(size))
         ]
 
@@ -209,7 +223,7 @@ class Layout:
         ]
 
 
-def focus(sweep: Sweep, theta: Vector, level: int) -> Sweep:
+def focus(sweep: Sweep, theta: Vector | Thetas, level: int) -> Sweep:
     """Move each context's references to the model's own distribution there, at `theta`."""
     if sweep.exhaustive(level):
         return sweep
@@ -219,7 +233,7 @@ def focus(sweep: Sweep, theta: Vector, level: int) -> Sweep:
     for start in range(0, len(sweep.first), length):
         contexts = np.arange(start, min(start + length, len(sweep.first)))
         for _ in range(_FOCUSINGS):
-            shift, growth = _mismatch(sweep, theta, contexts, level)
+            shift, growth = _mismatch(sweep, np.atleast_2d(theta), contexts, level)
             sweep.centre[contexts] += shift * sweep.scale[contexts]
             sweep.scale[contexts] *= growth
             contexts = contexts[(np.abs(np.c_[shift / growth, np.log(growth)]) > _FOCUSED).any(1)]
@@ -228,18 +242,20 @@ def focus(sweep: Sweep, theta: Vector, level: int) -> Sweep:
     return sweep
 
 
-def _on_grid(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
+def _on_grid(sweep: Sweep, theta: Thetas, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
     """The positions of members that no row has a say in, and the log of the model's mass there."""
     data, rows, node = sweep.data, sweep.first[contexts], sweep.node
-    if data.network and node is not None and data.network.holds(theta):
+    if data.network and node is not None and data.network.holds(theta[0]):
         position, x, log_weights = sweep.alone.grid(contexts, level)
         statistics = data.network.statistics(node, x[..., 0])
         return position, data.network.log_kernels(node, rows, statistics) + log_weights
     position, x, log_weights = sweep.grid(contexts, level)
-    return position, evaluate(data.model, theta, x, data.z[rows, None]) + log_weights
+    blocks = rows_at(x, data.z[rows, None], data.model.structure.width, long=data.plentiful)
+    values = at_own(log_kernels, data.model, theta, data.replicate(rows), blocks)
+    return position, values.reshape(log_weights.shape) + log_weights
 
 
-def _mismatch(sweep: Sweep, theta: Vector, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
+def _mismatch(sweep: Sweep, theta: Thetas, contexts: Indices, level: int) -> tuple[Matrix, Matrix]:
     """The model's centre and scale along each direction, in units of the reference's own."""
     position, log_mass = _on_grid(sweep, theta, contexts, level)
     log_mass = np.where(np.isfinite(log_mass), log_mass, -np.inf)

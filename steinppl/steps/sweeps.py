@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
+from steinppl.data.batch import agreed
 from steinppl.data.problem import Problem
 from steinppl.data.table import distinct_rows
 from steinppl.language.description import Description
@@ -29,6 +30,8 @@ _NEAR_COUNTS, _NEAR_LOG = 8.0, np.log(10)
 """Near the data is as far again as they span. That is at least so many counts, which fill the
 coarsest orbit, and at most a factor of ten, since a model is often linear in the value itself."""
 
+_PLENTY = 2**12
+"""With so many rows, a fit reads the model at about a million values."""
 _AT_ONCE = 2**20
 """How many cells are held in memory together."""
 _GAUSSIAN_MEMBERS = 4
@@ -39,7 +42,10 @@ _ENUMERATED = 32
 
 @dataclass(frozen=True)
 class DistinctRows:
-    """One data set's distinct rows, in an order that does not depend on the order given."""
+    """The distinct rows, in an order that does not depend on the order given.
+
+    The replicates of a batch follow one another, padded to one length with rows of no weight.
+    """
 
     problem: Problem
     x: Matrix
@@ -52,13 +58,42 @@ class DistinctRows:
 
     @classmethod
     def of(cls, problem: Problem) -> "DistinctRows":
-        x, z, weights = problem.table.x[0], problem.table.z[0], problem.table.weights[0]
-        ends = z[:, :0] if problem.ranges is None else problem.ranges
-        first, which = distinct_rows(np.c_[z, x, ends])
+        table, (count, length) = problem.table, problem.table.weights.shape
+        x, z = (each.reshape(count * length, each.shape[2]) for each in (table.x, table.z))
+        ends, weights = (
+            z[:, :0] if problem.ranges is None else problem.ranges,
+            table.weights.ravel(),
+        )
+        sets = [distinct_rows(own) for own in np.split(np.c_[z, x, ends], count)]
+        most = max(len(first) for first, _ in sets)
+        which = np.concatenate([own + k * most for k, (_, own) in enumerate(sets)])
         # A row of no weight is not evaluated, so the heaviest copy stands for each set.
         order = np.lexsort((-weights, which))
-        first = order[np.searchsorted(which[order], np.arange(len(first)))]
-        return cls(problem, x[first], z[first], np.bincount(which, weights), first, which)
+        places = np.searchsorted(which[order], np.arange(count * most))
+        first = order[np.minimum(places, (1 + np.arange(count).repeat(most)) * length - 1)]
+        totals = np.bincount(which, weights, count * most)
+        return cls(problem, x[first], z[first], totals, first, which)
+
+    @property
+    def replicates(self) -> int:
+        return len(self.problem.table.count)
+
+    @property
+    def plentiful(self) -> bool:
+        """Whether the model is read at so many values that long blocks repay their compilation."""
+        return self.replicates > 1 or len(self.x) >= _PLENTY
+
+    def replicate(self, rows: Indices) -> Indices:
+        """The one that each of some rows belongs to."""
+        return rows // (len(self.x) // self.replicates)
+
+    def stacked(self, values: np.ndarray) -> np.ndarray:
+        """From rows along the first axis, to replicate × row."""
+        return values.reshape(self.replicates, len(values) // self.replicates, *values.shape[1:])
+
+    def at_rows(self, values: np.ndarray) -> np.ndarray:
+        """What each replicate has, in a form that broadcasts over the rows."""
+        return values if len(values) == 1 else values.repeat(len(self.x) // len(values), 0)
 
     @property
     def model(self) -> Description:
@@ -76,14 +111,19 @@ class DistinctRows:
         return Network(products, products.functions(self.x))
 
     @functools.cached_property
-    def unrelated(self) -> Indices:
-        """The rows that have weight, with only one of those that complete the same row's gaps."""
+    def unrelated(self) -> list[Indices]:
+        """Each replicate's rows that have weight, with one of those that complete the same gaps."""
         used, origin = np.flatnonzero(self.weights), self.problem.positions
-        return (
-            used
-            if origin is None
-            else used[np.unique(origin[self.first[used]], return_index=True)[1]]
-        )
+        if origin is not None:
+            used = used[np.unique(origin[self.first[used]], return_index=True)[1]]
+        return np.split(used, np.searchsorted(self.replicate(used), range(1, self.replicates)))
+
+    @functools.cached_property
+    def contexts(self) -> tuple[Indices, Indices]:
+        """The first of each set of rows with equal covariates, and the set that each row is in."""
+        new = np.r_[True, (self.z[1:] != self.z[:-1]).any(1)]  # They were sorted by those first.
+        new[:: len(new) // self.replicates] = True
+        return np.flatnonzero(new), new.cumsum() - 1
 
     @functools.cached_property
     def free(self) -> Matrix:
@@ -106,8 +146,9 @@ class DistinctRows:
     @functools.cached_property
     def values(self) -> Vector:
         """The most values that each free coordinate can take, in any row of any process."""
-        most = (self.limits[1] - self.limits[0] + 1).max(0)
-        return self.problem.table.gather(most).max(0)
+        most = self.stacked(self.limits[1] - self.limits[0] + 1).max(1)
+        agreed((most == most[0]).all(1))
+        return self.problem.table.gather(most[0]).max(0)
 
     @functools.cached_property
     def unordered(self) -> Mask:
@@ -123,9 +164,9 @@ class DistinctRows:
 
     @functools.cached_property
     def windows(self) -> "Windows":
-        used, table = self.weights[:, None] > 0, self.problem.table
-        low = table.gather(self.free.min(0, where=used, initial=np.inf)).min(0)
-        high = table.gather(self.free.max(0, where=used, initial=-np.inf)).max(0)
+        used, table = self.stacked(self.weights[:, None] > 0), self.problem.table
+        low = table.gather(self.stacked(self.free).min(1, where=used, initial=np.inf)).min(0)
+        high = table.gather(self.stacked(self.free).max(1, where=used, initial=-np.inf)).max(0)
         span, lines = high - low, self.kinds == "line"
         logs = lines & ~self.model.space(self.z[:1]).linear_axes
         counts = (self.kinds == "integer") & (self.values > _ENUMERATED) & ~self.unordered
@@ -136,9 +177,18 @@ class DistinctRows:
         near = np.where(counts, np.maximum(span, _NEAR_COUNTS), near)
         return Windows(*(np.array([low - margin, high + margin]) for margin in (near, whole)))
 
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Each replicate's, of one value at each row or of several."""
+        table, columns = (
+            self.problem.table,
+            self.stacked(values[:, None] if values.ndim == 1 else values),
+        )
+        sums = table.total(self.stacked(self.weights)[:, None] @ columns)[:, 0]
+        return (sums / table.count[:, None]).reshape(len(sums), *values.shape[1:])
+
     def mean(self, values: np.ndarray) -> Vector:
-        table = self.problem.table
-        return table.total(self.weights @ values) / table.count[0]
+        """The same for one data set."""
+        return self.means(values)[0]
 
 
 @dataclass(frozen=True)
@@ -165,14 +215,14 @@ class _Column(DistinctRows):
 
     @functools.cached_property
     def windows(self) -> "Windows":
-        return Windows(*(window[:, [self.axis]] for window in self.whole.windows))
+        return Windows(*(window[..., [self.axis]] for window in self.whole.windows))
 
 
 class Windows(NamedTuple):
     """Ranges that members are kept to: the least and the greatest value in each free coordinate."""
 
-    near: Float[np.ndarray, "2 axes"]
-    whole: Float[np.ndarray, "2 axes"]
+    near: Float[np.ndarray, "2 replicates axes"]
+    whole: Float[np.ndarray, "2 replicates axes"]
 
 
 class Orbits(NamedTuple):
@@ -256,7 +306,7 @@ class Sweep:
         return np.flatnonzero(self.data.kinds[self.axes] == "integer")
 
     @property
-    def window(self) -> Float[np.ndarray, "2 axes"]:
+    def window(self) -> Float[np.ndarray, "2 replicates axes"]:
         return self.data.windows.near if self.near else self.data.windows.whole
 
     def sizes(self, level: int) -> list[int]:
@@ -283,11 +333,18 @@ class Sweep:
 
     def _edges(self, direction: int, contexts: Indices, cells: int) -> Members:
         distinct, which = np.unique(contexts, return_inverse=True)
+        own = self.data.replicate(self.first[distinct])
         centre, scale = (array[distinct, direction, None] for array in (self.centre, self.scale))
-        seen = self.position[:, direction]
-        span = np.array([seen.min(), seen.max()])
-        window = self.window[:, self.axes[direction]]
+        span, window = (
+            self._span[:, own, direction, None],
+            self.window[:, own, self.axes[direction], None],
+        )
         return self.counts(direction, distinct).edges(centre, scale, cells, span, window)[which]
+
+    @functools.cached_property
+    def _span(self) -> Float[np.ndarray, "2 replicates directions"]:
+        seen = self.data.stacked(self.position)
+        return np.array([seen.min(1), seen.max(1)])
 
     def in_wide_cells(self, level: int) -> Mask:
         """Which rows have a count that shares its cell with other values."""
@@ -309,15 +366,19 @@ class Sweep:
         if self.smooth.size:  # Members are numbered in their order along the first direction.
             places[0] = np.minimum(sizes[0] * offsets[:, self.smooth[0]], sizes[0] - 1).astype(int)
             offsets[:, self.smooth] -= places[0][:, None] * self._strides(sizes[0])
-        for direction, cells in zip(self.integer, sizes[1:], strict=True):
-            edges = self._edges(direction, contexts, cells)
+        every = self._all_edges(contexts, sizes)
+        for direction, edges in zip(self.integer, every, strict=True):
             cell, offsets[:, direction] = lattices.locate_in_cells(edges, position[:, direction])
             places.append(cell)
         member, first = np.ravel_multi_index(places, sizes), np.arange(len(rows))
-        separate = self.smooth.size or len(self.first) == len(self.context)
+        # The sums of a batch need as many orbits in each replicate.
+        separate = (
+            self.smooth.size or len(self.first) == len(self.context) or self.data.replicates > 1
+        )
         first, orbit = (first, first) if separate else distinct_rows(np.c_[contexts, offsets])
         own = (member, position) if self.smooth.size else None
-        _, x, log_weights, far = self._members(contexts[first], offsets[first], sizes, own)
+        every = every if separate else [edges[first] for edges in every]
+        _, x, log_weights, far = self._members(contexts[first], offsets[first], sizes, every, own)
         x[orbit, member] = self.data.x[rows]
         return Orbits(x, self.data.z[rows[first]], log_weights, far, rows, orbit, member)
 
@@ -326,7 +387,11 @@ class Sweep:
         sizes = self.sizes(level)
         offsets = np.full((len(contexts), len(self.axes)), 0.5)
         offsets[:, self.smooth] /= sizes[0]
-        return self._members(contexts, offsets, sizes, None)[:3]
+        return self._members(contexts, offsets, sizes, self._all_edges(contexts, sizes), None)[:3]
+
+    def _all_edges(self, contexts: Indices, sizes: list[int]) -> list[Members]:
+        pairs = zip(self.integer, sizes[1:], strict=True)
+        return [self._edges(direction, contexts, cells) for direction, cells in pairs]
 
     def _strides(self, size: int) -> Vector:
         return lattices.generator(size, len(self.smooth)) / size
@@ -336,6 +401,7 @@ class Sweep:
         contexts: Indices,
         offsets: Matrix,
         sizes: list[int],
+        every: list[Members],
         own: tuple[Indices, Matrix] | None,
     ) -> tuple[np.ndarray, np.ndarray, Members, np.ndarray]:
         """`own` is each orbit's row: its member, and a position that rounding must not move."""
@@ -352,8 +418,7 @@ class Sweep:
                 values[np.arange(len(values)), grid[0][own[0]]] = own[1][:, direction]
             position[..., direction] = values[:, grid[0]]
             log_weights += reference.log_slope(values)[:, grid[0]]
-        for direction, cells, index in zip(self.integer, sizes[1:], grid[1:], strict=True):
-            edges = self._edges(direction, contexts, cells)
+        for direction, edges, index in zip(self.integer, every, grid[1:], strict=True):
             values, log_widths = lattices.cell_members(edges, offsets[:, direction])
             position[..., direction] = values[:, index]
             log_weights += log_widths[:, index]
@@ -367,22 +432,25 @@ class Sweep:
         rows = self.first[contexts]
         held = self.data.free[rows] - self.position[rows] @ self.directions
         space = self.data.space(self.data.z[rows, None])
-        free = held[:, None] + position @ self.directions
+        free = held[:, None] + (position.reshape(-1, len(self.axes)) @ self.directions).reshape(
+            *log_weights.shape, -1
+        )
         x, log_volume = space.embed(free)
         log_weights += log_volume
         # Far out in a log or a logit, a member can overflow, or be rounded on to the boundary.
         lost, clearance = ~np.isfinite(log_weights + x.sum(-1)), space.clearance(x)
         if clearance is not None:
             lost |= ~(clearance > 0).all(-1)
-        far = self._outside(free, self.data.windows.near)
-        lost |= far if self.near else self._outside(free, self.window)
+        far = self._outside(free, rows, self.data.windows.near)
+        lost |= far if self.near else self._outside(free, rows, self.window)
         if kept is not None:
             lost[np.arange(len(lost)), kept] = False
         x = np.where(lost[..., None], self.data.x[rows, None], x)
         return x, np.where(lost, -np.inf, log_weights), far
 
-    def _outside(self, free: np.ndarray, window: Matrix) -> Bool[np.ndarray, "orbits members"]:
-        found = np.zeros(free.shape[:2], bool)
-        for axis in np.flatnonzero(self.directions.any(0) & np.isfinite(window[0])):
-            found |= (free[..., axis] < window[0, axis]) | (free[..., axis] > window[1, axis])
+    def _outside(self, free: np.ndarray, rows: Indices, window: np.ndarray) -> Mask:
+        found, own = np.zeros(free.shape[:2], bool), self.data.replicate(rows)
+        for axis in np.flatnonzero(self.directions.any(0) & np.isfinite(window[0]).any(0)):
+            low, high = window[:, own, axis, None]
+            found |= (free[..., axis] < low) | (free[..., axis] > high)
         return found

@@ -11,8 +11,9 @@ from steinppl.arrays import Matrices, Matrix, Vector
 from steinppl.language.points import Point
 from steinppl.precision import ROUNDING, TINY
 from steinppl.solve.covariance import Expected, rows_noise, rows_variance, shrink_to_model
-from steinppl.solve.linalg import diagonal, restricted, whitener
+from steinppl.solve.linalg import diagonal, whitener
 from steinppl.solve.priors import prior_penalty
+from steinppl.steps.conditional import NEGLIGIBLE
 from steinppl.steps.likelihood import LongSteps
 
 _MOST_LEVERAGE = 0.75
@@ -29,10 +30,11 @@ class ScoreVariance(NamedTuple):
 
 
 def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices:
-    if steps.data.problem.structure.outputs.priors:  # A prior moves their mean from zero.
-        terms = terms - steps.data.mean(terms.T)[:, None]
-    rows = [(terms[None], (steps.data.weights * factors)[None])]
-    return rows_variance(rows, steps.data.problem.table)
+    data = steps.data
+    if data.problem.structure.outputs.priors:  # A prior moves their mean from zero.
+        terms = terms - data.at_rows(data.means(terms.T)).T
+    rows = [(data.stacked(terms.T).mT, data.stacked(data.weights * factors))]
+    return rows_variance(rows, data.problem.table)
 
 
 def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> ScoreVariance:
@@ -42,25 +44,26 @@ def of_whole_rows(steps: LongSteps, point: Point, information: Matrices) -> Scor
     the noise are found as if no row were censored. Against the information that is left, the noise
     is then larger, as it is for fewer rows.
     """
-    table, chain = steps.data.problem.table, steps.chain(point)
+    table, chain, size = steps.data.problem.table, steps.chains(point), point.theta.shape[1]
     exact = (
         information
         if steps.data.problem.ranges is None
         else steps.expand(point, damped=False).hessian
     )
-    root = chain.change(whitener(exact)[0])
-    noise, terms = np.zeros((len(root), len(root))), np.zeros((len(root), len(steps.data.x)))
+    root = chain.change(whitener(exact))
+    noise, terms = np.zeros((len(root), size, size)), np.zeros((size, len(steps.data.x)))
     leverage = np.full(len(steps.data.x), 1 / table.count[0])
     for piece in steps.at(point):
         rows, orbit, _ = piece.orbits.of_rows
-        white = np.tensordot(restricted(root, piece.entries).T, piece.likely_scores, 1)
-        noise[piece.block] += piece.information((white**2).sum(0))
+        white = piece.whitened(root).swapaxes(0, 1).reshape(-1, *piece.probabilities.shape)
+        np.copyto(white, 0.0, where=~(piece.probabilities > NEGLIGIBLE))
+        noise[:, *piece.block] += piece.informations(np.einsum("pok,pok->ok", white, white))
         terms[piece.entries[:, None], rows] = -piece.own_scores
         if steps.data.z.shape[1]:
             own = piece.at_rows(white)
             along = np.einsum("prk,pr->rk", white[:, orbit], own) ** 2
             leverage[rows] = (along * piece.probabilities[orbit]).sum(1) / ((own**2).sum(0) + TINY)
-    terms, noise = chain.slopes(terms), table.total(chain.square(noise))[None]
+    terms, noise = steps.along_step(point, terms), table.total(chain.square(noise))
     seen = _rows_variance(steps, terms, 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
     noise = (
         noise
@@ -101,15 +104,15 @@ def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> ScoreVariance:
     """
     table, chain = steps.data.problem.table, steps.chain(point)
     root = whitener(slope)
-    floor, root = _prior_share(steps, point, root), chain.change(root[0])
-    terms, leverage = np.zeros((len(root), len(steps.data.x))), np.zeros(len(steps.data.x))
-    seen, supplements = np.zeros((len(steps.sweeps), len(root))), []
+    floor, root = _prior_share(steps, point, root), chain.change(root)
+    terms, leverage = np.zeros((root.shape[1], len(steps.data.x))), np.zeros(len(steps.data.x))
+    seen, supplements = np.zeros((len(steps.sweeps), len(terms))), []
     for piece in steps.at(point):
         rows, orbit, member = piece.orbits.of_rows
         share = np.minimum(piece.leverages(root), 1.0)
         leverage[rows] = np.maximum(leverage[rows], share[orbit, member])
         terms[piece.entries[:, None], rows] -= piece.own_scores
-        seen[piece.sweep, piece.entries] += piece.variances()
+        seen[piece.sweep, piece.entries] += piece.variances()[0]
         added = piece.information(share + floor * (1 - share))
         supplements.append((piece.sweep, piece.entries, added))
     del root  # For a wide model, each of these matrices is a good part of the memory.

@@ -74,7 +74,7 @@ def test_an_overflow_in_one_replicate_loses_no_other(rng, monkeypatch):
     solve = DefaultFeatures.solve
 
     def overflowing(self, problem):
-        if problem.table.x.mean() > 5:
+        if problem.table.x.mean(1).max() > 5:
             raise np.linalg.LinAlgError
         return solve(self, problem)
 

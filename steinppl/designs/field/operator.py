@@ -78,7 +78,7 @@ def _pseudo_likelihood(problem: Problem, long: LongFit) -> Fit:
         start = long.explored.start if failed else long.minimum.point
         if (found := climb(whole, start, wall)).converged[0]:
             inside = replace(long, steps=whole, minimum=found, settled=long.settled or failed)
-            return replace(_at_maximum(problem, inside, wall), finite=long.finite)
+            return replace(_at_maximum(problem, inside, wall), proved=long.proved)
     return _at_maximum(problem, long, no_penalty)
 
 

@@ -122,7 +122,7 @@ def _solve(operator: Operator, problem: Problem, start: Point | None = None) -> 
     if not (fit.search.ended or fit.conclusive):
         fit = operator.more_thorough(failed=True).solve(problem)
     # No later search would be longer, and completions prove nothing of the values that are seen.
-    return replace(fit, conclusive=True, finite=False)
+    return replace(fit, conclusive=True, proved=None)
 
 
 class _NewtonStep(NamedTuple):
