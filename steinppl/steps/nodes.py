@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy import sparse
 
@@ -31,7 +32,7 @@ class _Equation(NamedTuple):
     entry: Indices
     """Each term's place among those."""
     parts: list[slice]
-    """Each function's terms."""
+    """Each function's terms. They are all in different entries."""
     coefficients: sparse.csr_array
 
 
@@ -41,34 +42,38 @@ class Regressors(NamedTuple):
     equation: _Equation
     values: Float[np.ndarray, "terms rows"]
 
-    def _by_entry(self, terms: Matrix) -> Matrix:
-        entries, entry, *_ = self.equation
-        if len(entries) == len(entry):
-            return terms
-        return sparse.csr_array((np.ones(len(entry)), (entry, range(len(entry))))) @ terms
-
     def slopes(self, natural: Float[np.ndarray, "functions rows"]) -> Matrix:
         """Each row's derivatives in the entries of θ, from those in η."""
-        terms = np.empty_like(self.values)
-        for part, own in zip(self.equation.parts, natural, strict=True):
-            np.multiply(self.values[part], own, out=terms[part])
-        return self._by_entry(terms)
+        (entries, entry, (first, *parts), _), values = self.equation, self.values
+        found = np.empty((len(entries), values.shape[1]))
+        np.multiply(values[first], natural[0], out=found[first])
+        found[first.stop :] = 0.0
+        for part, own in zip(parts, natural[1:], strict=True):
+            found[entry[part]] += values[part] * own
+        return found
 
     def products(self, scores: Scores, weights: Matrix) -> Matrix:
         """Σ w u uᵀ over the rows and their members."""
-        parts, found = self.equation.parts, np.empty((len(self.values),) * 2)
+        entries, entry, parts, _ = self.equation
+        found, places = np.zeros((len(entries),) * 2), [entry[part] for part in parts]
         for j, k in itertools.combinations_with_replacement(range(len(parts)), 2):
-            each = np.einsum("om,om,om->o", scores[j], scores[k], weights)
-            left = self.values[parts[j]] * (np.sqrt(each) if j == k else each)
-            found[parts[j], parts[k]] = left @ (left if j == k else self.values[parts[k]]).T
-            found[parts[k], parts[j]] = found[parts[j], parts[k]].T
-        return self._by_entry(self._by_entry(found).T)
+            each, right = (scores[j] * scores[k] * weights).sum(1), self.values[parts[k]]
+            right = right * (np.sqrt(each) if j == k else each)
+            block = (right if j == k else self.values[parts[j]]) @ right.T
+            found[np.ix_(places[j], places[k]) if k else (parts[0], parts[0])] += block
+            if j != k:
+                found[np.ix_(places[k], places[j])] += block.T
+        return found
 
     def lengths(self, scores: Scores, root: Matrix) -> Matrix:
         """‖rootᵀu‖² at each member."""
         _, entry, parts, _ = self.equation
-        white = np.array([root[entry[part]].T @ self.values[part] for part in parts])
-        return np.einsum("jko,jom,kom->om", np.einsum("jpo,kpo->jko", white, white), scores, scores)
+        white = [root[entry[part]].T @ self.values[part] for part in parts]
+        found = np.zeros_like(scores[0])
+        for j, k in itertools.combinations_with_replacement(range(len(parts)), 2):
+            each = np.einsum("po,po->o", white[j], white[k]) * (1 if j == k else 2)
+            found += scores[j] * scores[k] * each[:, None]
+        return found
 
 
 @dataclass
@@ -79,6 +84,7 @@ class Network:
     functions: Float[np.ndarray, "functions rows"]
     _theta: Vector = field(default_factory=lambda: np.zeros(0))
     _natural: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
+    """η at that θ, by function and row."""
     _equations: dict[int, tuple[Coefficients, _Equation]] = field(default_factory=dict)
 
     @functools.cached_property
@@ -96,7 +102,8 @@ class Network:
             terms = self.products.at(theta)
             if terms is None or not np.isin(terms.function, self._used).all():
                 return False
-            self._theta, self._natural = theta.copy(), terms.natural(theta)[self._used]
+            self._theta = theta.copy()
+            self._natural = terms.natural(theta)[self._used] @ self.functions
         return True
 
     def statistics(self, node: int, values: Matrix) -> Scores:
@@ -104,27 +111,28 @@ class Network:
         which = (self._used[self._own(node)] - 1) % self.products.size
         return self.products.bases[node](values, which)
 
-    def _at(self, rows: Indices) -> Matrix:
-        return self.functions if len(rows) == self.functions.shape[1] else self.functions[:, rows]
-
     def log_kernels(self, node: int, rows: Indices, statistics: Scores) -> Matrix:
         """η·a(y), which is log p̄ but for a constant in each row. The `rows` are in order."""
-        return np.einsum("ko,kom->om", self._natural[self._own(node)] @ self._at(rows), statistics)
+        return np.einsum("ko,kom->om", _at(self._natural[self._own(node)], rows), statistics)
 
     def regressors(self, node: int, rows: Indices) -> Regressors:
         terms, known = self.products.at(self._theta), self._equations.get(node)
         assert terms is not None
         if known is None or known[0] is not terms:
             known = self._equations[node] = terms, _equation(terms, self._used[self._own(node)])
-        return Regressors(known[1], known[1].coefficients @ self._at(rows))
+        return Regressors(known[1], known[1].coefficients @ _at(self.functions, rows))
+
+
+def _at(values: Matrix, rows: Indices) -> Matrix:
+    """A run of rows is not copied."""
+    run = rows[-1] - rows[0] == len(rows) - 1
+    return values[:, rows[0] : rows[-1] + 1] if run else values[:, rows]
 
 
 def _equation(terms: Coefficients, functions: Indices) -> _Equation:
     own = np.arange(*np.searchsorted(terms.function, [functions[0], functions[-1] + 1]))
     own = own[terms.entry[own] >= 0]
-    entries, entry = np.unique(terms.entry[own], return_inverse=True)
-    if len(entries) == len(own):  # Each has one term, so in this order none need be added up.
-        entries, entry = terms.entry[own], np.arange(len(own))
+    entry, entries = pd.factorize(terms.entry[own])  # The first function's come first, in order.
     ends = np.searchsorted(terms.function[own], np.r_[functions, functions[-1] + 1])
     parts = list(itertools.starmap(slice, itertools.pairwise(ends)))
     return _Equation(entries, entry, parts, terms.coefficients[own])
