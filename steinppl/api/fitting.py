@@ -1,5 +1,7 @@
 """Fit one data set."""
 
+from dataclasses import replace
+
 from steinppl.api.arguments import ClusterLabels, Coords, Graph, Weights
 from steinppl.api.inputs import check_engine, gap_remedies, load, require_suitable, whole_number
 from steinppl.checks.review import preview
@@ -12,6 +14,7 @@ from steinppl.designs.series import Lags
 from steinppl.designs.survey_plan import SurveyPlan
 from steinppl.engines.base import Engine
 from steinppl.engines.dle import DLE
+from steinppl.estimate.equations import NO_EQUATIONS
 from steinppl.language.model import Model
 from steinppl.progress import showing_stages, stage
 from steinppl.results.build import build_result
@@ -138,6 +141,7 @@ def fit_problem(problem: Problem, source: Source, engine: Engine) -> Result:
     """The rest of `fit`, once the data have been read."""
     require_suitable(engine, problem)
     preview(problem)
-    found = engine._fit(problem)
+    # A result reads neither, and in a wide model they hold half of the memory.
+    found = replace(engine._fit(problem), equations=NO_EQUATIONS, objective=None)
     stage("drawing the posterior")
     return build_result(problem, source, engine, found)

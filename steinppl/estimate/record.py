@@ -38,7 +38,7 @@ from steinppl.language.hierarchy import Hierarchy
 from steinppl.language.points import Point, nudged
 from steinppl.language.structure import Structure
 from steinppl.runtime import record
-from steinppl.solve.linalg import Tree, inverse, null_entries
+from steinppl.solve.linalg import Tree, inverse, null_entries, root_of_inverse, square_root, squared
 from steinppl.solve.newton import Minimum
 from steinppl.solve.stopping import Status
 from steinppl.stein.vector_fields import Potential
@@ -72,9 +72,23 @@ class Search:
         return bool(self.status[0] == Status.CONVERGED)
 
     @functools.cached_property
+    def _root(self) -> Matrices | None:
+        return root_of_inverse(self.precision)
+
+    @functools.cached_property
     def converged(self) -> Flags:
         """Whether it found a minimum at which every parameter has a finite variance."""
-        return (self.status == Status.CONVERGED) & ~null_entries(self.precision).any(1)
+        flat = null_entries(self.precision).any(1) if self._root is None else False
+        return (self.status == Status.CONVERGED) & np.logical_not(flat)
+
+    @property
+    def covariance(self) -> Matrices:
+        return inverse(self.precision) if self._root is None else squared(self._root)
+
+    @property
+    def root(self) -> Matrices:
+        """L with LLᵀ for the covariance."""
+        return square_root(self.covariance) if self._root is None else self._root
 
 
 NO_SEARCH = Search(
@@ -202,7 +216,7 @@ class Fit:
     @property
     def covariance(self) -> Matrices:
         """That of a step from the `point`."""
-        return inverse(self.search.precision)
+        return self.search.covariance
 
     @property
     def by_long_steps(self) -> bool:

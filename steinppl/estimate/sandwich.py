@@ -18,6 +18,7 @@ from steinppl.estimate.record import Fit
 from steinppl.solve.covariance import godambe_information
 from steinppl.solve.linalg import apply, inverse
 from steinppl.solve.priors import prior_penalty, times_prior
+from steinppl.solve.quadratic import Quadratic
 
 
 def sandwich(fit: Fit) -> Fit:
@@ -25,14 +26,14 @@ def sandwich(fit: Fit) -> Fit:
     equations, prior = fit.equations, prior_penalty(fit.model)(fit.point)
     variance, total = equations.variance, equations.total
     information = godambe_information(equations.slope, variance)
-    fit = _with_precision(fit, information + prior.hessian)
+    fit = _with_precision(fit, _plus(information, prior))
     if fit.failed:
         return fit
     if found := fit.problem.design.variance(fit):
         variance = found.matrix[None] + equations.noise
         information = godambe_information(equations.slope, variance)
         fit = replace(
-            _with_precision(fit, information + prior.hessian),
+            _with_precision(fit, _plus(information, prior)),
             objective=fit.objective and fit.objective._replace(calibrated=False),
             design_variance=found,
             warnings=[*fit.warnings, *found.warnings],
@@ -46,6 +47,10 @@ def sandwich(fit: Fit) -> Fit:
     mode = times_prior(fit.model, fit.point, information, gradient)
     search = replace(fit.search, status=mode.status, active_bounds=mode.active_bounds)
     return _with_precision(replace(fit, point=mode.point, search=search), mode.quadratic.hessian)
+
+
+def _plus(information: Matrices, prior: Quadratic) -> Matrices:
+    return information if prior.is_zero else information + prior.hessian
 
 
 def _with_precision(fit: Fit, precision: Matrices) -> Fit:

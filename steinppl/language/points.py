@@ -1,17 +1,17 @@
 """A value of the parameters, and steps from it that stay in their support."""
 
 import functools
-import weakref
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from steinppl.arrays import Array, Matrices, Matrix, Step, Theta, Vector, Vectors
 from steinppl.language.parameters import Parameters
 from steinppl.precision import TINY
-from steinppl.runtime import compiled
+from steinppl.runtime import CACHED_MODELS, compiled
 
 _NUDGE = 0.01
 """A step that parts equal parameters, and changes the density little."""
@@ -19,8 +19,11 @@ _BALANCINGS, _CANCELLED = 4, 1e-8
 """The rounds that repair an entry that is small by chance, and the share of its terms at which an
 inner product is zero. Steps at right angles, as on a sphere, would be tilted by any balancing."""
 
-_identities: weakref.WeakValueDictionary[int, Matrix] = weakref.WeakValueDictionary()
-"""All points of a model with no constraint share one tangent, which for a wide model is large."""
+
+@functools.lru_cache(maxsize=CACHED_MODELS)
+def _identity(size: int) -> Matrices:
+    """The tangent where there is no constraint. Its rows are windows on one short vector."""
+    return sliding_window_view(np.eye(1, 2 * size + 1, size)[0], size)[None, size:0:-1]
 
 
 class Point(NamedTuple):
@@ -34,7 +37,7 @@ class Point(NamedTuple):
     @property
     def inverse_tangent(self) -> Matrices:
         """What takes a small change in `theta` to a step, whatever units the parameters have."""
-        if self.tangent.base is _identities.get(self.theta.shape[1], ()):
+        if np.may_share_memory(self.tangent, _identity(self.theta.shape[1])):
             return self.tangent
         # A matrix's entries can be in unlike units, and the largest would hide the rest. So each
         # is measured by its own size, and then the rows and the columns are balanced in turn.
@@ -84,9 +87,8 @@ def advance(
     """The point that a step leads to. With no step, the point at `theta`."""
     step = np.zeros((len(theta), parameters.free)) if step is None else step
     if parameters.unconstrained:
-        if (identity := _identities.get(parameters.free)) is None:
-            identity = _identities[parameters.free] = np.eye(parameters.free)
-        return Point(theta + step, np.broadcast_to(identity, (len(theta), *identity.shape)))
+        shape = *theta.shape, parameters.free
+        return Point(theta + step, np.broadcast_to(_identity(parameters.free), shape))
     return Point(*map(np.asarray, _move(parameters, theta, step, straight)))
 
 

@@ -184,6 +184,7 @@ def _from_likelihood(
     """The root at which the long steps' own likelihood, times any prior, is greatest."""
     point, function = long.minimum.point, EstimatingFunction(None, long.steps)
     tested = Tested(layout.data.problem, point, slope, function, layout, spread.terms)
+    tested = tested._replace(root=long.root)
     objective = Objective(functools.partial(climb, long.steps), point, slope)
     return fit_at_root(long.minimum, long.explored.start, spread.variance, tested, objective)
 
@@ -197,7 +198,7 @@ def _from_whole_orbits(layout: Layout, long: LongFit) -> Fit:
 def _from_lines(layout: Layout, long: LongFit) -> Fit:
     """The pseudo-likelihood's root, weighed against any prior, or a better one."""
     problem, point, slope = layout.data.problem, long.minimum.point, long.information
-    spread = variances.of_lines(long.steps, point, slope)
+    spread = variances.of_lines(long.steps, point, long.root)
     alone, priors = _from_likelihood(layout, long, slope, spread), problem.structure.outputs.priors
     improvable = suits_dictionary(problem) and enough_rows(problem)
     if not (alone.search.ended and (priors or improvable)):

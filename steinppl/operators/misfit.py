@@ -22,7 +22,7 @@ from steinppl.operators.departures import Unused, named_features
 from steinppl.operators.rank_features import RankFeatures, ranking_steps
 from steinppl.operators.selection import efficient_labels
 from steinppl.precision import ROUNDING
-from steinppl.solve.linalg import apply, diagonal, dot, outer, symmetric, whitener
+from steinppl.solve.linalg import apply, diagonal, dot, outer, product, symmetric, whitener
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout
 
@@ -68,6 +68,8 @@ class Tested(NamedTuple):
     """Where they, or their sets, are in the data, if they are not simply its rows."""
     pooling: Pooling | None = None
     unused: Unused = Unused()
+    root: Matrices | None = None
+    """The whitener of the `slope`, if that is symmetric and has been found."""
 
 
 def _has_ranks(problem: Problem, point: Point) -> bool:
@@ -84,13 +86,13 @@ def _has_ranks(problem: Problem, point: Point) -> bool:
     return not unknown
 
 
-def _over(slopes: Matrices, jacobian: Matrices) -> Matrices:
+def _over(slopes: Matrices, jacobian: Matrices, root: Matrices | None) -> Matrices:
     """`slopes` times the inverse of a Jacobian, which is symmetric or nearly so."""
     if not slopes.size:
         return slopes
-    if np.array_equal(jacobian, jacobian.mT):
-        root = whitener(jacobian)
-        return slopes @ root @ root.mT
+    if root is not None or np.array_equal(jacobian, jacobian.mT):
+        root = whitener(jacobian) if root is None else root
+        return product(root, product(root.mT, slopes.mT)).mT
     root = whitener(symmetric(jacobian))
     return slopes @ root @ np.linalg.pinv(root.mT @ jacobian @ root) @ root.mT
 
@@ -118,9 +120,8 @@ def leftover_features(tested: Tested) -> Leftover:
     # A replicate that keeps fewer combinations than another has zeros in their place.
     kept, df = (scale[..., None] * vectors * new[:, None])[..., new.any(0)], new.sum(1)
     if not from_model:
-        spreads = spreads + np.maximum(_COLLAPSED * expected - seen, 0)[:, None] * np.eye(
-            len(named)
-        )
+        lacking = np.maximum(_COLLAPSED * expected - seen, 0)
+        spreads = spreads + lacking[:, None] * np.eye(len(named))
     if problem.ranges is not None and df[0]:
         other = RankFeatures(tested.layout, steps, tested.point, list(named.values()), True)
         louis = _by_louis(steps, tested.point, other, corrected.correction[0])
@@ -176,11 +177,11 @@ class _Corrected:
             slopes = slopes + self.problem.table.total(added)
             self.problem, self._reading = pooling.problem, pooling.means @ self._reading
         share = self.problem.table.count[0] / tested.problem.table.count[0]
-        slope = tested.slope
+        slope, root = tested.slope, tested.root
         if self.problem.ranges is not None:  # The features' slopes are then the rows' own too.
             products = (tested.terms * self.data.weights) @ tested.terms.T
-            slope = self.problem.table.total(products)[None]
-        self.correction = _over(slopes / share, slope)
+            slope, root = self.problem.table.total(products)[None], None
+        self.correction = _over(slopes / share, slope, root)
         """How much of each entry of ψ is taken from each feature."""
 
     def _chunks(self) -> Iterator[tuple[slice, Matrices, Matrices]]:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vectors
+from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vector, Vectors
+from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.coding import to_text
 from steinppl.data.columns import BOOLEAN
 from steinppl.data.formulas import FORMULA
@@ -28,7 +29,7 @@ from steinppl.language.structure import Variable
 from steinppl.results.container import FORMAT_VERSION, UNSELECTED, Result, bundle
 from steinppl.results.latent import FEWEST_DRAWS, latent_entries, moments
 from steinppl.runtime import compiled, require_memory
-from steinppl.solve.linalg import diagonal, square_root, symmetric
+from steinppl.solve.linalg import diagonal, product, symmetric
 from steinppl.supports.circle import wrap
 
 BY_FEATURE = ("delta", "misfit")
@@ -89,7 +90,7 @@ def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dic
         if model.structure.reports_more or not model.parameters.unconstrained:
             covariance = _carried(covariance, slopes[:, places])
         else:
-            covariance = symmetric(covariance[:, places[:, None], places])
+            covariance = covariance.take(places, 1).take(places, 2)
     converged = fit.draws is None or fit.draws.converged
     values = {
         "estimate": np.where(labels.circular, wrap(centre), centre)[:, places],
@@ -184,7 +185,7 @@ def posterior_draws(problem: Problem, fit: Fit) -> Matrices:
     model = problem.model if fit.integrated else fit.model
     labels, theta = problem.labels, fit.point.theta[0]
     count, size = problem.chains * problem.draws, len(labels.entries[1])
-    require_memory(4.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
+    require_memory(2.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
     if drawn := fit.draws or fit.integrated:
         generator = np.random.default_rng(problem.seed)
         values = np.array(drawn.theta) if isinstance(drawn, Draws) else drawn.draw(count, generator)
@@ -193,14 +194,24 @@ def posterior_draws(problem: Problem, fit: Fit) -> Matrices:
         theta = values.mean(0)
     else:
         noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
-        steps = (square_root(fit.covariance)[0] @ noise).T
-        plain = model.parameters.unconstrained and not model.structure.reports_more
-        values = theta + steps if plain else np.array(_report(model, theta, steps))
+        steps = product(fit.search.root, noise[None])[0].T
+        if model.parameters.unconstrained and not model.structure.reports_more:
+            values = np.add(steps, theta, out=steps)
+        else:
+            values = _reported(model, theta, steps, size)
     angles = [np.full(m.size, m.kind == "angle") for m in model.parameters.members]
     own = theta[: model.parameters.size][np.concatenate(angles)]
     values[:, labels.circular] += wrap(own) - own
     _replace_undefined(values, labels)
     return values.reshape(problem.chains, problem.draws, -1)
+
+
+def _reported(model: Description, theta: Vector, steps: Matrix, size: int) -> Matrix:
+    """Those of a wide model are made a few at a time, so that they are never held twice."""
+    values, each = np.empty((len(steps), size)), min(max(BLOCK_NUMBERS // size, 1), len(steps))
+    for start in np.minimum(range(0, len(steps), each), len(steps) - each):
+        values[start : start + each] = _report(model, theta, steps[start : start + each])
+    return values
 
 
 def _replace_undefined(values: Matrix, labels: Labels) -> None:

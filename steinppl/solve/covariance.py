@@ -14,7 +14,7 @@ import numpy as np
 
 from steinppl.arrays import ByRow, Matrices, Matrix, Scalars, Vector, Vectors
 from steinppl.data.table import Table
-from steinppl.solve.linalg import apply, diagonal, outer, whitener
+from steinppl.solve.linalg import apply, diagonal, outer, whitened, whitener
 
 _BELOW = 4.0
 """The squared standard errors by which the rows' variance must be below the model's, to count. One
@@ -43,7 +43,7 @@ def godambe_information(jacobian: Matrices, variance: Matrices) -> Matrices:
     """
     if variance is jacobian:  # As for a score. The formula would lose digits, and any sign.
         return jacobian
-    white = whitener(variance).mT @ jacobian
+    white = whitened(variance, jacobian)
     return white.mT @ white
 
 

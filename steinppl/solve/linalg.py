@@ -1,11 +1,10 @@
-"""Small symmetric matrices, in stacks, treated so that the units of their rows never matter."""
+"""Symmetric matrices, in stacks, treated so that the units of their rows never matter."""
 
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
 
 from steinppl.arrays import (
     Counts,
@@ -19,6 +18,7 @@ from steinppl.arrays import (
     Vectors,
 )
 from steinppl.runtime import namespace
+from steinppl.solve import large
 
 Tree = TypeVar("Tree")
 
@@ -60,6 +60,16 @@ def symmetric(matrix: Matrices) -> Matrices:
     return (matrix + matrix.mT) / 2
 
 
+def zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """They take no memory, and cannot be written to."""
+    return np.broadcast_to(0.0, shape)
+
+
+def all_zero(array: np.ndarray) -> bool:
+    """For `zeros`, only one entry is read."""
+    return not (array if any(array.strides) else array.flat[:1]).any()
+
+
 def mahalanobis(vector: Vectors, variance: Matrices) -> Scalars:
     """vᵀV⁻¹v, a vector's squared length in its own standard errors."""
     return dot(vector, solve(variance, vector))
@@ -99,8 +109,15 @@ def _invert_lower(lower: Matrices) -> Matrices:
     return lower
 
 
+def _is_large(matrix: Matrices) -> bool:
+    return matrix.shape[:-2] == (1,) and matrix.shape[-1] > _LARGE
+
+
 def _inverse_factor(matrix: Matrices, margin: float) -> Matrices | None:
     """The inverse of the upper Cholesky factor, if every scaled eigenvalue is above `margin`."""
+    if _is_large(matrix):
+        found = large.inverse_factor(matrix[0], margin)
+        return None if found is None else found[None]
     try:
         root = _invert_lower(np.linalg.cholesky(matrix)).mT
     except np.linalg.LinAlgError:
@@ -132,7 +149,11 @@ def whitener(matrix: Matrices) -> Matrices:
 def restricted(root: Matrices, entries: Indices) -> Matrices:
     """Some rows of a whitener, in the fewest columns that give vectors there the same lengths."""
     own = root[..., entries, :]
-    return own if len(entries) >= root.shape[-1] else np.swapaxes(np.linalg.qr(own.mT, "r"), -1, -2)
+    if len(entries) >= root.shape[-1]:
+        return own
+    if _is_large(root):  # This loses twice the digits of the other way, in a fifth of the time.
+        return square_root(own @ own.mT)
+    return np.swapaxes(np.linalg.qr(own.mT, "r"), -1, -2)
 
 
 def inverse(matrix: Matrices) -> Matrices:
@@ -149,25 +170,35 @@ def solve(matrix: Matrices, vector: Vectors) -> Vectors:
     """`inverse(matrix)` times a vector, without the cost of forming it."""
     if isinstance(matrix, jax.Array):
         return apply(inverse(matrix), vector)
-    if (
-        len(matrix) == 1
-        and vector.shape[-1] > _LARGE
-        and (found := _solve_large(matrix[0], vector[0])) is not None
-    ):
+    found = large.solve(matrix[0], vector[0], _CHOLESKY_SAFE) if _is_large(matrix) else None
+    if found is not None:
         return found[None]
     root = whitener(matrix)
     return apply(root, apply(root.mT, vector))
 
 
-def _solve_large(matrix: Matrix, vector: Vector) -> Vector | None:
-    """By substitution, a third of the work, if LAPACK finds the matrix well conditioned."""
-    scale = np.diag(matrix) ** -0.5
-    upper, failed = lapack.dpotrf(
-        (matrix * scale * scale[:, None]).T, overwrite_a=True, clean=False
-    )
-    if failed or not lapack.dpocon(upper, 1.0)[0] > _CHOLESKY_SAFE:
-        return None
-    return scale * lapack.dpotrs(upper, scale * vector)[0]
+def whitened(matrix: Matrices, columns: Matrices) -> Matrices:
+    """Wᵀ times some columns, for the matrix's `whitener` W."""
+    found = large.whitened(matrix[0], columns[0], _CHOLESKY_SAFE) if _is_large(matrix) else None
+    return whitener(matrix).mT @ columns if found is None else found[None]
+
+
+def root_of_inverse(matrix: Matrices) -> Matrices | None:
+    """The lower Cholesky factor of the inverse, if every matrix is well conditioned."""
+    root = _inverse_factor(matrix[:, ::-1, ::-1], _CHOLESKY_SAFE)
+    return None if root is None else np.ascontiguousarray(root[:, ::-1, ::-1])
+
+
+def product(factor: Matrices, columns: Matrices) -> Matrices:
+    """A square `factor`, which is usually triangular, times some columns."""
+    found = large.product(factor[0], columns[0]) if _is_large(factor) else None
+    return factor @ columns if found is None else found[None]
+
+
+def squared(factor: Matrices) -> Matrices:
+    """F Fᵀ for such a factor."""
+    found = large.squared(factor[0]) if _is_large(factor) else None
+    return factor @ factor.mT if found is None else found[None]
 
 
 def rank(matrix: Matrices) -> Counts:

@@ -7,7 +7,7 @@ import numpy as np
 
 from steinppl.arrays import Matrices, Scalars, Vectors
 from steinppl.language.points import Point
-from steinppl.solve.linalg import mahalanobis
+from steinppl.solve.linalg import all_zero, mahalanobis, zeros
 
 
 class Quadratic(NamedTuple):
@@ -24,10 +24,13 @@ class Quadratic(NamedTuple):
     def of_likelihood(cls, value: Scalars, gradient: Vectors, hessian: Matrices) -> "Quadratic":
         return cls(value, gradient, hessian, hessian)
 
+    @property
+    def is_zero(self) -> bool:
+        """As `no_penalty` is. A wide model's matrices are too large to add for nothing."""
+        return all(map(all_zero, self))
+
     def plus(self, other: "Quadratic") -> "Quadratic":
-        if not any(map(np.any, other)):  # As with no prior. A wide model's matrices are large.
-            return self
-        return Quadratic(*map(np.add, self, other))
+        return self if other.is_zero else Quadratic(*map(np.add, self, other))
 
     @property
     def distance(self) -> Scalars:
@@ -46,5 +49,5 @@ Penalty = Callable[[Point], Quadratic]
 
 def no_penalty(point: Point) -> Quadratic:
     replicates, _, free = point.tangent.shape
-    gradient, hessian = np.zeros((replicates, free)), np.zeros((replicates, free, free))
+    gradient, hessian = np.zeros((replicates, free)), zeros((replicates, free, free))
     return Quadratic.of_likelihood(np.zeros(replicates), gradient, hessian)

@@ -5,7 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from steinppl.arrays import Flags, Matrices, Matrix, Scalars, VectorFlags, Vectors
-from steinppl.solve.linalg import apply, choose, dot, is_definite, mahalanobis, outer, solve
+from steinppl.solve.linalg import (
+    all_zero,
+    apply,
+    choose,
+    dot,
+    is_definite,
+    mahalanobis,
+    outer,
+    solve,
+    zeros,
+)
 from steinppl.solve.quadratic import Quadratic
 
 UNRESOLVED = 1e-7
@@ -38,12 +48,12 @@ class LineSearch(NamedTuple):
 
     @classmethod
     def start(cls, here: Quadratic) -> "LineSearch":
-        return cls(np.ones(len(here.value)), np.zeros(here.hessian.shape))
+        return cls(np.ones(len(here.value)), zeros(here.hessian.shape))
 
     def direction(self, here: Quadratic, reach: Matrix) -> Direction:
         """Newton's step, damped after Coleman and Li in entries that would go beyond `reach`."""
         hessian = here.hessian
-        if self.correction.any():
+        if not all_zero(self.correction):
             corrected = hessian + self.correction
             hessian = choose(is_definite(corrected), corrected, hessian)
         step = -solve(hessian, here.gradient)
@@ -83,4 +93,4 @@ class LineSearch(NamedTuple):
             updated = correction + outer(missed, missed) / along[:, None, None]
             correction = choose(slow & (along**2 > _STABLE_UPDATE * sizes), updated, correction)
         length = np.where(accepted, np.minimum(_GROW * self.length, 1.0), self.length / _SHRINK)
-        return LineSearch(length, choose(accepted, correction, np.zeros(correction.shape)))
+        return LineSearch(length, choose(accepted, correction, zeros(correction.shape)))

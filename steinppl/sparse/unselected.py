@@ -20,6 +20,7 @@ from steinppl.estimate.record import Fit, Search
 from steinppl.estimate.sandwich import sandwich
 from steinppl.language.points import advance
 from steinppl.progress import stage
+from steinppl.solve.linalg import whitener
 from steinppl.solve.newton import minimise
 from steinppl.solve.stopping import Stopping
 from steinppl.steps import variance as variances
@@ -43,18 +44,17 @@ class _FromChoice(Operator):
         steps = LongSteps([focus(sweep, self.theta, 1) for sweep in sweeps], 1)
         start = advance(parameters, self.theta[None])
         found = minimise(lambda at, _: (steps.penalised(at), None), parameters, start, _FEW_STEPS)
-        slope, function = (
-            steps.as_seen(found.point, steps.expand(found.point, damped=False)).hessian,
-            EstimatingFunction(None, steps),
-        )
-        variance = variances.of_whole_rows if steps.one_sweep else variances.of_lines
-        spread = variance(steps, found.point, slope)
+        slope = steps.as_seen(found.point, steps.expand(found.point, damped=False)).hessian
+        if steps.one_sweep:
+            spread = variances.of_whole_rows(steps, found.point, slope)
+        else:
+            spread = variances.of_lines(steps, found.point, whitener(slope))
         equations = Equations(
             slope,
             spread.variance,
             lambda: spread.terms[:, steps.data.which],
             floor=spread.variance,
-            function=function,
+            function=EstimatingFunction(None, steps),
         )
         return Fit(problem, found.point, BY_LONG_STEPS, Search.of(found, start), equations)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steinppl.arrays import Mask, Matrices, Vectors
+from steinppl.arrays import Counts, Flags, Mask, Matrices, Vectors
 from steinppl.data.batch import agreed, require_alone
 from steinppl.data.problem import Problem
 from steinppl.language.parameters import Parameters
@@ -61,10 +61,22 @@ _LINEAR = 1e-8
 """A probability, and a share of a variance, that count as none."""
 
 
+class Rough(NamedTuple):
+    """Where a search ended, without the matrices, which for a wide model are large."""
+
+    point: Point
+    converged: Flags
+    iterations: Counts
+
+    @classmethod
+    def of(cls, found: Minimum) -> "Rough":
+        return cls(found.point, found.converged, found.iterations)
+
+
 class Explored(NamedTuple):
     start: Point
     """A point that has not run away, whatever became of the searches."""
-    best: Minimum[Matrices]
+    best: Rough
     conclusive: bool
     """Whether more searches could find nothing better, or have been made."""
     rugged: bool = False
@@ -87,21 +99,21 @@ def explore(layout: Layout, steps: LongSteps, thorough: bool, given: list[Point]
         curved = problem.is_network and not convex
         searches.add(located(layout, origin, searches.few.loss) if curved else origin)
     if convex or searches.is_unique():
-        return Explored(origin, searches.best, True)
+        return Explored(origin, Rough.of(searches.best), True)
     require_alone(layout.data.replicates)  # Each makes its own number of searches.
     if parameters.free > MANY_PARAMETERS:  # Trial steps for each would cost more than a search.
         sizes = np.full((1, parameters.free), _SMALL)
         searches.add(perturb(parameters, origin, sizes, searches.random))
-        return Explored(origin, searches.best, True)
+        return Explored(origin, Rough.of(searches.best), True)
     safe_start = searches.guess(origin, at_random=False)
     for start in itertools.chain([safe_start], searches.further_starts(origin)):
         if searches.add(start) is searches.best and searches.is_unique():
-            return Explored(safe_start, searches.best, True)
+            return Explored(safe_start, Rough.of(searches.best), True)
         if searches.spent > _MOST_STEPS * (1 + thorough) or (searches.agree() and not thorough):
             break
     searches.try_other_signs(origin)
     rugged = _is_rugged(searches.found) and not (initialised and searches.best is searches.found[0])
-    return Explored(safe_start, searches.choose(steps), thorough, rugged)
+    return Explored(safe_start, Rough.of(searches.choose(steps)), thorough, rugged)
 
 
 class _Searches:
@@ -241,10 +253,8 @@ def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
     parameters = steps.data.model.parameters
 
     def objective(point: Point, last: object) -> tuple[Quadratic, Matrices]:
-        here, size = (
-            steps.penalised(point),
-            np.abs(steps.chains(point).slopes(point.theta[..., None]))[..., 0],
-        )
+        here = steps.penalised(point)
+        size = np.abs(steps.chains(point).slopes(point.theta[..., None]))[..., 0]
         if steps.exploring and "integer" not in steps.data.kinds:
             return here, here.hessian  # Score matching never loses its information.
         stride = _STRIDE * np.where(np.isin(parameters.kinds, ["real", "ordered"]), 1 + size, 1)

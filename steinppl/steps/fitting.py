@@ -4,6 +4,7 @@ Its loss is bounded below and sees across the whole of the data, so a search fin
 almost anywhere. Coarse steps find the best optimum, and finer ones then make it precise.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 from steinppl.solve.search import UNRESOLVED
 from steinppl.solve.stopping import Status, Stopping
-from steinppl.steps.exploring import Explored, explore
+from steinppl.steps.exploring import Explored, Rough, explore
 from steinppl.steps.gaussian import with_gaussians
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
@@ -86,11 +87,16 @@ class LongFit:
         """Whether the density could be fitted only by cutting it off near the data."""
         return any(sweep.near for sweep in self.steps.sweeps)
 
-    @property
+    @functools.cached_property
     def information(self) -> Matrices:
         """The likelihood's Fisher information at the estimate, without the prior's."""
         point = self.minimum.point
         return self.steps.as_seen(point, self.steps.expand(point, damped=False)).hessian
+
+    @functools.cached_property
+    def root(self) -> Matrices:
+        """Its whitener."""
+        return whitener(self.information)
 
     @property
     def proved(self) -> Proved:
@@ -106,7 +112,7 @@ class LongFit:
         whole = self.steps.one_sweep and problem.structure.covariates and problem.ranges is None
         if not ((plain or whole) and found.converged.any()):
             return Proved(*np.zeros((2, len(found.status)), bool))
-        root = self.steps.chains(found.point).change(whitener(self.information))
+        root = self.steps.chains(found.point).change(self.root)
         most = np.zeros((2, len(root)))
         for piece in self.steps.at(found.point):
             leverages = piece.leverages(root, least=0.0)
@@ -163,7 +169,7 @@ def fit_long_steps(
         return whole
     cut_off = _refine(near, explored, explored.best) if explored.best.converged[0] else whole
     if cut_off.minimum.converged[0]:  # The rough answer may be beyond a wall, and this one not.
-        whole = _refine(cut_off.steps.kept_near(False), explored, cut_off.minimum)
+        whole = _refine(cut_off.steps.kept_near(False), explored, Rough.of(cut_off.minimum))
     if not whole.minimum.converged[0]:  # A wide density can look flat from near the data.
         explored = explore(layout, steps, thorough, list(starts))
         whole = _refine(steps, explored, explored.best)
@@ -186,7 +192,7 @@ def _explore_near(layout: Layout, near: LongSteps, thorough: bool, starts: list[
     return explore(layout, near, thorough, starts)
 
 
-def _refine(steps: LongSteps, explored: Explored, start: Minimum) -> LongFit:
+def _refine(steps: LongSteps, explored: Explored, start: Rough) -> LongFit:
     """Centre the steps on the fit and make them finer, until it stays put."""
     problem = steps.data.problem
     closely = _CLOSELY * problem.model.parameters.free

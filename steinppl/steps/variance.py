@@ -92,18 +92,17 @@ def _noise_of_censoring(
     return share * rows_noise(information, [(scaled, data.weights[None])], data.problem.table)
 
 
-def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> ScoreVariance:
+def of_lines(steps: LongSteps, point: Point, root: Matrices) -> ScoreVariance:
     """Sweeps overlap, and only the rows show by how much. So V is the rows' own, with a supplement.
 
         V = Σ (1 − h²) ψψᵀ  +  Σ over sweeps of r E[h u uᵀ]
 
-    Here u is one sweep's score, h = min(uᵀH⁻¹u, 1) is its leverage for the `slope` H, and r is how
-    many sweeps see the same parameters. Where h is small, the second term puts back what fitting
-    took out of the first. For a rare event h is one, and the model's rates replace the rows'. So V
-    never collapses, even with more parameters than rows.
+    Here u is one sweep's score, h = min(uᵀH⁻¹u, 1) is its leverage, and r is how many sweeps
+    see the same parameters. The `root` whitens the slope H. Where h is small, the second term puts
+    back what fitting took out of the first. For a rare event h is one, and the model's rates
+    replace the rows'. So V never collapses, even with more parameters than rows.
     """
     table, chain = steps.data.problem.table, steps.chain(point)
-    root = whitener(slope)
     floor, root = _prior_share(steps, point, root), chain.change(root)
     terms, leverage = np.zeros((root.shape[1], len(steps.data.x))), np.zeros(len(steps.data.x))
     seen, supplements = np.zeros((len(steps.sweeps), len(terms))), []
@@ -115,11 +114,11 @@ def of_lines(steps: LongSteps, point: Point, slope: Matrices) -> ScoreVariance:
         seen[piece.sweep, piece.entries] += piece.variances()[0]
         added = piece.information(share + floor * (1 - share))
         supplements.append((piece.sweep, piece.entries, added))
-    del root  # For a wide model, each of these matrices is a good part of the memory.
-    noise, terms = chain.square(_overlaid(steps, seen, supplements))[None], chain.slopes(terms)
+    terms = chain.slopes(terms)
     variance = _rows_variance(steps, terms, (1 - floor) * (1 - leverage**2))
-    noise = table.total(noise)
-    return ScoreVariance(terms, variance + noise, noise)
+    noise = table.total(chain.square(_overlaid(steps, seen, supplements))[None])
+    variance += noise
+    return ScoreVariance(terms, variance, noise)
 
 
 def _prior_share(steps: LongSteps, point: Point, root: Matrices) -> float:
