@@ -109,10 +109,15 @@ def without_wrappers(distribution: Distribution) -> tuple[Distribution, list[jax
     return distribution, masks
 
 
+def compiler_options(brief: bool = False) -> dict[str, str | int]:
+    """Those for any function, and for a `brief` one the level of optimisation that is quickest."""
+    return _helpful_options() | ({"xla_backend_optimization_level": 0} if brief else {})
+
+
 @functools.cache
-def compiler_options() -> dict[str, str | bool]:
+def _helpful_options() -> dict[str, str | int]:
     """The settings, among those that help on a CPU, that this version of XLA has."""
-    helpful: dict[str, str | bool] = {
+    helpful: dict[str, str | int] = {
         # The library that XLA hands reductions to is several times slower on thin arrays.
         "xla_cpu_experimental_ynn_fusion_type": "",
         # The older code generator takes about half as long, and its code is as fast here.

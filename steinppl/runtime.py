@@ -67,11 +67,15 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], brief: bool = False, **options: Any
+) -> Callable[..., Any]:
     """`jax.jit`, for the package's outermost functions. Only recently used code is kept.
 
     JAX holds all the code compiled for a function until that function is gone. So each model, with
     each shape of its arrays, gets a copy of the function, and dropping the copy frees its code.
+
+    A `brief` one does so little arithmetic that optimising its code would cost more than it saves.
     """
     static = np.atleast_1d(options.get("static_argnums", ())).tolist()
     settings = tuple(options.items())
@@ -80,19 +84,24 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     def call(*args: object) -> Any:
         leaves, tree = jax.tree.flatten(args)
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
-        return _program(function, settings, (tree, *shapes, *(args[i] for i in static)))(*args)
+        return _program(function, brief, settings, (tree, *shapes, *(args[i] for i in static)))(
+            *args
+        )
 
     return call
 
 
 @functools.lru_cache(maxsize=_CACHED_PROGRAMS)
 def _program(
-    function: Callable[..., Any], settings: tuple[tuple[str, Any], ...], signature: Hashable
+    function: Callable[..., Any],
+    brief: bool,
+    settings: tuple[tuple[str, Any], ...],
+    signature: Hashable,
 ) -> Callable[..., Any]:
     """A jitted copy of `function`, for arguments with one `signature`."""
     copy = functools.wraps(function)(lambda *args: function(*args))
     # The options are found on first use, since a backend must not start before `jax.distributed`.
-    return jax.jit(copy, **{"compiler_options": compiler_options(), **dict(settings)})
+    return jax.jit(copy, **{"compiler_options": compiler_options(brief), **dict(settings)})
 
 
 def record(*arrays: str) -> Callable[[type[T]], type[T]]:
@@ -122,9 +131,13 @@ def memory_limit() -> float:
     return min(limits)
 
 
+def fits_in_memory(numbers: float) -> bool:
+    return 8 * numbers <= _USABLE_MEMORY * memory_limit()
+
+
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse work that would hold more float64 numbers at once than memory can."""
-    if 8 * numbers > _USABLE_MEMORY * memory_limit():
+    if not fits_in_memory(numbers):
         raise FitError(
             f"{what} would need about {8 * numbers / 1e9:,.0f} GB of memory, and this machine "
             f"has {memory_limit() / 1e9:,.0f} GB. {remedy}"

@@ -53,7 +53,7 @@ class Point(NamedTuple):
         return np.linalg.pinv(self.tangent / rows / columns) / columns.mT / rows.mT
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, brief=True, static_argnums=0)
 def _move(
     parameters: Parameters, theta: Vectors, step: Vectors, straight: bool
 ) -> tuple[jax.Array, jax.Array]:
@@ -66,7 +66,7 @@ def _move(
     return jax.vmap(one)(theta, step)
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, brief=True, static_argnums=0)
 def _from_free(parameters: Parameters, free: Vectors) -> Array:
     return jax.vmap(parameters.from_free)(free)
 
