@@ -117,12 +117,16 @@ def _faults(model: Description, _: None, block: Block) -> Bool[jax.Array, "fault
     theta = parameters.from_free(free)
     from_rows = [var in (*structure.inputs[2], *structure.inputs[3]) for var in jaxpr.invars]
 
+    # An index that no row has a say in, such as a network's list of pairs, can have only the first.
+    faults = list(_Fault) if structure.indexes or structure.integers else [_Fault.PAST_THE_END]
+
     def row(x: Observed, z: Covariates) -> Bool[jax.Array, "faults"]:
         pairs = zip(model.inputs(theta, x, z), jaxpr.invars, strict=True)
         inputs = [jnp.asarray(value, array_type(var).dtype) for value, var in pairs]
-        plain, *spoilt = (_spoil(fault, jaxpr, from_rows, (), *inputs) for fault in (None, *_Fault))
+        plain, *spoilt = (_spoil(fault, jaxpr, from_rows, (), *inputs) for fault in (None, *faults))
         agree = functools.partial(jnp.allclose, rtol=ROUNDING, atol=0, equal_nan=True)
-        return ~jnp.array([list(map(agree, plain, outputs)) for outputs in spoilt]).all(1)
+        found = ~jnp.array([list(map(agree, plain, outputs)) for outputs in spoilt]).all(1)
+        return jnp.pad(found, (0, len(_Fault) - len(faults)))
 
     return over_rows(row, block.x, block.z)
 
