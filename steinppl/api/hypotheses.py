@@ -112,7 +112,7 @@ def _changes(function: Callable[[Vector], Vector], uncertainty: Uncertainty) -> 
     else:
         changes, steps = (
             np.zeros((len(value), len(centre))),
-            _STEP * np.sqrt(np.diag(uncertainty.covariance)),
+            _STEP * np.sqrt(uncertainty.covariance.diagonal()),
         )
         for entry in np.flatnonzero(steps):
             step = steps[entry] * (np.arange(len(centre)) == entry)

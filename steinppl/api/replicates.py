@@ -28,6 +28,7 @@ from steinppl.estimate.record import Fit
 from steinppl.language.model import Model
 from steinppl.results.build import (
     BY_FEATURE,
+    COPIES,
     fit_attrs,
     fit_values,
     labelled,
@@ -121,7 +122,9 @@ def fit_many(
     )
     require_suitable(engine, problem)
     total, size = len(problem.table.count), _covariance_size(problem, engine)
-    require_memory(total * size**2, f"Holding {total:,} covariances", "Fit fewer at a time.")
+    # One that a sparse fit would cut down differs in shape from replicate to replicate.
+    numbers = max(total, COPIES) * size**2
+    require_memory(numbers, f"Holding {total:,} covariances", "Fit fewer at a time, or use sp.fit.")
     verdicts = {index: Verdict(DataError(fault)) for index, fault in screen.faults.items()}
     valid = np.setdiff1d(np.arange(total), list(screen.faults))
     for index, first in zip(valid.tolist(), _previewed(problem, valid), strict=True):

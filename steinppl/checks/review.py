@@ -90,8 +90,9 @@ def preliminary_verdicts(problem: Problem) -> list[Verdict]:
     """The same for the model and the data alone, before any engine runs."""
     if problem.latents:  # There may be too many for a matrix over all the parameters.
         problem = problem.given_latents()
-    free = problem.model.parameters.free
-    require_memory(free**2, f"A fit with {free:,} parameters", "Use a model with fewer parameters.")
+    if not (parameters := problem.model.parameters).unconstrained:  # A start has a tangent.
+        what = f"A fit with {parameters.free:,} parameters"
+        require_memory(parameters.free**2, what, "Use a model with fewer parameters.")
     start = Fit(problem, default_start(problem, given=True), Assumes.STEIN_IDENTITY)
     return _run(start, PRELIMINARIES)
 

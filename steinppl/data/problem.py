@@ -50,6 +50,8 @@ class Problem:
     """Whether results for each row are wanted."""
     positions: Indices | None = None
     """Where each row of the table is in the user's data, if they are not the same rows."""
+    known_products: Products | None = None
+    """The model's `products`, if they follow from those of a model that it is a part of."""
 
     @property
     def model(self) -> Description:
@@ -118,6 +120,8 @@ class Problem:
     @functools.cached_property
     def products(self) -> Products | None:
         """The pairs of a network of one data set, if its log density is a sum of products."""
+        if self.known_products and self.known_products.model is self.model:
+            return self.known_products
         wide = self._has_many_parameters and self.table.x.shape[2] >= FEWEST_COORDINATES
         return Products.of(self.model, self.table) if wide else None
 

@@ -13,7 +13,7 @@ that is done once, and otherwise at each θ. Whatever fails is read as any other
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +83,20 @@ class Products:
             if (terms := products.at(theta)) and products._fits_the_data(terms, x):
                 return products
         return None
+
+    def restricted(self, model: Description) -> "Products | None":
+        """Those of the same model with some entries held at zero, if they are the same at any θ."""
+        if not self.model.structure.exponential:
+            return None
+        terms, size = self.first, model.parameters.size
+        entry = np.r_[model.parameters.sources, -1][terms.entry]
+        kept = np.flatnonzero((entry >= 0) | (terms.entry < 0))
+        keys = terms.function[kept] * (size + 1) + entry[kept] + 1
+        keys, term = np.unique(keys, return_inverse=True)
+        adding = sparse.csr_array((np.ones(len(kept)), (term, kept)), (len(keys), len(entry)))
+        function, entry = np.divmod(keys, size + 1)
+        found = Coefficients(np.zeros(size), function, entry - 1, adding @ terms.coefficients)
+        return replace(self, model=model, _found=[(found.theta, found)])
 
     @functools.cached_property
     def size(self) -> int:

@@ -22,8 +22,8 @@ from steinppl.sparse.entries import Entries
 from steinppl.sparse.selecting import choose_entries
 from steinppl.sparse.unselected import without_selection
 
-_MATRICES, _TERMS = 4.0, 8.0
-"""The copies of the result's covariance, and of every row's slopes, that are held at once."""
+_TERMS, _BLOCKS = 3.0, 8.0
+"""The copies of every row's slopes, and of each move's block of the Hessian, held at once."""
 
 
 @dataclass(frozen=True)
@@ -76,11 +76,7 @@ class SparseDLE(Engine):
         entries = Entries.of(
             parameters, [self.sparse] if isinstance(self.sparse, str) else self.sparse
         )
-        require_memory(
-            parameters.size * (_MATRICES * parameters.size + _TERMS * problem.table.x.shape[1]),
-            f"A sparse fit with {parameters.size:,} parameters",
-            "Use a model with fewer parameters.",
-        )
+        _require_memory(problem)
         penalty = None if isinstance(self.penalty, str) else float(self.penalty)
         choice = choose_entries(problem, entries, penalty)
         # A convex loss of discrete values, which have no units, is quicker without a start.
@@ -99,3 +95,12 @@ class SparseDLE(Engine):
         unselected = without_selection(problem, choice.theta) if problem.per_row else None
         selected = Selected(entries.in_theta(choice.chosen), *path, unselected)
         return replace(fit, selected=selected)
+
+
+def _require_memory(problem: Problem) -> None:
+    """It takes work to find that a model is a network, so the least that one needs comes first."""
+    size, (_, rows, coordinates) = problem.model.parameters.size, problem.table.x.shape
+    what = f"A sparse fit with {size:,} parameters", "Use a model with fewer parameters."
+    require_memory(_TERMS * size * rows + _BLOCKS * size**2 / coordinates, *what)
+    blocks = np.sum(problem.sparsity.touched.sum(1) ** 2.0) if problem.is_network else size**2 / 2
+    require_memory(_TERMS * size * rows + _BLOCKS * blocks, *what)

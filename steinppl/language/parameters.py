@@ -13,7 +13,7 @@ from jaxtyping import Float
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 
-from steinppl.arrays import Array, Names, Same, Scalar, Step, Theta, Vector
+from steinppl.arrays import Array, Indices, Names, Same, Scalar, Step, Theta, Vector
 from steinppl.errors import ModelError
 from steinppl.language.graph import array_key
 from steinppl.runtime import namespace
@@ -67,6 +67,12 @@ class Pattern:
         array = jnp.zeros(math.prod(self.shape)).at[np.array(self.places, int)].set(value)
         array = array.reshape(self.shape)
         return array + jnp.triu(array, 1).T if self.symmetric else array
+
+    def sources(self, entries: Indices) -> Indices:
+        """Where `spread` puts each of the `entries`, flattened, with −1 for a zero."""
+        array = np.full(self.shape, -1)
+        array.flat[list(self.places)] = entries
+        return (np.maximum(array, array.T) if self.symmetric else array).ravel()
 
 
 @dataclass(frozen=True)
@@ -249,6 +255,19 @@ class Parameters:
     def held(self) -> int:
         """How many of the entries that were declared are held at zero."""
         return sum(math.prod(m.pattern.shape) - m.size for m in self.members if m.pattern)
+
+    @property
+    def sources(self) -> Indices:
+        """For each entry that was declared, the entry of θ that it equals, or −1 if it is held."""
+        pairs = zip(self.members, self.split(np.arange(self.size)), strict=True)
+        return np.concatenate([m.pattern.sources(own) if m.pattern else own for m, own in pairs])
+
+    def declared(self, theta: Float[np.ndarray, "*batch parameters"]) -> np.ndarray:
+        """θ with the entries that are held at zero put back."""
+        if not any(member.pattern for member in self.members):
+            return theta
+        padded = np.concatenate([theta, np.zeros((*theta.shape[:-1], 1))], -1)
+        return padded.take(self.sources, -1)
 
     @functools.cached_property
     def kinds(self) -> Names:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
+from scipy import sparse
 
 from steinppl.arrays import Indices, Matrix, Thetas, Vector
 from steinppl.data.labels import entry_labels, shortest_times
@@ -58,7 +59,7 @@ class Uncertainty:
     """That of some parameters, flattened one after the other."""
 
     centre: Vector
-    covariance: Matrix
+    covariance: Matrix | sparse.csr_array
     draws: Thetas | None
     """If there are any, they stand in for the covariance."""
     sampled: bool
@@ -77,8 +78,7 @@ class Uncertainty:
         source = groups(result).get(UNSELECTED, fit)
         centre, df = source["estimate"].values[places], variance_df(fit)
         if not (sampled or ("latent" in fit and fit["latent"].values[places].any())):
-            inside = places_of(labels, source["covariance"][source["covariance"].dims[0]])
-            return cls(centre, source["covariance"].values[np.ix_(inside, inside)], None, False, df)
+            return cls(centre, _covariance(source, labels, places), None, False, df)
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         if count < _FEWEST_DRAWS:
             warn(f"These intervals rest on only {count} draws. Fit again with more `draws`.")
@@ -102,16 +102,17 @@ class Uncertainty:
         if self.draws is not None:
             return found.changes.std(-1, ddof=1)
         slopes = found.changes[..., : len(self.centre)].reshape(-1, len(self.centre))
-        used = np.flatnonzero(slopes.any(0) & (np.diag(self.covariance) > 0))
+        used = np.flatnonzero(slopes.any(0) & (self.covariance.diagonal() > 0))
         slopes = slopes[:, used]
-        variance = (slopes @ self.covariance[np.ix_(used, used)] * slopes).sum(1)
+        variance = (slopes @ self.among(used) * slopes).sum(1)
         return np.sqrt(np.maximum(variance, 0)).reshape(found.value.shape)
 
     def among(self, entries: Indices) -> Matrix:
         """The covariance of some of the entries."""
         if self.draws is not None:
             return np.atleast_2d(np.cov(self.draws[:, entries].T))
-        return self.covariance[np.ix_(entries, entries)]
+        block = self.covariance[np.ix_(entries, entries)]
+        return block if isinstance(block, np.ndarray) else block.toarray()
 
     def joint_covariance(self, changes: Matrix) -> Matrix:
         if self.draws is not None:
@@ -150,6 +151,22 @@ class Uncertainty:
                 intervals.estimate + self._offset(found), intervals.std_error, self.df
             )
         }
+
+
+def _covariance(
+    source: xr.Dataset, labels: list[str], places: Indices
+) -> Matrix | sparse.csr_array:
+    """That of the entries with these `labels`. A sparse fit's zeros are never read."""
+    whole, count = source["covariance"], len(labels)
+    kept = (
+        np.flatnonzero(source["selected"].values[places]) if "selected" in source else range(count)
+    )
+    inside = places_of([labels[k] for k in kept], whole[whole.dims[0]])
+    block = whole.values[np.ix_(inside, inside)]
+    if len(kept) == count:
+        return block
+    rows, columns = np.repeat(kept, len(kept)), np.tile(kept, len(kept))
+    return sparse.csr_array((block.ravel(), (rows, columns)), (count, count))
 
 
 def labels_of(draws: xr.DataArray) -> list[str]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from steinppl.arrays import Array, Matrices, Matrix, Theta, Thetas, Vector, Vectors
+from steinppl.arrays import Array, Indices, Mask, Matrices, Matrix, Theta, Thetas, Vector, Vectors
 from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.coding import to_text
 from steinppl.data.columns import BOOLEAN
@@ -24,17 +24,20 @@ from steinppl.errors import warn
 from steinppl.estimate.ratio import Ratio
 from steinppl.estimate.record import Draws, Fit, Selected
 from steinppl.language.description import Description, unpack
+from steinppl.language.points import Point
 from steinppl.language.statements import stored_name
 from steinppl.language.structure import Variable
 from steinppl.results.container import FORMAT_VERSION, UNSELECTED, Result, bundle
 from steinppl.results.latent import FEWEST_DRAWS, latent_entries, moments
-from steinppl.runtime import compiled, require_memory
+from steinppl.runtime import compiled, fits_in_memory, require_memory
 from steinppl.solve.linalg import diagonal, product, symmetric
 from steinppl.supports.circle import wrap
 
 BY_FEATURE = ("delta", "misfit")
 _OUTER = "outer_parameter", "outer_parameter_2"
-"""The dimensions of a covariance that leaves out the latent entries."""
+"""The dimensions of a covariance that leaves out the latent entries, or a sparse fit's zeros."""
+COPIES = 4
+"""Those of a covariance that there must be room for, so that it can be saved and worked with."""
 _DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["estimate", "std_error"], ("parameter",)),
     "covariance": ("parameter", "parameter_2"),
@@ -83,12 +86,13 @@ def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dic
         centre = flat.mean(0)[None]
         covariance = np.cov(flat[:, places], rowvar=False).reshape(1, flat.shape[1], -1)
     else:
-        centre, slopes = fit.point
-        if model.structure.reports_more:
-            centre, slopes = map(np.asarray, _report_with_slopes(model, *fit.point))
-        covariance = fit.covariance
-        if model.structure.reports_more or not model.parameters.unconstrained:
-            covariance = _carried(covariance, slopes[:, places])
+        (centre, slopes), covariance = _reported_point(model, fit.point), fit.covariance
+        if fit.selected and _is_too_wide(labels):
+            kept = _selected(fit.selected, centre, slopes)[places]
+            covariance, errors = _carried(covariance, slopes, places[kept]), 0.0 * kept[None]
+            errors[:, kept] = np.sqrt(np.maximum(diagonal(covariance), 0.0))
+        elif model.structure.reports_more or not model.parameters.unconstrained:
+            covariance = _carried(covariance, slopes, places)
         else:
             covariance = covariance.take(places, 1).take(places, 2)
     converged = fit.draws is None or fit.draws.converged
@@ -105,19 +109,36 @@ def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dic
     if fit.test:
         values |= ratio_values(fit.test) | {"iterations": fit.search.iterations}
     if selected := fit.selected:
-        # A deterministic counts as selected unless it is zero whatever the chosen entries are.
-        derived = (centre[0] != 0) | slopes[0].any(1)
-        values["selected"] = np.r_[selected.kept, derived[len(selected.kept) :]][None, places]
+        values["selected"] = _selected(selected, centre, slopes)[None, places]
         values["chosen_penalty"] = np.array([selected.penalty])
     return values
 
 
-def _carried(covariance: Matrices, slopes: Matrices) -> Matrices:
+def _reported_point(model: Description, point: Point) -> tuple[Vectors, Matrices]:
+    """The reported values, and their slopes along a step."""
+    if model.structure.deterministics:
+        centre, slopes = _report_with_slopes(model, *point)
+        return np.asarray(centre), np.asarray(slopes)
+    return model.parameters.declared(point.theta), model.parameters.declared(point.tangent.mT).mT
+
+
+def _selected(selected: Selected, centre: Vectors, slopes: Matrices) -> Mask:
+    """A deterministic counts as selected unless it is zero whatever the chosen entries are."""
+    rest = slice(len(selected.kept), None)
+    return np.r_[selected.kept, (centre[0, rest] != 0) | slopes[0, rest].any(1)]
+
+
+def _carried(covariance: Matrices, slopes: Matrices, places: Indices) -> Matrices:
     """The delta method. Most numbers of a sparse fit have no slope, and cost nothing."""
-    moving = np.flatnonzero(slopes.any((0, 2)))
-    found, slopes = np.zeros((*slopes.shape[:2], slopes.shape[1])), slopes[:, moving]
+    moving = np.flatnonzero(slopes.any((0, 2))[places])
+    found, slopes = np.zeros((len(slopes), len(places), len(places))), slopes[:, places[moving]]
     found[:, moving[:, None], moving] = symmetric(slopes @ covariance @ slopes.mT)
     return found
+
+
+def _is_too_wide(labels: Labels) -> bool:
+    """Whether a sparse fit's covariance leaves out its zeros, since memory could not hold them."""
+    return not fits_in_memory(COPIES * len(labels.entries[1]) ** 2)
 
 
 def _path_values(problem: Problem, selected: Selected) -> dict[str, np.ndarray]:
@@ -167,6 +188,8 @@ def labelled(
     if "covariance" in values and values["covariance"].shape[1] < len(coords["parameter"]):
         dims = dims | {"covariance": _OUTER}
         del coords["parameter_2"]
+        if "selected" in values:
+            coords |= dict.fromkeys(_OUTER, coords["parameter"][values["selected"][0]])
     if not many:
         return xr.Dataset({k: (dims.get(k, ()), v[0]) for k, v in values.items()}, coords)
     count = len(values["converged"])
@@ -195,8 +218,8 @@ def posterior_draws(problem: Problem, fit: Fit) -> Matrices:
     else:
         noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
         steps = product(fit.search.root, noise[None])[0].T
-        if model.parameters.unconstrained and not model.structure.reports_more:
-            values = np.add(steps, theta, out=steps)
+        if model.parameters.unconstrained and not model.structure.deterministics:
+            values = model.parameters.declared(np.add(steps, theta, out=steps))
         else:
             values = _reported(model, theta, steps, size)
     angles = [np.full(m.size, m.kind == "angle") for m in model.parameters.members]

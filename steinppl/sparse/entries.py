@@ -117,12 +117,16 @@ class Entries:
     def tangent(self, theta: Vector) -> sparse.csr_array:
         """The derivative of θ in each coordinate."""
         count, shape = len(self.places), (len(theta), len(self.optional))
-        tangent = sparse.lil_array(shape)
-        tangent[self.places, range(count)] = tangent[self._mirrors, range(count)] = 1.0
+        mirrored = np.flatnonzero(self._mirrors != self.places)
+        rows, columns = [self.places, self._mirrors[mirrored]], [np.arange(count), mirrored]
+        values = [np.ones(count + len(mirrored))]
         if self._others.members:
             own = sparse.coo_array(advance(self._others, theta[None, self._elsewhere]).tangent[0])
-            tangent[np.flatnonzero(self._elsewhere)[own.row], count + own.col] = own.data
-        return tangent.tocsr()
+            rows.append(np.flatnonzero(self._elsewhere)[own.row])
+            columns.append(count + own.col)
+            values.append(own.data)
+        places = (np.concatenate(each).astype(np.int32) for each in (rows, columns))
+        return sparse.csr_array((np.concatenate(values), tuple(places)), shape)
 
     def step(self, theta: Vector, step: Vector) -> Vector:
         moved, (own, others) = theta.copy(), np.split(step, [len(self.places)])
@@ -156,7 +160,8 @@ class Entries:
             init.append(value)
         traced = problem.traced.with_parameters(Parameters(tuple(members)), np.concatenate(init))
         labels = problem.labels.of_structure(traced.structure)
-        return dataclasses.replace(problem, traced=traced, labels=labels)
+        known = problem.products and problem.products.restricted(traced.description)
+        return dataclasses.replace(problem, traced=traced, labels=labels, known_products=known)
 
 
 def _some_entries(member: Parameter, places: Indices, symmetric: bool) -> Parameter:

@@ -18,6 +18,9 @@ from steinppl.solve.priors import own_scale_penalty
 from steinppl.sparse.entries import Entries
 from steinppl.steps.likelihood import LongSteps
 
+_AT_ONCE = 256
+"""The entries whose terms are held at once, which then stay in a CPU's cache."""
+
 
 @dataclass(frozen=True)
 class Expansion:
@@ -39,44 +42,58 @@ class Expansion:
     """The reciprocal of each entry's standard error, and zero if it has no effect."""
     _gradient: Vector
     _hessian: sparse.csr_array
-    _shared: Matrix
-    """The Hessian between the entries and the other coordinates, once those are whitened."""
+    """Over all the coordinates."""
+    _shared: sparse.csr_array
+    """The Hessian between the entries and the other coordinates."""
     _root: Matrix
-    """What whitens them."""
+    """What whitens those."""
     _others: Vector
     """Their own gradient, whitened."""
 
     @classmethod
     def at(cls, steps: LongSteps, entries: Entries, theta: Vector) -> "Expansion":
-        data, optional, tangent = steps.data, entries.optional, entries.tangent(theta)
-        loss, terms, hessian = _sums(steps, theta)
-        terms = tangent.T @ terms
-        gradient = terms @ data.weights
+        data, optional, along = steps.data, entries.optional, entries.tangent(theta).T.tocsr()
+        loss, terms, hessian = _sums(steps, theta, along)
+        gradient = along @ (terms @ data.weights)
         if data.model.structure.outputs.priors:
             value, slope, curvature = own_scale_penalty(data.model, theta)
-            loss, gradient = loss + value, gradient + tangent.T @ slope
-            hessian = hessian + sparse.csr_array(curvature)
-        hessian = sparse.csr_array(tangent.T @ hessian @ tangent)
-        own, root = hessian[optional], hessian[~optional][:, ~optional].toarray()
+            loss, gradient = loss + value, gradient + along @ slope
+            hessian = hessian + along @ sparse.csr_array(curvature) @ along.T
+        others = hessian[~optional]
+        shared, root = others[:, optional].T.tocsr(), others[:, ~optional].toarray()
         root = whitener(root[None])[0] if root.size else root
-        shared, others = own[:, ~optional] @ root, root.T @ gradient[~optional]
-        whole = hessian.diagonal()[optional]
-        information = whole - (shared**2).sum(1)
-        information = np.where(information > RESIDUAL * whole, information, 0.0)
-        terms = terms[optional] - shared @ (root.T @ terms[~optional])
-        variances, used = terms**2 @ data.weights, information > 0
-        inflation = np.ones(len(used))
+        whole, inverse = hessian.diagonal()[optional], root @ root.T
+        own, explained = along[optional], inverse @ (along[~optional] @ terms)
+        parts = [slice(k, k + _AT_ONCE) for k in range(0, len(whole), _AT_ONCE)]
+        lost = np.concatenate([(shared[k] * (shared[k] @ inverse)).sum(1) for k in parts])
+        information = np.where(whole - lost > RESIDUAL * whole, whole - lost, 0.0)
+
+        def profiled(part: slice) -> Matrix:
+            return own[part] @ terms - shared[part] @ explained
 
         def centred() -> Matrix:
-            return (terms.T - data.mean(terms.T))[data.which]
+            each = profiled(slice(None)).T
+            return (each - data.mean(each))[data.which]
 
+        used, inflation = information > 0, np.ones(len(whole))
         if used.any() and (found := data.problem.design.separate_variances(data.problem, centred)):
             variances, df = found
             inflation[used] = _inflation(variances[used] / information[used], df)
+        else:
+            variances = np.concatenate([profiled(part) ** 2 @ data.weights for part in parts])
         dispersion = max(np.mean(variances[used] / information[used]) if used.any() else 1.0, 1.0)
-        profiled, scale = gradient[optional] - shared @ others, np.sqrt(information / dispersion)
-        parts = scale, profiled, own[:, optional], shared, root, others
-        return cls(entries, theta, float(loss), dispersion, inflation, *parts)
+        others, scale = root.T @ gradient[~optional], np.sqrt(information / dispersion)
+        gradient = gradient[optional] - shared @ (root @ others)
+        arrays = scale, gradient, hessian, shared, root, others
+        return cls(entries, theta, float(loss), dispersion, inflation, *arrays)
+
+    @functools.cached_property
+    def _inverse(self) -> Matrix:
+        return self._root @ self._root.T
+
+    @functools.cached_property
+    def _places(self) -> Indices:
+        return np.flatnonzero(self.entries.optional)
 
     @property
     def has_effect(self) -> Mask:
@@ -105,21 +122,25 @@ class Expansion:
         """R b, for a b that is mostly zero."""
         some = np.flatnonzero(b)
         own = b[some] * self._errors[some]
-        product = own @ self._hessian[some] - self._shared @ (own @ self._shared[some])
+        total = own @ self._hessian[self._places[some]]
+        others = self._inverse @ total[~self.entries.optional]
+        product = total[self._places] - self._shared @ others
         return product * self._errors / self.dispersion
 
     def correlations(self, rows: Indices, columns: Indices) -> Matrix:
         """A block of R."""
-        block = self._hessian[columns][:, rows].toarray().T
-        block -= self._shared[rows] @ self._shared[columns].T
-        return block * self._errors[rows, None] * (self._errors[columns] / self.dispersion)
+        block = self._hessian[self._places[columns]][:, self._places[rows]].toarray().T
+        block -= self._shared[rows] @ (self._shared[columns] @ self._inverse).T
+        block *= self._errors[rows, None]
+        block *= self._errors[columns] / self.dispersion
+        return block
 
     def towards(self, b: Vector, length: float = 1.0) -> Vector:
         """θ at some share of the way to `b`, with the other parameters at their best for it."""
         optional, values = self.entries.optional, self.entries.values(self.theta)
         step, change = np.zeros(len(optional)), np.where(b == 0, 0.0, b * self._errors) - values
         step[optional] = change
-        step[~optional] = -self._root @ (self._others + self._shared.T @ change)
+        step[~optional] = -self._root @ (self._others + change @ self._shared @ self._root)
         return self.entries.step(self.theta, length * step)
 
     @property
@@ -140,17 +161,24 @@ def _inflation(dispersions: Vector, df: float) -> Vector:
     return shrunk / shrunk.mean()
 
 
-def _sums(steps: LongSteps, theta: Vector) -> tuple[Vector, Matrix, sparse.csr_array]:
-    """The loss, its gradient at each row, and its Hessian."""
+def _sums(
+    steps: LongSteps, theta: Vector, along: sparse.csr_array
+) -> tuple[Vector, Matrix, sparse.csr_array]:
+    """The loss, its gradient in θ at each row, and its Hessian `along` some directions."""
     size = len(theta)
     loss, terms = np.zeros(()), np.zeros((size, len(steps.data.x)))
     blocks: dict[bytes, tuple[Indices, Matrix]] = {}
     for piece in steps.at(Point(theta[None], np.zeros((1, size, 0)))):
         loss = loss + piece.weights @ piece.losses
-        terms[piece.entries[:, None], piece.orbits.rows] -= piece.own_scores
+        piece.add_to(terms, -piece.own_scores)
         key, information = piece.entries.tobytes(), piece.information() - piece.hidden_information()
         blocks[key] = piece.entries, information + blocks.get(key, (0, 0))[1]
-    rows = np.concatenate([np.repeat(own, len(own)) for own, _ in blocks.values()])
-    columns = np.concatenate([np.tile(own, len(own)) for own, _ in blocks.values()])
-    values = np.concatenate([block.ravel() for _, block in blocks.values()])
-    return loss, terms, sparse.csr_array((values, (rows, columns)), (size, size))
+    # Each block's rows are stacked, with their columns in θ, and one product then adds them up.
+    places = [own.astype(np.int32) for own, _ in blocks.values()]
+    ends = np.cumsum(np.concatenate([[0], *(np.full(len(own), len(own)) for own in places)]))
+    columns = np.concatenate([np.tile(own, len(own)) for own in places])
+    values = np.concatenate([blocks.pop(key)[1].ravel() for key in list(blocks)])
+    stacked = sparse.csr_array((values, columns, ends.astype(np.int32)), (len(ends) - 1, size))
+    del values, columns
+    stacked = stacked @ along.T.tocsr()
+    return loss, terms, along[:, np.concatenate(places)] @ stacked

@@ -33,8 +33,7 @@ def without_any(problem: Problem, entries: Entries) -> Vector:
         point = _matched(layout) or _guessed(layout, steps, point)
         best = explore(layout, steps, False, [point]).best
         point = best.point if best.converged[0] else point
-    values = zip(parameters.members, parameters.split(point.theta[0]), strict=True)
-    return np.concatenate([np.ravel(member.as_declared(value)) for member, value in values])
+    return parameters.declared(point.theta[0])
 
 
 def _matched(layout: Layout) -> Point | None:

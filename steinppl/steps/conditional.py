@@ -18,7 +18,7 @@ from steinppl.data.evaluate import at_own, density_and_gradient, log_kernels, we
 from steinppl.data.sparsity import Slopes
 from steinppl.solve.linalg import apply, diagonal, restricted
 from steinppl.steps.lattices import Members
-from steinppl.steps.nodes import Network, Regressors
+from steinppl.steps.nodes import Network, Regressors, as_run
 from steinppl.steps.sweeps import Orbits, Sweep
 
 NEGLIGIBLE = 1e-12
@@ -60,6 +60,11 @@ class Conditional(NamedTuple):
     @property
     def own_scores(self) -> Float[np.ndarray, "entries rows"]:
         return self.in_theta(self.at_rows(self.scores))
+
+    def add_to(self, terms: Matrix, own: Float[np.ndarray, "entries rows"]) -> None:
+        """Add some values in their place, in a matrix over all of θ and all the rows."""
+        rows = as_run(self.orbits.rows)
+        terms[self.entries if isinstance(rows, slice) else self.entries[:, None], rows] += own
 
     def in_theta(self, values: Float[np.ndarray, "scores rows"]) -> Matrix:
         """By entry and row, from what is linear in each row's `scores`."""

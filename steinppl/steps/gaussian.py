@@ -49,7 +49,7 @@ class GaussianPiece(Piece):
         (slope, half), (a, b) = _coefficients(values), _coefficients(slopes)
         variance = -0.5 / half
         mean = slope * variance
-        offsets = np.r_[[-mean], _NODES[:, None] * np.sqrt(variance)]
+        offsets = np.vstack([-mean, _NODES[:, None] * np.sqrt(variance)])
         squares, scores = offsets**2 - variance, np.empty((len(entries), *offsets.shape))
         for score, linear, square in zip(scores, a + 2 * mean * b, b, strict=True):
             score[:] = linear * offsets + square * squares  # One at a time, they stay in the cache.
@@ -61,7 +61,7 @@ class GaussianPiece(Piece):
     ) -> Conditional:
         """`scores` are by entry, member and row, with the row itself as the first member."""
         weights = self.sweep.data.weights[self.orbits.rows]
-        each = np.repeat(np.r_[_OWN, probabilities][:, None], len(weights), 1).T
+        each = np.repeat(np.append(_OWN, probabilities)[:, None], len(weights), 1).T
         losses = np.where(weights, losses, 0.0)
         parts = weights, each, entries, scores.mT, losses
         return Conditional(self.index, self.orbits, *parts, lattice=False)
@@ -94,7 +94,7 @@ def expectation_weights(function: Callable[[Vector], Matrix]) -> Matrix:
 
 def _coefficients(values: np.ndarray) -> tuple[Matrix, Matrix]:
     """Those of e and e², in the parabola through the three values along the last axis."""
-    own, below, above = np.moveaxis(values, -1, 0)
+    own, below, above = values[..., 0], values[..., 1], values[..., 2]
     return (above - below) * (0.5 / _SPACING), (above + below - 2 * own) * (0.5 / _SPACING**2)
 
 

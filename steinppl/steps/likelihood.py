@@ -201,5 +201,5 @@ class LongSteps:
         """Each distinct row's Stein features T ∇θ log p̄, summed over the sweeps: free × row."""
         terms = np.zeros((self.data.model.parameters.size, len(self.data.x)))
         for piece in self.at(point):
-            terms[piece.entries[:, None], piece.orbits.rows] -= piece.own_scores
+            piece.add_to(terms, -piece.own_scores)
         return self.along_step(point, terms)

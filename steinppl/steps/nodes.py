@@ -60,9 +60,9 @@ class Regressors(NamedTuple):
             each, right = (scores[j] * scores[k] * weights).sum(1), self.values[parts[k]]
             right = right * (np.sqrt(each) if j == k else each)
             block = (right if j == k else self.values[parts[j]]) @ right.T
-            found[np.ix_(places[j], places[k]) if k else (parts[0], parts[0])] += block
+            found[(places[j][:, None], places[k]) if k else (parts[0], parts[0])] += block
             if j != k:
-                found[np.ix_(places[k], places[j])] += block.T
+                found[places[k][:, None], places[j]] += block.T
         return found
 
     def lengths(self, scores: Scores, root: Matrix) -> Matrix:
@@ -92,9 +92,11 @@ class Network:
         """The places in φ that the model has any use for."""
         return np.unique(self.products.first.function)
 
-    def _own(self, node: int) -> slice:
-        """A node's own among those."""
-        return slice(*np.searchsorted(self._used, 1 + self.products.size * np.r_[node, node + 1]))
+    @functools.cached_property
+    def _own(self) -> list[slice]:
+        """Each node's own among those."""
+        starts = 1 + self.products.size * np.arange(len(self.products.bases) + 1)
+        return list(itertools.starmap(slice, itertools.pairwise(self._used.searchsorted(starts))))
 
     def holds(self, theta: Vector) -> bool:
         """Whether the model is such a network at `theta`. Nothing else may be asked if not."""
@@ -108,25 +110,24 @@ class Network:
 
     def statistics(self, node: int, values: Matrix) -> Scores:
         """a(y), for those of the node's functions that are used."""
-        which = (self._used[self._own(node)] - 1) % self.products.size
+        which = (self._used[self._own[node]] - 1) % self.products.size
         return self.products.bases[node](values, which)
 
     def log_kernels(self, node: int, rows: Indices, statistics: Scores) -> Matrix:
-        """η·a(y), which is log p̄ but for a constant in each row. The `rows` are in order."""
-        return np.einsum("ko,kom->om", _at(self._natural[self._own(node)], rows), statistics)
+        """η·a(y), which is log p̄ but for a constant in each row."""
+        return np.einsum("ko,kom->om", self._natural[self._own[node], as_run(rows)], statistics)
 
     def regressors(self, node: int, rows: Indices) -> Regressors:
         terms, known = self.products.at(self._theta), self._equations.get(node)
         assert terms is not None
         if known is None or known[0] is not terms:
-            known = self._equations[node] = terms, _equation(terms, self._used[self._own(node)])
-        return Regressors(known[1], known[1].coefficients @ _at(self.functions, rows))
+            known = self._equations[node] = terms, _equation(terms, self._used[self._own[node]])
+        return Regressors(known[1], known[1].coefficients @ self.functions[:, as_run(rows)])
 
 
-def _at(values: Matrix, rows: Indices) -> Matrix:
-    """A run of rows is not copied."""
-    run = rows[-1] - rows[0] == len(rows) - 1
-    return values[:, rows[0] : rows[-1] + 1] if run else values[:, rows]
+def as_run(rows: Indices) -> Indices | slice:
+    """Consecutive rows as a slice, which indexes several times as fast."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and (rows[1:] - rows[:-1] == 1).all() else rows
 
 
 def _equation(terms: Coefficients, functions: Indices) -> _Equation:
