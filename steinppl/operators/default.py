@@ -45,6 +45,7 @@ from steinppl.solve.starts import MANY_PARAMETERS
 from steinppl.steps import variance as variances
 from steinppl.steps.fitting import LongFit, choose_sweeps, climb, fit_long_steps, moves_whole_row
 from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.many_rows import last_step, on_all_rows
 from steinppl.steps.placing import Layout
 
 _NARROW = 2
@@ -86,8 +87,8 @@ class DefaultFeatures(Operator):
 
     def solve(self, problem: Problem) -> Fit:
         require_rows_and_memory(problem)
-        sample = thinned(problem) if suits_dictionary(problem) else Thinned(problem)
-        if sample.rows is not None and not self.thorough and (fit := _from_sample(problem, sample)):
+        sample = Thinned(problem) if problem.is_network or self.level else thinned(problem)
+        if sample.rows is not None and (fit := self._from_sample(problem, sample)):
             return fit
         layout, pilot = Layout.of(problem), _quick_pilot(problem)
         local = suits_dictionary(problem) and _is_wide(layout, problem)
@@ -97,6 +98,28 @@ class DefaultFeatures(Operator):
         stage("standard errors")
         fit = (_from_whole_orbits if long.steps.one_sweep else _from_lines)(layout, long)
         return as_searched(fit, long)
+
+    def _from_sample(self, problem: Problem, sample: Thinned) -> Fit | None:
+        """Search in a sample of many rows, and read them all only for the last steps."""
+        layout, pilot = Layout.of(sample.problem, sample.simple), _quick_pilot(sample.problem)
+        local = sample.simple and suits_dictionary(problem) and not self.thorough
+        rows = problem.table.count[0]
+        wide = local and _is_wide(layout, problem)
+        if wide and (fit := from_neighbours(problem, sample, layout, pilot)):
+            return fit
+        local = local and rows >= _MANY_ROWS and not problem.structure.binary.all()
+        if not ((one_sweep := moves_whole_row(layout, rows)) or local):
+            return None
+        long = by_long_steps(layout, pilot, self.thorough, 0)
+        if not (long.minimum.converged[0] and long.settled) or long.explored.rugged or long.cut_off:
+            return None
+        if not one_sweep:
+            return like_long_steps(problem, sample, layout, pilot, long)
+        stage("standard errors")
+        whole = Layout.of(problem, sample.simple)
+        if not (found := on_all_rows(whole, layout, long)):
+            return None
+        return replace(as_searched(_from_whole_orbits(whole, found), found), point=last_step(found))
 
 
 def require_rows_and_memory(problem: Problem) -> None:
@@ -140,19 +163,6 @@ def _is_wide(layout: Layout, problem: Problem) -> bool:
     many = len(layout.data.kinds) > _NARROW and not structure.discrete.any()
     many = many and (structure.convex or completed)
     return (many or not moves_whole_row(layout, problem.table.count[0])) and not problem.is_network
-
-
-def _from_sample(problem: Problem, sample: Thinned) -> Fit | None:
-    """Learn local features from a sample of many rows, if they prove as good as long steps."""
-    layout, pilot = Layout.of(sample.problem), _quick_pilot(sample.problem)
-    if _is_wide(layout, problem) and (fit := from_neighbours(problem, sample, layout, pilot)):
-        return fit
-    if problem.table.count[0] < _MANY_ROWS or problem.structure.binary.all():
-        return None
-    long = by_long_steps(layout, pilot, False, 0)
-    flagged = long.explored.rugged or long.cut_off
-    sound = long.minimum.converged[0] and long.settled and not flagged
-    return like_long_steps(problem, sample, layout, pilot, long) if sound else None
 
 
 def by_long_steps(layout: Layout, pilot: Pilot, thorough: bool, level: int) -> LongFit:

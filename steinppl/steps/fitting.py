@@ -218,7 +218,7 @@ def _refine(steps: LongSteps, explored: Explored, start: Rough) -> LongFit:
             break
     if agreed(found.converged) and steps.one_sweep:
         found = climb(steps, found.point)
-    if agreed(found.converged) and _rests_on_the_unseen(steps, found.point):
+    if agreed(found.converged) and rests_on_the_unseen(steps, found.point):
         found = found._replace(status=np.full_like(found.status, Status.STALLED))
     settled = steps.exhaustive or not agreed(move > _FAR_MOVED)
     return LongFit(steps, found._replace(iterations=iterations), explored, settled)
@@ -243,7 +243,8 @@ def cells_bias(steps: LongSteps) -> bool:
     """Whether cells that hold several counts could bias an estimate from so many rows."""
     data, counted = steps.data, [sweep for sweep in steps.sweeps if sweep.integer.size]
     rows = data.problem.table.count[0] / 16 ** (steps.level - 1)
-    if rows <= _COUNTED_ROWS or not counted:
+    # A censored count has no unit to be jittered in.
+    if rows <= _COUNTED_ROWS or not counted or (data.jittered and data.problem.ranges is None):
         return False
     share = np.max([data.means(sweep.in_wide_cells(steps.level)) for sweep in counted], 0)
     return agreed(rows * np.minimum(_MOSTLY_WIDE * share, 1) ** 2 > _COUNTED_ROWS)
@@ -257,7 +258,7 @@ def _affordable(steps: LongSteps) -> bool:
     return size <= _FINEST and agreed(size * rows <= most)
 
 
-def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
+def rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
     """Whether most of some parameter's information is from far members, where no row would be.
 
     At a wall, a sliver of mass on those members balances the gradient of all the rows.
@@ -273,9 +274,16 @@ def _rests_on_the_unseen(steps: LongSteps, point: Point) -> bool:
 
 
 def climb(
-    steps: LongSteps, start: Point, penalty: Penalty = no_penalty, tolerance: float = _EXACTLY
+    steps: LongSteps,
+    start: Point,
+    penalty: Penalty = no_penalty,
+    tolerance: float = _EXACTLY,
+    has_minimum: bool = False,
 ) -> Minimum[None]:
-    """Maximise the likelihood times the prior, less any `penalty`, by Fisher scoring."""
+    """Maximise the likelihood times the prior, less any `penalty`, by Fisher scoring.
+
+    If it `has_minimum` already on some of the rows, the search cannot be sliding towards infinity.
+    """
     problem, parameters = steps.data.problem, steps.data.model.parameters
     # At a kink the gradient jumps past zero, by up to twice one row's part for each of p rows.
     # No more than half a standard error in each parameter is accepted.
@@ -296,7 +304,9 @@ def climb(
         return status if min(rises) > _VALLEY else np.array([Status.STALLED])
 
     stopping = Stopping(tolerance, _STEPS, floor, _SHORTEST)
-    return minimise(objective, parameters, start, stopping, certify=certify)
+    return minimise(
+        objective, parameters, start, stopping, certify=None if has_minimum else certify
+    )
 
 
 def on_lattices(steps: LongSteps, point: Point) -> LongSteps:

@@ -195,11 +195,17 @@ class Cells(NamedTuple):
         return np.minimum(level + steps, high + 1)
 
 
-def locate_in_cells(edges: Members, value: Vector) -> tuple[Int[np.ndarray, "orbits"], Vector]:
-    """The cell of each value, and how far through that cell it is."""
+def locate_in_cells(
+    edges: Members, value: Vector, within: Vector | float = 0.5
+) -> tuple[Int[np.ndarray, "orbits"], Vector]:
+    """The cell of each value, and how far through that cell some point `within` its unit is.
+
+    The midpoints of a narrow cell's values lead to only some of a wide cell's, which leaves a bias.
+    Points that are uniform leave none, since a count plus such a point is continuous.
+    """
     cell = (edges[:, 1:] <= value[:, None]).sum(1)
     first, after = np.take_along_axis(edges, np.stack([cell, cell + 1], 1), 1).T
-    return cell, (value - first + 0.5) / (after - first)
+    return cell, (value - first + within) / (after - first)
 
 
 def cell_members(edges: Members, fraction: Vector) -> tuple[Members, Members]:

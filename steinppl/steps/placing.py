@@ -48,8 +48,8 @@ class Layout:
     data: DistinctRows
 
     @classmethod
-    def of(cls, problem: Problem) -> "Layout":
-        return cls(DistinctRows.of(problem))
+    def of(cls, problem: Problem, jittered: bool = False) -> "Layout":
+        return cls(DistinctRows.of(problem, jittered))
 
     @functools.cached_property
     def charts(self) -> Matrix:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,8 @@ _PLENTY = 2**12
 """With so many rows, a fit reads the model at about a million values."""
 _AT_ONCE = 2**20
 """How many cells are held in memory together."""
+_IRRATIONAL = np.e / 2
+"""The multiples of its powers fill the unit cube evenly, modulo one, since it is transcendental."""
 _GAUSSIAN_MEMBERS = 4
 """The row, and three points of quadrature."""
 _ENUMERATED = 32
@@ -55,15 +57,15 @@ class DistinctRows:
     """One of the given rows that each one equals."""
     which: Indices
     """The distinct row that each of the given rows equals."""
+    jittered: bool = field(default=False, kw_only=True)
+    """Whether each count gets a point of its own within its unit. That needs rows with few ties."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "DistinctRows":
+    def of(cls, problem: Problem, jittered: bool = False) -> "DistinctRows":
         table, (count, length) = problem.table, problem.table.weights.shape
         x, z = (each.reshape(count * length, each.shape[2]) for each in (table.x, table.z))
-        ends, weights = (
-            z[:, :0] if problem.ranges is None else problem.ranges,
-            table.weights.ravel(),
-        )
+        ends = z[:, :0] if problem.ranges is None else problem.ranges
+        weights = table.weights.ravel()
         sets = [distinct_rows(own) for own in np.split(np.c_[z, x, ends], count)]
         most = max(len(first) for first, _ in sets)
         which = np.concatenate([own + k * most for k, (_, own) in enumerate(sets)])
@@ -72,7 +74,7 @@ class DistinctRows:
         places = np.searchsorted(which[order], np.arange(count * most))
         first = order[np.minimum(places, (1 + np.arange(count).repeat(most)) * length - 1)]
         totals = np.bincount(which, weights, count * most)
-        return cls(problem, x[first], z[first], totals, first, which)
+        return cls(problem, x[first], z[first], totals, first, which, jittered=jittered)
 
     @property
     def replicates(self) -> int:
@@ -179,10 +181,8 @@ class DistinctRows:
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Each replicate's, of one value at each row or of several."""
-        table, columns = (
-            self.problem.table,
-            self.stacked(values[:, None] if values.ndim == 1 else values),
-        )
+        table = self.problem.table
+        columns = self.stacked(values[:, None] if values.ndim == 1 else values)
         sums = table.total(self.stacked(self.weights)[:, None] @ columns)[:, 0]
         return (sums / table.count[:, None]).reshape(len(sums), *values.shape[1:])
 
@@ -335,10 +335,8 @@ class Sweep:
         distinct, which = np.unique(contexts, return_inverse=True)
         own = self.data.replicate(self.first[distinct])
         centre, scale = (array[distinct, direction, None] for array in (self.centre, self.scale))
-        span, window = (
-            self._span[:, own, direction, None],
-            self.window[:, own, self.axes[direction], None],
-        )
+        span = self._span[:, own, direction, None]
+        window = self.window[:, own, self.axes[direction], None]
         return self.counts(direction, distinct).edges(centre, scale, cells, span, window)[which]
 
     @functools.cached_property
@@ -368,7 +366,12 @@ class Sweep:
             offsets[:, self.smooth] -= places[0][:, None] * self._strides(sizes[0])
         every = self._all_edges(contexts, sizes)
         for direction, edges in zip(self.integer, every, strict=True):
-            cell, offsets[:, direction] = lattices.locate_in_cells(edges, position[:, direction])
+            within = (
+                (rows + 0.5) * _IRRATIONAL ** (1 + direction) % 1 if self.data.jittered else 0.5
+            )
+            cell, offsets[:, direction] = lattices.locate_in_cells(
+                edges, position[:, direction], within
+            )
             places.append(cell)
         member, first = np.ravel_multi_index(places, sizes), np.arange(len(rows))
         # The sums of a batch need as many orbits in each replicate.
@@ -432,9 +435,8 @@ class Sweep:
         rows = self.first[contexts]
         held = self.data.free[rows] - self.position[rows] @ self.directions
         space = self.data.space(self.data.z[rows, None])
-        free = held[:, None] + (position.reshape(-1, len(self.axes)) @ self.directions).reshape(
-            *log_weights.shape, -1
-        )
+        moves = position.reshape(-1, len(self.axes)) @ self.directions
+        free = held[:, None] + moves.reshape(*log_weights.shape, -1)
         x, log_volume = space.embed(free)
         log_weights += log_volume
         # Far out in a log or a logit, a member can overflow, or be rounded on to the boundary.

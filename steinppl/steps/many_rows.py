@@ -1,0 +1,67 @@
+"""From the fit of a sample to that of all the rows, in a few passes over them.
+
+The sample has found the best optimum, and shows how coarse the steps can be. Its estimate is about
+√(n/m) standard errors from that of all n rows, where m is its own size. One Newton step leaves an
+error of order √n/m, and a second leaves next to none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from steinppl.arrays import Vector
+from steinppl.language.points import Point, advance
+from steinppl.solve.linalg import solve
+from steinppl.steps.fitting import LongFit, cells_bias, climb, rests_on_the_unseen
+from steinppl.steps.likelihood import LongSteps
+from steinppl.steps.placing import Layout, focus
+
+_LOST = 0.005
+"""The share of the information that coarse steps may lose. It moves an estimate by about 0.07 of a
+standard error."""
+_NEAR, _NEARLY = 0.5**2, 0.05**2
+"""The greatest squared distances from the root, in standard errors, at and after the last pass."""
+
+
+def on_all_rows(layout: Layout, sample: Layout, sampled: LongFit) -> LongFit | None:
+    """Steps that move the whole row, from the `sampled` fit to all but the `last_step`."""
+    point, (level, focused) = sampled.minimum.point, _cheapest(sample, sampled)
+    steps = _steps(layout, point.theta[0], level, focused)
+    while cells_bias(steps):
+        steps = LongSteps(steps.sweeps, steps.level + 1)
+    # A step that cuts the distance from d to e can be expected to cut it next to e² / d.
+    tolerance = min(np.sqrt(_NEARLY * steps.penalised(point).distance[0]), _NEAR)
+    found = climb(steps, point, tolerance=tolerance, has_minimum=True)
+    if not found.converged[0] or rests_on_the_unseen(steps, found.point):
+        return None
+    found = found._replace(iterations=sampled.minimum.iterations + found.iterations)
+    return replace(sampled, steps=steps, minimum=found)
+
+
+def last_step(long: LongFit) -> Point:
+    """The estimate. It is so near that the variance and the test need not be read again there."""
+    point, here = long.minimum[:2]
+    return advance(
+        long.steps.data.model.parameters, point.theta, -solve(here.hessian, here.gradient)
+    )
+
+
+def _steps(layout: Layout, theta: Vector, level: int, focused: bool) -> LongSteps:
+    (sweep,) = layout.joint()
+    return LongSteps([focus(sweep, theta, 1) if focused else sweep], level)
+
+
+def _cheapest(sample: Layout, sampled: LongFit) -> tuple[int, bool]:
+    """The level, and whether to focus, at which the sample loses next to none of its information.
+
+    Focusing costs several passes. The error of a censored row's quadrature does not average out, so
+    its steps stay as they are.
+    """
+    point, finest = sampled.minimum.point, sampled.steps.level
+    for focused in (False, True) if sample.data.problem.ranges is None else ():
+        for level in range(finest + (not focused)):
+            coarse = _steps(sample, point.theta[0], level, focused).expand(point, damped=False)
+            shares = np.nan_to_num(sampled.root.mT @ coarse.hessian @ sampled.root)
+            if np.abs(np.linalg.eigvalsh(shares) - 1).max() < _LOST:
+                return level, focused
+    return finest, True
