@@ -79,23 +79,22 @@ class LineReference(NamedTuple):
     valleys: Valleys = Valleys()
 
     def unit(self, value: Members) -> Members:
-        return special.expit(self._logit(value))
+        return special.expit(np.arcsinh(self.offset(value) * (self.tail / self.scale)) / self.tail)
 
     def value(self, unit: Members) -> Members:
-        offset = self.scale / self.tail * np.sinh(self.tail * special.logit(unit))
-        return self.valleys.restore(self.centre + offset)
+        odds = (unit / (1 - unit)) ** self.tail
+        return self.valleys.restore(self.centre + self.scale / (2 * self.tail) * (odds - 1 / odds))
 
     def log_slope(self, value: Members) -> Members:
         """The log of d value / d u."""
-        logit = self._logit(value)
-        slope = 4 * self.scale * np.cosh(self.tail * logit) * np.cosh(logit / 2) ** 2
+        sinh = np.abs(self.offset(value) * (self.tail / self.scale))
+        cosh = np.sqrt(1 + sinh * sinh)
+        odds = (sinh + cosh) ** (1 / self.tail)
+        slope = self.scale * cosh * (2 + odds + 1 / odds)
         return np.log(slope) + self.valleys.log_stretch(value)
 
     def offset(self, value: Members) -> Members:
         return self.valleys.shorten(value) - self.centre
-
-    def _logit(self, value: Members) -> Members:
-        return np.arcsinh(self.offset(value) * (self.tail / self.scale)) / self.tail
 
 
 def line_reference(
