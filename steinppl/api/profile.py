@@ -27,7 +27,8 @@ from steinppl.estimate.equations import Objective
 from steinppl.estimate.profile import Profile
 from steinppl.estimate.record import Fit
 from steinppl.language.model import Model
-from steinppl.results.build import fit_attrs, fit_values, posterior_draws
+from steinppl.results.build import fit_attrs, fit_values
+from steinppl.results.draws import posterior_draws
 from steinppl.results.latent import latent_entries
 from steinppl.results.tables import check_prob
 from steinppl.runtime import in_float64, progress_bar

@@ -9,28 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from steinppl.arrays import Array, Indices, Mask, Matrices, Matrix, Theta, Thetas, Vector, Vectors
-from steinppl.data.blocks import BLOCK_NUMBERS
+from steinppl.arrays import Array, Indices, Mask, Matrices, Theta, Vectors
 from steinppl.data.coding import to_text
 from steinppl.data.columns import BOOLEAN
 from steinppl.data.formulas import FORMULA
-from steinppl.data.gaps import stand_in
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
 from steinppl.data.sources import Source
-from steinppl.data.spelling import listed
 from steinppl.engines.base import Engine
-from steinppl.errors import warn
 from steinppl.estimate.ratio import Ratio
-from steinppl.estimate.record import Draws, Fit, Selected
+from steinppl.estimate.record import Fit, Selected
 from steinppl.language.description import Description, unpack
 from steinppl.language.points import Point
 from steinppl.language.statements import stored_name
 from steinppl.language.structure import Variable
 from steinppl.results.container import FORMAT_VERSION, UNSELECTED, Result, bundle
+from steinppl.results.draws import posterior_draws, report_each
 from steinppl.results.latent import FEWEST_DRAWS, latent_entries, moments
-from steinppl.runtime import compiled, fits_in_memory, require_memory
-from steinppl.solve.linalg import diagonal, product, symmetric
+from steinppl.runtime import compiled, fits_in_memory
+from steinppl.solve.linalg import diagonal, symmetric
 from steinppl.supports.circle import wrap
 
 BY_FEATURE = ("delta", "misfit")
@@ -50,12 +47,6 @@ _DIMS: dict[str, tuple[str, ...]] = {
 
 
 @compiled
-def _report(model: Description, theta: Theta, steps: Matrix) -> jax.Array:
-    """The reported values after each step from `theta`."""
-    return jax.vmap(lambda step: model.report(model.parameters.shift(theta, step)))(steps)
-
-
-@compiled
 def _report_with_slopes(
     model: Description, theta: Vectors, tangent: Matrices
 ) -> tuple[Array, Array]:
@@ -63,11 +54,6 @@ def _report_with_slopes(
         return model.report(theta), jnp.matmul(jax.jacfwd(model.report)(theta), tangent)
 
     return jax.vmap(one)(theta, tangent)
-
-
-@compiled
-def _report_each(model: Description, theta: Thetas) -> Array:
-    return jax.vmap(model.report)(theta)
 
 
 def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dict[str, np.ndarray]:
@@ -143,7 +129,7 @@ def _is_too_wide(labels: Labels) -> bool:
 
 def _path_values(problem: Problem, selected: Selected) -> dict[str, np.ndarray]:
     path = selected.path
-    path = np.array(_report_each(problem.model, path)) if problem.structure.reports_more else path
+    path = np.array(report_each(problem.model, path)) if problem.structure.reports_more else path
     values = {"penalty": selected.penalties, "ebic": selected.criterion}
     return {k: v[None] for k, v in (values | {"path": path[:, problem.labels.entries[1]]}).items()}
 
@@ -201,58 +187,6 @@ def fit_attrs(problem: Problem, engine: Engine, fit: Fit | None) -> dict[str, An
     found = fit.attrs if fit else {}
     name = type(engine).__name__
     return {"engine": name, "format_version": FORMAT_VERSION, "model": problem.traced.name, **found}
-
-
-def posterior_draws(problem: Problem, fit: Fit) -> Matrices:
-    """Chain × draw × reported entry. Angles stay in one piece around their estimate."""
-    model = problem.model if fit.integrated else fit.model
-    labels, theta = problem.labels, fit.point.theta[0]
-    count, size = problem.chains * problem.draws, len(labels.entries[1])
-    require_memory(2.0 * count * size, f"Holding {count:,} draws", "Ask for fewer `draws`.")
-    if drawn := fit.draws or fit.integrated:
-        generator = np.random.default_rng(problem.seed)
-        values = np.array(drawn.theta) if isinstance(drawn, Draws) else drawn.draw(count, generator)
-        values = values.reshape(count, -1)
-        values = np.array(_report_each(model, values)) if size > values.shape[1] else values
-        theta = values.mean(0)
-    else:
-        noise = np.random.default_rng(problem.seed).standard_normal((model.parameters.free, count))
-        steps = product(fit.search.root, noise[None])[0].T
-        if model.parameters.unconstrained and not model.structure.deterministics:
-            values = model.parameters.declared(np.add(steps, theta, out=steps))
-        else:
-            values = _reported(model, theta, steps, size)
-    angles = [np.full(m.size, m.kind == "angle") for m in model.parameters.members]
-    own = theta[: model.parameters.size][np.concatenate(angles)]
-    values[:, labels.circular] += wrap(own) - own
-    _replace_undefined(values, labels)
-    return values.reshape(problem.chains, problem.draws, -1)
-
-
-def _reported(model: Description, theta: Vector, steps: Matrix, size: int) -> Matrix:
-    """Those of a wide model are made a few at a time, so that they are never held twice."""
-    values, each = np.empty((len(steps), size)), min(max(BLOCK_NUMBERS // size, 1), len(steps))
-    for start in np.minimum(range(0, len(steps), each), len(steps) - each):
-        values[start : start + each] = _report(model, theta, steps[start : start + each])
-    return values
-
-
-def _replace_undefined(values: Matrix, labels: Labels) -> None:
-    """Give each entry's NaNs and infinities the values of its other draws, and say so.
-
-    Only those cells change, so a parameter is not truncated for the sake of a deterministic.
-    """
-    if np.isfinite(values.sum()):
-        return
-    (names, places), finite = labels.entries, np.isfinite(values)
-    for entry in np.flatnonzero(finite.any(0) & ~finite.all(0)):
-        values[:, entry] = values[stand_in(finite[:, entry]), entry]
-    if (shares := 1 - finite.mean(0)[places]).any():
-        warn(
-            f"Up to {shares.max():.1%} of the draws of {listed(names[shares > 0])} overflow or are "
-            "undefined. Its other draws, if there are any, stand in for them, so its interval is "
-            "too narrow. Give the parameters supports or priors that keep it finite."
-        )
 
 
 def _used(problem: Problem, values: np.ndarray) -> np.ndarray:
