@@ -43,7 +43,8 @@ class Conditional(NamedTuple):
     """Minus the log of each row's own probability."""
     residuals: Vector | None = None
     """Along a Gaussian sweep, each row's distance from its mean in standard deviations."""
-
+    left: float = 1.0
+    """The share of their variance that fitting leaves. They are scaled up for that."""
     lattice: bool = True
     """Whether the members are an orbit, and not points of quadrature."""
     given_seen: sparse.csr_array | None = None

@@ -25,6 +25,7 @@ from steinppl.steps.exploring import Explored, Rough, explore
 from steinppl.steps.gaussian import with_gaussians
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
+from steinppl.steps.restricted import restricted_steps
 from steinppl.steps.sweeps import Sweep
 
 _JOINT_DIMENSIONS = 5
@@ -165,6 +166,8 @@ def fit_long_steps(
         return fit_long_steps(layout, LongSteps(lattices, steps.level), thorough, starts)
     if not agreed(whole.minimum.converged & whole.settled):
         require_alone(layout.data.replicates)
+    if whole.minimum.converged[0] and steps.gaussian:
+        return _restricted(whole)
     if whole.minimum.converged[0] or near is steps:
         return whole
     cut_off = _refine(near, explored, explored.best) if explored.best.converged[0] else whole
@@ -174,6 +177,14 @@ def fit_long_steps(
         explored = explore(layout, steps, thorough, list(starts))
         whole = _refine(steps, explored, explored.best)
     return cut_off if cut_off.minimum.converged[0] and not whole.minimum.converged[0] else whole
+
+
+def _restricted(long: LongFit) -> LongFit:
+    if (steps := restricted_steps(long.steps, long.minimum.point)) is long.steps:
+        return long
+    found = climb(steps, long.minimum.point, tolerance=_CLOSELY)
+    iterations = long.minimum.iterations + found.iterations
+    return replace(long, steps=steps, minimum=found._replace(iterations=iterations))
 
 
 def _explore_near(layout: Layout, near: LongSteps, thorough: bool, starts: list[Point]) -> Explored:

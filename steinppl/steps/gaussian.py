@@ -43,7 +43,8 @@ class GaussianPiece(Piece):
 
     def _losses(self, values: Members) -> Vector:
         slope, half = _coefficients(values)
-        return np.where(half < 0, -(slope**2) / (4 * half) - np.log(-half) / 2, np.inf)
+        spread = -np.log(-half) * (1 - self.sweep.used_up) / 2
+        return np.where(half < 0, spread - slope**2 / (4 * half), np.inf)
 
     def _distribution(self, values: Members, entries: Indices, slopes: np.ndarray) -> Conditional:
         (slope, half), (a, b) = _coefficients(values), _coefficients(slopes)
@@ -51,10 +52,12 @@ class GaussianPiece(Piece):
         mean = slope * variance
         offsets = np.vstack([-mean, _NODES[:, None] * np.sqrt(variance)])
         squares, scores = offsets**2 - variance, np.empty((len(entries), *offsets.shape))
+        squares[0] += self.sweep.used_up * variance
         for score, linear, square in zip(scores, a + 2 * mean * b, b, strict=True):
             score[:] = linear * offsets + square * squares  # One at a time, they stay in the cache.
         found = self._conditional(entries, _PROBABILITIES, scores, self._losses(values))
-        return found._replace(residuals=-mean / np.sqrt(variance))
+        left = 1 - self.sweep.used_up
+        return found._replace(residuals=-mean / np.sqrt(variance * left), left=left)
 
     def _conditional(
         self, entries: Indices, probabilities: Vector, scores: np.ndarray, losses: Vector

@@ -30,7 +30,7 @@ def ranks(piece: Conditional, angle: bool, by_louis: bool = False) -> Ranks:
     since their span is the same from any start."""
     if piece.residuals is not None:
         variances = np.diag(1 / (2 * np.arange(1, DEGREES + 1) + 1))
-        with_scores = (_gaussian_weights() @ piece.scores.mT).T
+        with_scores = (_gaussian_weights() / piece.left @ piece.scores.mT).T
         return Ranks(_of_gaussian(piece.residuals), with_scores, variances[None])
     if piece.orbits.places is not None:
         return _of_censored(piece, piece.orbits.places, by_louis)

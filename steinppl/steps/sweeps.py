@@ -271,6 +271,8 @@ class Sweep:
     """Whether the distribution along it is known in closed form, and needs no lattice."""
     near: bool = False
     """Whether its members are kept near the data. The density is then cut off there."""
+    used_up: float = 0.0
+    """If it is Gaussian, the share of the rows that fitting its mean takes from its variance."""
 
     @functools.cached_property
     def moved(self) -> Indices:

@@ -29,7 +29,7 @@ class ScoreVariance(NamedTuple):
     """The sampling variance of the rows' own V, as in `Expected`."""
 
 
-def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector) -> Matrices:
+def _rows_variance(steps: LongSteps, terms: Matrix, factors: Vector | float) -> Matrices:
     data = steps.data
     if data.problem.structure.outputs.priors:  # A prior moves their mean from zero.
         terms = terms - data.at_rows(data.means(terms.T)).T
@@ -95,30 +95,31 @@ def _noise_of_censoring(
 def of_lines(steps: LongSteps, point: Point, root: Matrices) -> ScoreVariance:
     """Sweeps overlap, and only the rows show by how much. So V is the rows' own, with a supplement.
 
-        V = Σ (1 − h²) ψψᵀ  +  Σ over sweeps of r E[h u uᵀ]
+        V = Σ ψ̃ψ̃ᵀ  +  Σ over sweeps of r E[h u uᵀ],  where ψ̃ = Σ over sweeps of √(1 − h²) u.
 
     Here u is one sweep's score, h = min(uᵀH⁻¹u, 1) is its leverage, and r is how many sweeps
     see the same parameters. The `root` whitens the slope H. Where h is small, the second term puts
     back what fitting took out of the first. For a rare event h is one, and the model's rates
-    replace the rows'. So V never collapses, even with more parameters than rows.
+    replace the rows'. So V never collapses, even with more parameters than rows. Under
+    restricted likelihood, a node's part in ψ̃ also allows for the rows that are used up.
     """
     table, chain = steps.data.problem.table, steps.chain(point)
     floor, root = _prior_share(steps, point, root), chain.change(root)
-    terms, leverage = np.zeros((root.shape[1], len(steps.data.x))), np.zeros(len(steps.data.x))
+    terms, damped = (np.zeros((root.shape[1], len(steps.data.x))) for _ in range(2))
     seen, supplements = np.zeros((len(steps.sweeps), len(terms))), []
     for piece in steps.at(point):
-        rows, orbit, member = piece.orbits.of_rows
-        share = np.minimum(piece.leverages(root), 1.0)
-        leverage[rows] = np.maximum(leverage[rows], share[orbit, member])
-        terms[piece.entries[:, None], rows] -= piece.own_scores
+        share, own = np.minimum(piece.leverages(root), 1.0), -piece.own_scores
+        piece.add_to(terms, own)
+        kept = 1 - share[piece.orbits.orbit, piece.orbits.member] ** 2
+        piece.add_to(damped, own * np.sqrt(kept / piece.left))
         seen[piece.sweep, piece.entries] += piece.variances()[0]
         added = piece.information(share + floor * (1 - share))
         supplements.append((piece.sweep, piece.entries, added))
-    terms = chain.slopes(terms)
-    variance = _rows_variance(steps, terms, (1 - floor) * (1 - leverage**2))
+    variance = _rows_variance(steps, chain.slopes(damped), 1 - floor)
+    del damped  # For a wide model, each of these matrices is a good part of the memory.
     noise = table.total(chain.square(_overlaid(steps, seen, supplements))[None])
     variance += noise
-    return ScoreVariance(terms, variance, noise)
+    return ScoreVariance(chain.slopes(terms), variance, noise)
 
 
 def _prior_share(steps: LongSteps, point: Point, root: Matrices) -> float:
