@@ -20,6 +20,7 @@ import steinppl as sp
 from gallery.common import save
 from gallery.generated.cases import SETS, Case
 from gallery.generated.grouped import GroupedCase, is_grouped
+from gallery.generated.networks import NetworkCase, is_network
 
 FIRST, CASES = 270_000, 3000
 RIGHT, FAIR, UNFAIR, WRONG = OUTCOMES = (
@@ -34,6 +35,8 @@ REJECTED = 1e-5
 PREDICTED = {False: (0.3, 1.15), True: (0.6, 1.5)}
 """The furthest that a prediction may be, in standard errors, and the greatest factor on its own.
 That is three times what simulation may add. NUTS averages over draws, and so gets the second."""
+BATCHED = 1e-3
+"""The standard errors by which a replicate may differ from the fit of its data alone."""
 WEAK = 2.0
 """With a larger standard error than this, in standard units, the data say next to nothing of some
 parameter, and a warning is fair."""
@@ -45,6 +48,8 @@ def tolerances(case):
     engine, sandwich = case.design.engine, case.kind in ("clusters", "lags", "survey")
     if case.kind == "groups":  # The estimate is Laplace's, whose bias gets a warning past 1.5.
         return 1.5, 0.6, 1.7
+    if case.kind == "network":  # The answer is the pseudo-likelihood's, with its plain sandwich.
+        return 0.5, 0.8, 1.3
     if engine == "MLE":  # Its errors are from the observed information, and ours the expected.
         return 0.1 + sandwich * case.design.prior, 0.6, 1.7
     if engine == "NUTS":  # It reports the posterior's mean, which is not the mode.
@@ -87,10 +92,18 @@ def judge(case, answer):
     ratios = error[used] / answer.std_error[used]
     right = gap < furthest and least < ratios.min() and ratios.max() < most
     found = f"Off by {gap:.2f} s.e., with errors {ratios.min():.2f} to {ratios.max():.2f} of exact."
-    if right and case.kind != "groups":
+    if right and case.kind == "batch" and (apart := _from_batch(case, fit)) > BATCHED:
+        return WRONG, f"In a batch it moves by {apart:.2g} s.e."
+    if right and case.kind not in ("groups", "network"):
         outcome, detail = judge_prediction(case, result)
         return outcome, f"{found} {detail}"
     return RIGHT if right else WRONG, found
+
+
+def _from_batch(case, fit):
+    with warnings.catch_warnings(action="ignore", category=sp.FitWarning):  # The resamples' own.
+        gaps = np.abs(case.batch() - fit["estimate"]) / fit["std_error"]
+    return np.nan_to_num(gaps.values.max(), nan=np.inf)
 
 
 def _reported(fit):
@@ -117,7 +130,7 @@ def judge_prediction(case, result):
 
 
 def case_of(seed):
-    return (GroupedCase if is_grouped(seed) else Case).of(seed)
+    return (NetworkCase if is_network(seed) else GroupedCase if is_grouped(seed) else Case).of(seed)
 
 
 def outcome_of(seed):
@@ -128,7 +141,7 @@ def outcome_of(seed):
         "seed": seed,
         "outcome": outcome,
         "engine": design.engine,
-        "families": ", ".join(design.names),
+        "families": ", ".join(dict.fromkeys(design.names)),
         "coordinates": len(design.names),
         "spellings": "".join(map(str, design.spellings)),
         "covariate": design.covariate,

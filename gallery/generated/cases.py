@@ -44,6 +44,8 @@ _COPIES, _GAPS = 3, 0.2
 
 COLLECTED = 600_000
 """From this seed on, the data may also be censored, or a survey. Earlier seeds keep their cases."""
+LARGE, _LONG = 700_000, 20_000
+"""From this seed on, a model may be a network, a table may be long, and a fit may be in a batch."""
 _UNORDERED = {"binary", "category", "angle", "sphere", "simplex"}
 
 LOST = 1e-7
@@ -182,12 +184,12 @@ class Case:
         """The case, and its exact answer."""
         design, random = Design.of(seed // SETS), np.random.default_rng([seed, 1])
         while True:
-            case = cls._draw(design, random, seed >= COLLECTED)
+            case = cls._draw(design, random, seed >= COLLECTED, seed >= LARGE)
             if case and not ((answer := case.exact()).converged and answer.lost > LOST):
                 return case, answer
 
     @classmethod
-    def _draw(cls, design, random, collected):
+    def _draw(cls, design, random, collected, large):
         kinds = (
             ["plain"] * 4
             + ["weights", "dropped"]
@@ -200,6 +202,9 @@ class Case:
         kind = "field" if design.field else random.choice(kinds).item()
         small = design.engine in ("default", "MLE") and kind in ("plain", "weights", "dropped")
         rows = 300 if design.field else random.choice(_SIZES if small else _LARGER)
+        if large and design.engine == "default" and len(design.names) == 1 and not design.field:
+            rows = random.choice([rows, rows, _LONG])
+            kind = "batch" if kind == "plain" and rows < _LONG and random.random() < 0.5 else kind
         own = [random.uniform(*ends) for family in design.families for ends in family.ranges]
         links = random.uniform(0.1, 0.45, len(design.pairs)) * random.choice(
             [-1, 1], len(design.pairs)
@@ -263,7 +268,7 @@ class Case:
         links = theta[[link.entry for link in self.design.chain(2).links]]
         return not (links[self.design.both_half_lines()] > 0).any()
 
-    def fit(self):
+    def _data(self):
         design = self.design
         columns = [np.concatenate(self.x)] if design.field else self.x
         data = {f"x{k}": x * self.unit(k) for k, x in enumerate(columns)}
@@ -272,6 +277,16 @@ class Case:
             k, grid = len(columns) - 1, design.families[-1].grid
             limit = grid.embed(self.limit)[0] * self.unit(k)
             data |= {"flag": np.isnan(columns[k]), f"x{k}": np.nan_to_num(data[f"x{k}"], nan=limit)}
+        return data
+
+    def batch(self):
+        """The estimate from `sp.fit_many`, in which the data come before resamples of them."""
+        rows = np.random.default_rng(0).integers(self.rows, size=(8, self.rows))
+        rows[0] = range(self.rows)
+        return sp.fit_many(self.model, {k: v[rows] for k, v in self._data().items()})["estimate"][0]
+
+    def fit(self):
+        design, data = self.design, self._data()
         copy = np.arange(self.rows * _COPIES) // _COPIES
         # A row's copies share its weight unevenly.
         shares = np.random.default_rng(0).dirichlet(np.ones(_COPIES), self.rows).ravel()
