@@ -18,11 +18,23 @@ from scipy import sparse
 from steinppl.arrays import Indices, Mask, Ranges, Vector
 from steinppl.data.table import distinct_rows
 from steinppl.steps import lattices
-from steinppl.steps.lattices import Members
-from steinppl.steps.sweeps import Orbits, Sweep
+from steinppl.steps.lattices import Members, Valleys
+from steinppl.steps.sweeps import DistinctRows, Orbits, Sweep
 
 _PIECES = 4
 """A range and the two sides of it are three pieces. Any piece to spare halves the longest."""
+
+
+def without_false_valleys(data: DistinctRows, valleys: Valleys, scale: float) -> Valleys:
+    """A gap between placeholders may hold mass, which quadrature misses once the gap is shortened.
+
+    So one that a range reaches into is left whole, unless it is longer than the data's `scale`.
+    """
+    ranges = cast(Ranges, data.problem.ranges)[data.first]
+    low, high = np.sort(data.space(data.z[:, None]).locate(ranges[..., None])[..., 0]).T
+    ends = zip(valleys.start, valleys.end, strict=True)
+    real = [end - start > scale or not ((low < end) & (high > start)).any() for start, end in ends]
+    return Valleys(*(each[np.array(real, bool)] for each in valleys))
 
 
 class CensoredSweep(Sweep):

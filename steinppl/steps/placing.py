@@ -16,7 +16,7 @@ from steinppl.data.sparsity import differ
 from steinppl.language.points import nudged
 from steinppl.precision import ROUNDING, TINY
 from steinppl.solve.starts import default_start
-from steinppl.steps.censored import CensoredSweep
+from steinppl.steps.censored import CensoredSweep, without_false_valleys
 from steinppl.steps.lattices import Cells, Valleys
 from steinppl.steps.sweeps import DistinctRows, Sweep
 from steinppl.supports.circle import wrap
@@ -180,6 +180,8 @@ class Layout:
         position, valleys = data.free[:, used] @ onto, [Valleys()] * len(axes)
         for index in np.flatnonzero(data.kinds[axes] == "line"):
             found = [Valleys.among(position[rows, index]) for rows in data.unrelated]
+            if data.problem.ranges is not None:
+                found = [without_false_valleys(data, found[0], scale[0, index])]
             if agreed([each.start.size for each in found]):
                 require_alone(data.replicates)
                 valleys[index] = found[0]  # A linear model would follow only the jumps across them.

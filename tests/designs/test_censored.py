@@ -336,3 +336,14 @@ def test_heavy_censoring_far_from_unit_scale(seed):
     low, high = np.minimum(t, end), np.where(t > end, np.inf, t)
     exact = mle(lambda p: in_ranges(stats.weibull_min(p[0], scale=p[1]), low, high), [1.5, 100])
     assert_is(sp.fit(weibull, {"t": low, "alive": t > end}), *exact, near=0.05, alike=0.2)
+
+
+def test_a_censored_mixture_weighs_modes_that_are_far_apart(rng):
+    @sp.model
+    def mixture():
+        x = sp.observed("x", censored=sp.censored(right=400.3))
+        sp.factor("modes", jnp.logaddexp(-(x**2) / 2, sp.param("odds") - (x - 400) ** 2 / 2))
+
+    far = rng.random(500) < 0.4
+    found = sp.fit(mixture, np.minimum(rng.normal(400 * far), 400.3))["fit"]
+    assert found["estimate"].item() == pytest.approx(np.log(far.sum() / (~far).sum()), abs=1e-3)
