@@ -131,13 +131,14 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def fits_in_memory(numbers: float) -> bool:
-    return 8 * numbers <= _USABLE_MEMORY * memory_limit()
+def usable_numbers() -> float:
+    """How many float64 numbers one piece of work may hold at once."""
+    return _USABLE_MEMORY * memory_limit() / 8
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse work that would hold more float64 numbers at once than memory can."""
-    if not fits_in_memory(numbers):
+    if numbers > usable_numbers():
         raise FitError(
             f"{what} would need about {8 * numbers / 1e9:,.0f} GB of memory, and this machine "
             f"has {memory_limit() / 1e9:,.0f} GB. {remedy}"

@@ -140,7 +140,7 @@ def fit(
 def fit_problem(problem: Problem, source: Source, engine: Engine) -> Result:
     """The rest of `fit`, once the data have been read."""
     require_suitable(engine, problem)
-    preview(problem)
+    preview(problem, engine._dense)
     # A result reads neither, and in a wide model they hold half of the memory.
     found = replace(engine._fit(problem), equations=NO_EQUATIONS, objective=None)
     stage("drawing the posterior")

@@ -86,11 +86,12 @@ def review_each(fit: Fit, warnings: bool = True) -> list[Verdict]:
     return _run(fit, (*REFUSALS, *WARNINGS) if warnings else REFUSALS)
 
 
-def preliminary_verdicts(problem: Problem) -> list[Verdict]:
-    """The same for the model and the data alone, before any engine runs."""
+def preliminary_verdicts(problem: Problem, dense: bool = True) -> list[Verdict]:
+    """The same for the model and the data alone, before an engine that may be `dense` runs."""
     if problem.latents:  # There may be too many for a matrix over all the parameters.
         problem = problem.given_latents()
-    if not (parameters := problem.model.parameters).unconstrained:  # A start has a tangent.
+    parameters = problem.model.parameters
+    if dense or not parameters.unconstrained:  # The start's tangent is then a whole matrix.
         what = f"A fit with {parameters.free:,} parameters"
         require_memory(parameters.free**2, what, "Use a model with fewer parameters.")
     start = Fit(problem, default_start(problem, given=True), Assumes.STEIN_IDENTITY)
@@ -119,9 +120,9 @@ def review(fit: Fit, warnings: bool = True) -> None:
     _deliver(fit.problem, verdict if warnings else Verdict(verdict.error))
 
 
-def preview(problem: Problem) -> None:
+def preview(problem: Problem, dense: bool = True) -> None:
     """The same for the checks that come before a fit."""
-    _deliver(problem, *preliminary_verdicts(problem))
+    _deliver(problem, *preliminary_verdicts(problem, dense))
 
 
 def _deliver(problem: Problem, verdict: Verdict) -> None:

@@ -20,6 +20,8 @@ class Engine(ABC):
     _mcmc: ClassVar[bool] = False
     _distributed: ClassVar[bool] = False
     """Whether it works from sums alone, so that its rows can be on several processes."""
+    _dense: ClassVar[bool] = True
+    """Whether it holds a matrix over all the parameters."""
     _needs: ClassVar[Needs] = Needs.COMPLETE_ROWS | Needs.EXACT_VALUES | Needs.SEPARATE_ROWS
 
     @abstractmethod

@@ -59,6 +59,7 @@ class SparseDLE(Engine):
 
     sparse: str | Sequence[str]
     penalty: str | float = "ebic"
+    _dense: ClassVar[bool] = False
     _needs: ClassVar[Needs] = Needs.SEPARATE_ROWS
 
     def __post_init__(self) -> None:

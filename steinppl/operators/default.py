@@ -37,7 +37,7 @@ from steinppl.operators.pilot import Pilot
 from steinppl.operators.scores import fit_at_root, solve_with_prior
 from steinppl.operators.selection import Selection
 from steinppl.progress import stage
-from steinppl.runtime import require_memory
+from steinppl.runtime import require_memory, usable_numbers
 from steinppl.solve.covariance import Expected, godambe_information, rows_variance, shrink_to_model
 from steinppl.solve.linalg import apply, dot, inverse, symmetric, whitener
 from steinppl.solve.quadratic import no_penalty
@@ -58,8 +58,8 @@ _MANY_ROWS = 2**16
 _COMPLETIONS = 3
 """With more completions of each row than this, the same holds wherever a row is not narrow."""
 _NETWORK_MATRICES, _NETWORK_TERMS = 14.0, 3.0
-"""The square matrices, and the copies of every row's features, that a network's fit holds at
-once."""
+"""The square matrices, and the copies of every row's features, that a network's fit may hold at
+once. One with no constraint, prior or dependence holds half as many."""
 _BATCHED_ROWS = 2**13
 """The rows of all a batch's replicates. With more, their orbits would outgrow a CPU's cache."""
 _FEW = 4
@@ -124,10 +124,14 @@ class DefaultFeatures(Operator):
 
 def require_rows_and_memory(problem: Problem) -> None:
     """Refuse a fit that has too few rows, or that would not fit in memory."""
-    parameters, remedy = problem.model.parameters, "Use a model with fewer parameters."
+    parameters, remedy = problem.model.parameters, "Use sp.SparseDLE, or fewer parameters."
     what, rows = f"A fit with {parameters.free:,} parameters", problem.table.x.shape[1]
     # It takes work to find that a model is a network, which needs least.
-    require_memory(least := _NETWORK_MATRICES * parameters.size**2, what, remedy)
+    least, most = (
+        _NETWORK_MATRICES * parameters.size**2,
+        (usable_numbers() / _NETWORK_MATRICES) ** 0.5,
+    )
+    require_memory(least, what, f"That is room for {most:,.0f} parameters. {remedy}")
     if problem.is_network:
         needed = least + _NETWORK_TERMS * rows * parameters.size
         require_memory(needed, f"{what} and {rows:,} rows", remedy)

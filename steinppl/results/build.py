@@ -26,7 +26,7 @@ from steinppl.language.structure import Variable
 from steinppl.results.container import FORMAT_VERSION, UNSELECTED, Result, bundle
 from steinppl.results.draws import posterior_draws, report_each
 from steinppl.results.latent import FEWEST_DRAWS, latent_entries, moments
-from steinppl.runtime import compiled, fits_in_memory
+from steinppl.runtime import compiled, usable_numbers
 from steinppl.solve.linalg import diagonal, symmetric
 from steinppl.supports.circle import wrap
 
@@ -80,7 +80,7 @@ def fit_values(problem: Problem, fit: Fit, draws: Matrices | None = None) -> dic
         elif model.structure.reports_more or not model.parameters.unconstrained:
             covariance = _carried(covariance, slopes, places)
         else:
-            covariance = covariance.take(places, 1).take(places, 2)
+            covariance = covariance[:, places[:, None], places]
     converged = fit.draws is None or fit.draws.converged
     values = {
         "estimate": np.where(labels.circular, wrap(centre), centre)[:, places],
@@ -124,7 +124,7 @@ def _carried(covariance: Matrices, slopes: Matrices, places: Indices) -> Matrice
 
 def _is_too_wide(labels: Labels) -> bool:
     """Whether a sparse fit's covariance leaves out its zeros, since memory could not hold them."""
-    return not fits_in_memory(COPIES * len(labels.entries[1]) ** 2)
+    return COPIES * len(labels.entries[1]) ** 2 > usable_numbers()
 
 
 def _path_values(problem: Problem, selected: Selected) -> dict[str, np.ndarray]:

@@ -186,7 +186,7 @@ def whitened(matrix: Matrices, columns: Matrices) -> Matrices:
 def root_of_inverse(matrix: Matrices) -> Matrices | None:
     """The lower Cholesky factor of the inverse, if every matrix is well conditioned."""
     root = _inverse_factor(matrix[:, ::-1, ::-1], _CHOLESKY_SAFE)
-    return None if root is None else np.ascontiguousarray(root[:, ::-1, ::-1])
+    return None if root is None else root[:, ::-1, ::-1]
 
 
 def product(factor: Matrices, columns: Matrices) -> Matrices:

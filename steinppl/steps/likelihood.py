@@ -135,12 +135,15 @@ class LongSteps:
             yield from last[1]
             return
         found: list[Conditional] = []
-        self._last, room = None, _REMEMBERED
+        self._last, room, rows = None, float(_REMEMBERED), len(self.rows) * len(self.sweeps)
         for piece in self._pieces(theta):
             conditional = piece.at(theta)
-            room -= conditional.scores.size
-            room -= conditional.regressors.values.size if conditional.regressors else 0
-            found = [*found, conditional] if room > 0 else []
+            size = conditional.scores.size
+            size += conditional.regressors.values.size if conditional.regressors else 0
+            # None are kept if the rest, at this rate, would not fit. Memory that is freed piecemeal
+            # is not given back to the system.
+            room = room - size if size * rows <= room * len(piece.orbits.rows) else -np.inf
+            found, rows = [*found, conditional] if room >= 0 else [], rows - len(piece.orbits.rows)
             yield conditional
         self._last = (theta, found) if found else None
 
