@@ -18,8 +18,9 @@ from steinppl.supports.circle import wrap
 
 _AT_ONCE = 500
 """Draws are reported so many at a time, so that one compiled function serves for any number."""
-_DRIFT = 0.25
-"""The standard errors by which the mean of a matrix's draws may miss its estimate."""
+_DRIFT, _CENTRINGS = 0.2, 4
+"""The standard errors by which the mean of a matrix's draws may miss its estimate, and the most
+times that they are moved back. Once is usually enough."""
 
 
 @compiled
@@ -78,10 +79,19 @@ def _drift(fit: Fit, size: int) -> Vector | float:
     matrices = [m.kind == "convex" and len(m.shape) > 1 for m in parameters.members]
     if not any(matrices):
         return 0.0
-    moved = _reported(fit.model, theta, np.r_[root.T, -root.T], size)[:, : len(theta)] - theta
-    gain = moved.sum(0) / 2 * np.repeat(matrices, [m.size for m in parameters.members])
-    far = np.isfinite(gain).all() and (gain**2 > _DRIFT**2 * (moved**2).sum(0) / 2).any()
-    return fit.point.inverse_tangent[0] @ gain if far else 0.0
+    own, drift = np.repeat(matrices, [m.size for m in parameters.members]), 0 * root[0]
+    steps, back = np.r_[drift[None], root.T, -root.T], None
+    for _ in range(_CENTRINGS):
+        values = _reported(fit.model, theta, steps - drift, size)[:, : len(theta)]
+        changes = values[1:] - values[0]
+        missed = (values[0] - theta + changes.sum(0) / 2) * own
+        if not (
+            np.isfinite(missed).all() and (missed**2 > _DRIFT**2 * (changes**2).sum(0) / 2).any()
+        ):
+            break
+        back = fit.point.inverse_tangent[0] if back is None else back
+        drift = drift + back @ missed
+    return drift
 
 
 def _replace_undefined(values: Matrix, labels: Labels) -> None:
