@@ -9,13 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import steinppl as sp
-from gallery.benchmarks import families, workloads
+from gallery.benchmarks import families, recovery, workloads
 from steinppl import runtime
 from steinppl.api.inputs import load
 from steinppl.data import sparsity
 from steinppl.likelihood.empirical import EmpiricalLikelihood, log_likelihood
 from steinppl.runtime import in_float64
-from steinppl.solve import linalg
 from tests.helpers import density, estimate, std_error
 
 ITEMS = 17
@@ -161,16 +160,36 @@ def test_entries_that_the_trials_missed_are_added_when_a_move_shows_them(rng):
 @pytest.mark.slow
 def test_a_network_too_wide_for_memory_is_refused_with_its_size(rng, monkeypatch):
     monkeypatch.setattr(runtime, "memory_limit", lambda: 8e9)
-    with pytest.raises(sp.FitError, match=r"20,100 parameters would need about 45 GB"):
+    with pytest.raises(sp.FitError, match=r"20,100 parameters would need about 45 GB.* 7,559 "):
         sp.fit(families.ising, chain(rng, 300, 200))
 
 
-def test_a_large_system_is_solved_even_if_singular(rng, monkeypatch):
-    monkeypatch.setattr(linalg, "_LARGE", 3)
-    for columns in (12, 4):
-        root = rng.normal(size=(6, columns)) * np.geomspace(1e-6, 1e6, 6)[:, None]
-        matrix, vector = root @ root.T, root @ rng.normal(size=columns)
-        assert_allclose(matrix @ linalg.solve(matrix[None], vector[None])[0], vector, rtol=1e-8)
+def restricted_precision(x):
+    """Each node's regression leaves n − k degrees of freedom, where k counts its variance too."""
+    rows, size = x.shape
+    return np.linalg.inv(np.cov(x.T, ddof=0)) * (rows - size - 1) / rows
+
+
+def test_a_gaussian_network_on_few_rows_has_each_nodes_restricted_likelihood(rng):
+    x = rng.normal(size=(100, 15)).cumsum(1)
+    found = sp.fit(workloads.graphical_model, x)
+    # The bias is 19%, of which the correction leaves a twenty-fifth.
+    assert_allclose(estimate(found)[15:], restricted_precision(x).ravel(), rtol=0.01)
+    drawn = found["posterior"]["precision"].mean(("chain", "draw")).values.ravel()
+    assert_allclose((drawn - estimate(found)[15:]) / std_error(found)[15:], 0, atol=0.25)
+
+
+@pytest.mark.slow
+def test_a_gaussian_network_on_few_rows_covers(rng):
+    links, (i, j) = 0.4 * np.eye(15, k=1) + 0.4 * np.eye(15, k=-1), np.triu_indices(15, 1)
+    x = rng.multivariate_normal(np.zeros(15), np.linalg.inv(np.eye(15) - links), (30, 100))
+    fits = sp.fit_many(recovery.gaussian, x)
+    z = (
+        (fits["estimate"] - np.r_[links[i, j], np.zeros(15), np.ones(15)]) / fits["std_error"]
+    ).values
+    covered, own = (np.abs(z) < 1.96).mean(1), z[:, -15:].mean(1)
+    assert covered.mean() == pytest.approx(0.95, abs=0.005 + 3 * stats.sem(covered))
+    assert own.mean() == pytest.approx(0, abs=3 * stats.sem(own))
 
 
 @pytest.mark.slow

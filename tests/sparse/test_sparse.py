@@ -10,8 +10,9 @@ import statsmodels.api as sm
 import xarray as xr
 
 import steinppl as sp
-from gallery.benchmarks import surveys
+from gallery.benchmarks import recovery, surveys
 from gallery.benchmarks.workloads import poisson_regression
+from steinppl.results import build
 from tests.helpers import POSITIVE, density, estimate, regression, std_error
 
 
@@ -273,3 +274,21 @@ def test_slow_items_are_not_linked_and_hide_no_link_between_fast_ones(lags, rng)
     found = selected(sp.fit(surveys.ising, x, sp.SparseDLE("link"), lags=lags, draws=5))[8:]
     assert found[0]
     assert found[1:].sum() <= 1  # Each of the 15 slow pairs passes with a chance under 1 in 100.
+
+
+def test_a_covariance_that_memory_cannot_hold_leaves_out_only_zeros(monkeypatch, tmp_path):
+    x, _ = recovery.simulate("Ising", "chain", 17, 0, 60)
+    model = sp.models.network(rows := {f"x{k}": x[:, k] for k in range(17)})
+    whole = sp.fit(model, rows, sp.SparseDLE("link"))
+    monkeypatch.setattr(build, "usable_numbers", lambda: 0)
+    sp.fit(model, rows, sp.SparseDLE("link")).to_netcdf(tmp_path / "fit.nc")
+    cut = az.from_netcdf(tmp_path / "fit.nc")
+    kept = whole["fit"]["selected"].values
+    assert list(cut["fit"]["outer_parameter"].values) == list(
+        whole["fit"]["parameter"].values[kept]
+    )
+    np.testing.assert_allclose(cut["fit"]["covariance"], whole["fit"]["covariance"][kept, kept])
+    assert str(sp.summary(cut)) == str(sp.summary(whole))
+    with pytest.warns(sp.FitWarning, match="ignore the selection"):
+        found, expected = (sp.centrality(fit, "link")["std_error"] for fit in (cut, whole))
+    np.testing.assert_allclose(found, expected)
