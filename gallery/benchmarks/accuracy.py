@@ -1,5 +1,10 @@
-"""The default fit against maximum likelihood, on 16 classical models and 18 ordinary ones."""
+"""The default fit against maximum likelihood, on 16 classical, 18 ordinary and 6 wide models.
 
+The whole study takes hours. Each finished line is kept in the output folder, and a later run goes
+on from there. Delete that folder to start again.
+"""
+
+import json
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -12,10 +17,11 @@ from scipy import stats
 import steinppl as sp
 from gallery.benchmarks.cases import CASES
 from gallery.benchmarks.ordinary_cases import ORDINARY
+from gallery.benchmarks.wide_cases import WIDE
 from gallery.common import run, save
 
-MODELS = CASES | ORDINARY
-REPLICATES = 100
+MODELS = CASES | ORDINARY | WIDE
+REPLICATES = 1000
 SMALL = "Conway–Maxwell–Poisson", "Weibull regression"
 FAR = 3
 """An estimate so many standard errors from the MLE is wrong, unless it comes with a warning."""
@@ -54,8 +60,13 @@ def measure(case, rows, replicates):
     }
 
 
-def measure_by_name(name, rows, replicates):
-    found = measure(MODELS[name], rows, replicates)
+def measure_by_name(name, rows, replicates, output):
+    kept = output / "accuracy" / f"{name}, {replicates} × {rows}.json"
+    if not kept.exists():
+        line = json.dumps(measure(MODELS[name], rows, replicates), default=float)
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        kept.write_text(line, "utf-8")
+    found = json.loads(kept.read_text("utf-8"))
     print(f"{name}, n = {rows}:", *(f"{value:.3f}" for value in found.values()), flush=True)
     return found
 
@@ -76,13 +87,16 @@ def normal():
 
 def main(output, small=False):
     names, replicates = list(SMALL if small else MODELS), 40 if small else REPLICATES
-    jobs = [(name, rows, replicates) for rows in (200, 1000) for name in names]
+    jobs = [(name, rows, replicates, output) for rows in (200, 1000) for name in names]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         found = list((map if small else pool.map)(measure_by_name, *zip(*jobs, strict=True)))
     whole = pd.DataFrame(found, pd.MultiIndex.from_tuples([job[1::-1] for job in jobs]))
     tables = {rows: whole.loc[rows] for rows in (1000, 200)}
     power = {
-        name: (sp.fit_many(normal, CASES[name].data(replicates // 4, 1000, 1))["gof_pvalue"] < 0.05)
+        name: (
+            sp.fit_many(normal, CASES[name].data(min(replicates // 4, 25), 1000, 1))["gof_pvalue"]
+            < 0.05
+        )
         for name in ("Student t₃", "Gamma, shape 5")
     }
     power = {name: rejected.mean().item() for name, rejected in power.items()}
