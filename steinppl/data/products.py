@@ -30,8 +30,9 @@ from steinppl.precision import RESIDUAL, ROUNDING
 
 _NEAR, _FAR = 64, 16
 """The made-up rows that verify every statistic. Each tries all the coordinates at once."""
-_DATA_ROWS = 2**13
-"""The most rows of the data that verify the log density, each as it is and with one move."""
+_DATA_ROWS, _FEWEST_MOVES = 2**13, 2**10
+"""The most rows of the data that verify the log density, each as it is and with one move. Few rows
+are repeated, so that a region which one move in 200 leads to is all but sure to be met."""
 _SAVING = 2
 """Pairs are probed one at a time only if the rows outnumber a node's probes so many times."""
 
@@ -243,6 +244,7 @@ class Products:
     def _fits_the_data(self, terms: Coefficients, x: Matrix) -> bool:
         """Made-up rows could miss a pattern of many values that is common in the data."""
         rng, x = np.random.default_rng(0), x[:: 1 + len(x) // _DATA_ROWS]
+        x = np.resize(x, (max(len(x), _FEWEST_MOVES), x.shape[1]))
         moved, which = x.copy(), rng.integers(x.shape[1], size=len(x))
         moved[range(len(x)), which] = self._trials[0][rng.integers(_NEAR, size=len(x)), which]
         x, theta = np.r_[self._trials[0][:1], x, moved], terms.theta
@@ -252,7 +254,8 @@ class Products:
         functions = self.functions(x)
         missed = read - read[0] - (functions * (natural @ _halved(functions))).sum(0)
         sizes = (np.abs(functions) * (np.abs(natural) @ np.abs(functions))).sum(0)
-        return bool((np.abs(missed) <= RESIDUAL * sizes + ROUNDING * np.abs(read)).all())
+        allowed = RESIDUAL * sizes + ROUNDING * np.abs(read)
+        return bool((np.isfinite(read) & (np.abs(missed) <= allowed)).all())
 
 
 def _halved(functions: Matrix) -> Matrix:

@@ -49,6 +49,15 @@ def test_a_model_that_is_no_sum_of_products_is_not_taken_for_one(model, rng):
     assert products(model, rng.normal(size=(300, NODES)).round(1)) is None
 
 
+def test_a_cap_that_only_the_data_come_near_is_not_lost(rng):
+    def capped(x, theta):
+        return jnp.where(x.sum() > 50, -jnp.inf, 0.0)
+
+    model = network(jnp.multiply, lambda x: (x, x**2), C.integer_interval(0, 4), capped)
+    x = rng.binomial(4, 0.85, (300, NODES))
+    assert products(model, x[x.sum(1) <= 50]) is None
+
+
 CASES = {
     "Gaussian": (gaussian(lambda a, b: -((a - b) ** 2) / 2), lambda rng, n: rng.normal(50, 3, n)),
     "angles": (
