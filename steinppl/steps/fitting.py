@@ -289,11 +289,11 @@ def climb(
     start: Point,
     penalty: Penalty = no_penalty,
     tolerance: float = _EXACTLY,
-    has_minimum: bool = False,
+    rough: bool = False,
 ) -> Minimum[None]:
     """Maximise the likelihood times the prior, less any `penalty`, by Fisher scoring.
 
-    If it `has_minimum` already on some of the rows, the search cannot be sliding towards infinity.
+    A `rough` search leaves it to its caller to tell a minimum from a slide towards infinity.
     """
     problem, parameters = steps.data.problem, steps.data.model.parameters
     # At a kink the gradient jumps past zero, by up to twice one row's part for each of p rows.
@@ -315,9 +315,7 @@ def climb(
         return status if min(rises) > _VALLEY else np.array([Status.STALLED])
 
     stopping = Stopping(tolerance, _STEPS, floor, _SHORTEST)
-    return minimise(
-        objective, parameters, start, stopping, certify=None if has_minimum else certify
-    )
+    return minimise(objective, parameters, start, stopping, certify=None if rough else certify)
 
 
 def on_lattices(steps: LongSteps, point: Point) -> LongSteps:

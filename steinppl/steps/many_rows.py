@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from steinppl.arrays import Vector
+from steinppl.arrays import Matrices, Vector
 from steinppl.language.points import Point, advance
-from steinppl.solve.linalg import solve
+from steinppl.solve.linalg import solve, whitener
 from steinppl.steps.fitting import LongFit, cells_bias, climb, rests_on_the_unseen
 from steinppl.steps.likelihood import LongSteps
 from steinppl.steps.placing import Layout, focus
@@ -21,6 +21,9 @@ _LOST = 0.005
 standard error."""
 _NEAR, _NEARLY = 0.5**2, 0.05**2
 """The greatest squared distances from the root, in standard errors, at and after the last pass."""
+_STEADY = 0.25
+"""An information that changes by more on the way is that of a rare level. Its standard error must
+be read at the root itself, which may not even be finite."""
 
 
 def on_all_rows(layout: Layout, sample: Layout, sampled: LongFit) -> LongFit | None:
@@ -30,8 +33,11 @@ def on_all_rows(layout: Layout, sample: Layout, sampled: LongFit) -> LongFit | N
     while cells_bias(steps):
         steps = LongSteps(steps.sweeps, steps.level + 1)
     # A step that cuts the distance from d to e can be expected to cut it next to e² / d.
-    tolerance = min(np.sqrt(_NEARLY * steps.penalised(point).distance[0]), _NEAR)
-    found = climb(steps, point, tolerance=tolerance, has_minimum=True)
+    first = steps.penalised(point)
+    tolerance = min(np.sqrt(_NEARLY * first.distance[0]), _NEAR)
+    found = climb(steps, point, tolerance=tolerance, rough=True)
+    if not (found.iterations[0] and _agree(found.quadratic.hessian, first.hessian, _STEADY)):
+        found = climb(steps, found.point)
     if not found.converged[0] or rests_on_the_unseen(steps, found.point):
         return None
     found = found._replace(iterations=sampled.minimum.iterations + found.iterations)
@@ -44,6 +50,12 @@ def last_step(long: LongFit) -> Point:
     return advance(
         long.steps.data.model.parameters, point.theta, -solve(here.hessian, here.gradient)
     )
+
+
+def _agree(one: Matrices, other: Matrices, share: float) -> bool:
+    """Whether the `other` information is within a `share` of the one, in every direction."""
+    root = whitener(one)
+    return bool(np.abs(np.linalg.eigvalsh(np.nan_to_num(root.mT @ other @ root)) - 1).max() < share)
 
 
 def _steps(layout: Layout, theta: Vector, level: int, focused: bool) -> LongSteps:
@@ -61,7 +73,6 @@ def _cheapest(sample: Layout, sampled: LongFit) -> tuple[int, bool]:
     for focused in (False, True) if sample.data.problem.ranges is None else ():
         for level in range(finest + (not focused)):
             coarse = _steps(sample, point.theta[0], level, focused).expand(point, damped=False)
-            shares = np.nan_to_num(sampled.root.mT @ coarse.hessian @ sampled.root)
-            if np.abs(np.linalg.eigvalsh(shares) - 1).max() < _LOST:
+            if _agree(sampled.information, coarse.hessian, _LOST):
                 return level, focused
     return finest, True

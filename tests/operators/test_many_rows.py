@@ -51,7 +51,27 @@ def test_a_long_poisson_regression_with_a_rare_level_is_the_mle(weighted, rng):
     assert_allclose((estimate(found) - exact.params) / exact.bse, 0, atol=NEAR)
     assert found["fit"]["gof_rows"] == weights.sum()
     if not weighted:
-        assert_allclose(std_error(found)[:2], exact.bse[:2], rtol=0.02)
+        assert_allclose(std_error(found), exact.bse, rtol=0.02)
+
+
+def test_a_level_with_two_events_has_its_error_at_the_estimate(rng):
+    z = np.c_[np.ones(ROWS), rng.normal(size=ROWS), np.arange(ROWS) < 6]
+    y = np.r_[1, 1, 0, 0, 0, 0, rng.poisson(np.exp(0.3 * z[6:, 1]))]
+    found = sp.fit(workloads.poisson_regression, {"y": y, "z": z})
+    assert std_error(found)[2] == pytest.approx(0.5**0.5, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_rare_level_that_is_all_censored_is_refused_though_the_sample_lacks_it(rng):
+    @sp.model
+    def lifetimes():
+        z = sp.covariate("z")
+        x = sp.observed("x", support=sp.constraints.positive, censored=sp.censored(right=1.0))
+        sp.factor("exponential", -x * jnp.exp(z @ sp.param("beta", shape=z.shape)))
+
+    z = np.c_[np.ones(ROWS), rng.normal(size=ROWS), np.arange(ROWS) < 1]
+    with pytest.raises(sp.FitError, match="no finite estimate"):
+        sp.fit(lifetimes, {"z": z, "x": np.r_[1, rng.exponential(size=ROWS - 1).clip(0, 1)]})
 
 
 @pytest.mark.slow
