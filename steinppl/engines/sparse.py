@@ -102,6 +102,7 @@ def _require_memory(problem: Problem) -> None:
     """It takes work to find that a model is a network, so the least that one needs comes first."""
     size, (_, rows, coordinates) = problem.model.parameters.size, problem.table.x.shape
     what = f"A sparse fit with {size:,} parameters", "Use a model with fewer parameters."
-    require_memory(_TERMS * size * rows + _BLOCKS * size**2 / coordinates, *what)
-    blocks = np.sum(problem.sparsity.touched.sum(1) ** 2.0) if problem.is_network else size**2 / 2
+    require_memory(_TERMS * size * rows + _BLOCKS * size**2 / max(coordinates, 2), *what)
+    narrow = problem.is_network and not problem.structure.outputs.priors  # A prior's is dense.
+    blocks = np.sum(problem.sparsity.touched.sum(1) ** 2.0) if narrow else size**2 / 2
     require_memory(_TERMS * size * rows + _BLOCKS * blocks, *what)

@@ -80,9 +80,10 @@ def _drift(fit: Fit, size: int) -> Vector | float:
     if not any(matrices):
         return 0.0
     own, drift = np.repeat(matrices, [m.size for m in parameters.members]), 0 * root[0]
+    places = np.unique(parameters.sources, return_index=True)[1][-len(theta) :]
     steps, back = np.r_[drift[None], root.T, -root.T], None
     for _ in range(_CENTRINGS):
-        values = _reported(fit.model, theta, steps - drift, size)[:, : len(theta)]
+        values = _reported(fit.model, theta, steps - drift, size)[:, places]
         changes = values[1:] - values[0]
         missed = (values[0] - theta + changes.sum(0) / 2) * own
         if not (

@@ -292,3 +292,18 @@ def test_a_covariance_that_memory_cannot_hold_leaves_out_only_zeros(monkeypatch,
     with pytest.warns(sp.FitWarning, match="ignore the selection"):
         found, expected = (sp.centrality(fit, "link")["std_error"] for fit in (cut, whole))
     np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.slow
+def test_a_matrix_after_a_sparse_parameter_is_drawn_around_its_estimate(rng):
+    @sp.model
+    def two_outcomes():
+        error = sp.observed("y") - sp.covariate("z") @ sp.param("slopes", shape=(6, 2))
+        precision = sp.param("precision", shape=(2, 2), support=sp.constraints.positive_definite)
+        sp.factor("normal", -error @ precision @ error / 2)
+
+    z = rng.normal(size=(500, 6))
+    data = {"z": z, "y": z[:, :2] + rng.normal(size=(500, 2))}
+    found = sp.fit(two_outcomes, data, sp.SparseDLE("slopes"))
+    drawn = found["posterior"]["precision"].mean(("chain", "draw")).values.ravel()
+    np.testing.assert_allclose((drawn - estimate(found)[12:]) / std_error(found)[12:], 0, atol=0.2)
