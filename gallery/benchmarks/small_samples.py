@@ -10,6 +10,7 @@ from jax.scipy import stats
 from jax.scipy.special import gammaln
 
 import steinppl as sp
+from gallery.benchmarks import recovery
 from gallery.benchmarks.accuracy import MODELS, plausible
 from gallery.benchmarks.cases import Case
 from gallery.common import run, save
@@ -34,6 +35,26 @@ def poisson(size):
     )
 
 
+def network(size):
+    """A chain of links of 0.4, fitted with all of its pairs."""
+    i, j = np.triu_indices(size, 1)
+
+    def log_pdf(theta, x, z):
+        links, linear, own = jnp.split(theta, [len(i), len(i) + size])
+        upper = jnp.zeros((size, size)).at[i, j].set(links)
+        precision = jnp.diag(own) - upper - upper.T
+        offsets = x - jnp.linalg.solve(precision, linear)
+        return (jnp.linalg.slogdet(precision)[1] - (offsets @ precision * offsets).sum(1)) / 2
+
+    covariance = np.linalg.inv(np.eye(size) - 0.4 * (np.eye(size, k=1) + np.eye(size, k=-1)))
+    return Case(
+        recovery.gaussian,
+        (*0.4 * (j - i == 1), *np.zeros(size), *np.ones(size)),
+        lambda rng, shape, z: rng.multivariate_normal(np.zeros(size), covariance, shape),
+        log_pdf,
+    )
+
+
 STUDIES = {
     "Poisson regression, 2 parameters": (poisson(2), 20),
     "Gamma, shape 5": (MODELS["Gamma, shape 5"], 20),
@@ -41,6 +62,7 @@ STUDIES = {
     "Poisson regression, 10 parameters": (poisson(10), 100),
     "Dirichlet": (MODELS["Dirichlet"], 100),
     "Gaussian, 5-d precision": (MODELS["Gaussian, 5-d precision"], 150),
+    "Gaussian network, 15 variables": (network(15), 100),
 }
 
 
@@ -57,6 +79,7 @@ def measure(case, rows, replicates):
         "fitted": kept.sum(),
         "least coverage": ours.min(),
         "most coverage": ours.max(),
+        "mean coverage": ours.mean(),
         "MLE's least": best.min(),
         "MLE's most": best.max(),
         "test rejects": (fits["gof_pvalue"].values[kept] < 0.05).mean(),
@@ -84,6 +107,7 @@ def main(output, small=False):
 def check(table):
     for _, row in table.iterrows():
         low, high = min(0.93, row["MLE's least"]), max(0.97, row["MLE's most"])
+        assert plausible(row["mean coverage"], row["fitted"], 0.93, 0.97)
         assert plausible(row["least coverage"], row["fitted"], low, high)
         assert plausible(row["most coverage"], row["fitted"], low, high)
         assert row["rows"] < 100 or plausible(row["test rejects"], row["fitted"], 0.03, 0.08)

@@ -38,7 +38,8 @@ def _parameters_used(steps: LongSteps, point: Point, root: Matrices) -> Vector:
     """Each node's k. That is the rank of its information, unless parameters are widely shared.
 
     Its share of all the information, which the `root` whitens, counts a link as a half. So twice
-    that share is the bound that allows for a parameter of many nodes, or for a prior.
+    that share is the bound that allows for a parameter of many nodes, or for a prior. A node that
+    leaves no residual rests on its prior, and has nothing to correct.
     """
     blocks: dict[int, tuple[np.ndarray, Matrices]] = {}
     for piece in steps.at(point):
@@ -49,4 +50,5 @@ def _parameters_used(steps: LongSteps, point: Point, root: Matrices) -> Vector:
         own = restricted(root, entries)
         found[:, sweep] = rank(information)[0], 2 * np.sum(own * (information @ own))
     each = steps.data.problem.table.gather(found)
-    return np.minimum(each[:, 0].max(0), each[:, 1].sum(0))
+    ranks, rows = each[:, 0].max(0), steps.data.problem.table.count[0]
+    return np.minimum(ranks, each[:, 1].sum(0)) * (ranks < rows)

@@ -1,5 +1,7 @@
 """Models with many parameters, of which a move touches few."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -177,6 +179,20 @@ def test_a_gaussian_network_on_few_rows_has_each_nodes_restricted_likelihood(rng
     assert_allclose(estimate(found)[15:], restricted_precision(x).ravel(), rtol=0.01)
     drawn = found["posterior"]["precision"].mean(("chain", "draw")).values.ravel()
     assert_allclose((drawn - estimate(found)[15:]) / std_error(found)[15:], 0, atol=0.25)
+
+
+@pytest.mark.slow
+def test_a_gaussian_network_with_fewer_rows_than_nodes_rests_on_its_prior(rng):
+    @sp.model
+    def shrunk():
+        x = sp.observed("x")
+        link = sp.param("link", shape=len(FIRST), prior=dist.Normal(0, 0.3))
+        own = sp.param("own", shape=ITEMS, prior=dist.Normal(1, 0.3))
+        sp.factor("energy", link @ (x[FIRST] * x[SECOND]) - own @ x**2 / 2)
+
+    with warnings.catch_warnings(action="ignore", category=sp.FitWarning):
+        fit = sp.fit(shrunk, rng.normal(size=(12, ITEMS)))
+    assert ((std_error(fit) > 0.1) & (std_error(fit) <= 0.3)).all()
 
 
 @pytest.mark.slow
