@@ -75,12 +75,12 @@ def _of_angle() -> NodeBasis:
 
 def _of_line(support: Support, values: Vector, low: float, high: float) -> NodeBasis:
     """x, x² and the log of the distance from each bound, as for a Gaussian, a gamma or a beta."""
-    free = support.locate(values[:, None])[:, 0]
+    free = np.asarray(support.locate(values[:, None]))[:, 0]
     centre, span = np.median(free), np.ptp(free) or 1.0
     scale, far = (free.std() or 1.0, _FAR * span) if support.linear else (1.0, _FAR_IN_LOGS)
 
     def at(offsets: Vector) -> Vector:
-        return support.embed((centre + offsets)[:, None])[0][:, 0]
+        return np.asarray(support.embed((centre + offsets)[:, None])[0])[:, 0]
 
     logs = [lambda x, end=end: np.log(abs(x - end)) for end in (low, high) if np.isfinite(end)]
     probes = at(scale * _OFFSETS[: 3 + len(logs)])
@@ -113,5 +113,5 @@ def _of_count(values: Vector, low: float, high: float) -> NodeBasis:
         probes = np.r_[probes[:-1], (probes[-2] + high) // 2, high]
     far = np.minimum(low + (top - low) * _FAR[_FAR > 0], high)
     return NodeBasis(
-        functions, probes, lambda rng, size: 1.0 * rng.integers(low, top + 1, size), far
+        functions, probes, lambda rng, size: 1.0 * rng.integers(int(low), top + 1, size), far
     )

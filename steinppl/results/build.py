@@ -116,7 +116,7 @@ def _selected(selected: Selected, centre: Vectors, slopes: Matrices) -> Mask:
 
 def _carried(covariance: Matrices, slopes: Matrices, places: Indices) -> Matrices:
     """The delta method. Most numbers of a sparse fit have no slope, and cost nothing."""
-    moving = np.flatnonzero(slopes.any((0, 2))[places])
+    moving = np.flatnonzero(np.asarray(slopes.any((0, 2)))[places])
     found, slopes = np.zeros((len(slopes), len(places), len(places))), slopes[:, places[moving]]
     found[:, moving[:, None], moving] = symmetric(slopes @ covariance @ slopes.mT)
     return found

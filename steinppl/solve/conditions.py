@@ -14,6 +14,7 @@ from steinppl.arrays import (
     ByRow,
     Matrices,
     RowValues,
+    Same,
     Scalar,
     Scalars,
     Theta,
@@ -107,9 +108,7 @@ class Sums(NamedTuple):
         return mahalanobis(self.gradient, self.variance)
 
 
-def continued_log(
-    excess: RowValues, weights: RowValues, count: Scalar
-) -> tuple[RowValues, RowValues, RowValues, RowValues]:
+def continued_log(excess: Same, weights: Same, count: Same) -> tuple[Same, Same, Same, Same]:
     """log(1 + excess), continued quadratically below 1/n, where no solution can be (Owen, 2001).
 
     Also returns its derivative, minus its second derivative, and where it is continued.

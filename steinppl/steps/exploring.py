@@ -260,7 +260,7 @@ def _search(steps: LongSteps, start: Point) -> Minimum[Matrices]:
         stride = _STRIDE * np.where(np.isin(parameters.kinds, ["real", "ordered"]), 1 + size, 1)
         stride = stride * _matrix_sizes(parameters, point)
         damped = here.hessian.copy()
-        damped[:, *np.diag_indices(parameters.free)] += np.abs(here.gradient / stride)
+        damped[:, range(parameters.free), range(parameters.free)] += np.abs(here.gradient / stride)
         return here._replace(hessian=damped), here.hessian
 
     return minimise(objective, parameters, start, _ROUGHLY)

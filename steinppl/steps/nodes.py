@@ -134,6 +134,6 @@ def _equation(terms: Coefficients, functions: Indices) -> _Equation:
     own = np.arange(*np.searchsorted(terms.function, [functions[0], functions[-1] + 1]))
     own = own[terms.entry[own] >= 0]
     entry, entries = pd.factorize(terms.entry[own])  # The first function's come first, in order.
-    ends = np.searchsorted(terms.function[own], np.r_[functions, functions[-1] + 1])
+    ends = np.searchsorted(terms.function[own], np.append(functions, functions[-1] + 1)).tolist()
     parts = list(itertools.starmap(slice, itertools.pairwise(ends)))
     return _Equation(entries, entry, parts, terms.coefficients[own])
