@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(p for p in ROOT.glob("gallery/**/*.py") if "\ndef main(" in p.read_text("utf-8"))
 STUDIES = {"speed", "multilevel_speed", "fields", "wheat", "surveys", "accuracy", "efficiency"}
 STUDIES |= {"mnist", "rivals", "multilevel", "personality", "reports", "graphical", "voters"}
-STUDIES |= {"agreement", "recovery"}
+STUDIES |= {"agreement", "recovery", "races"}
 """The scripts that take over about 15 seconds, even at a small size."""
 
 

@@ -4,7 +4,6 @@ The peer regresses each node on the others along a path, and takes the least ext
 scored with both customary weights γ, and with both rules for joining two nodes' answers.
 """
 
-import time
 import warnings
 
 import matplotlib.pyplot as plt
@@ -16,7 +15,6 @@ from sklearn import linear_model
 
 import steinppl as sp
 from gallery.benchmarks.peers import logistic_lasso
-from gallery.benchmarks.workloads import in_fresh_process, peak
 from gallery.common import run, save
 
 ROWS, PENALTIES = 1000, 30
@@ -118,18 +116,6 @@ def trial(family, shape, nodes, seed):
     return scores, pd.DataFrame(intervals)[edges].assign(family=family)
 
 
-def race(family, nodes):
-    """A whole first fit, with its compilation, against the peer. For a fresh process."""
-    import arviz  # noqa: F401  Imports are left out of both times.
-
-    (x, truth), times = simulate(family, "chain", nodes, 0), [time.perf_counter()]
-    for job in (lambda: sparse_fit(family, x, len(truth)), lambda: nodewise_lasso(x)):
-        job()
-        times.append(time.perf_counter())
-    own, peer = np.diff(times)
-    return {"SparseDLE (s)": own, "peer (s)": peer, "ratio": own / peer, "peak (GB)": peak()}
-
-
 def main(output, small=False):
     sizes = {16: 1} if small else {30: 10, 100: 3}
     shapes = ["grid"] if small else ["chain", "grid", "random"]
@@ -148,9 +134,6 @@ def main(output, small=False):
     )
     coverage["of those selected"] = coverage["covered"] / coverage["selected"]
     print(scores.round(3).to_string(), coverage.round(3), sep="\n\n")
-    if not small:
-        races = {family: in_fresh_process(race, family, 100) for family in STRENGTHS}
-        print(pd.DataFrame(races).T.round(2))
     figure, ax = plt.subplots(figsize=(6, 4.5), layout="constrained")
     rows = [", ".join(map(str, key)) for key in scores.index]
     ax.plot(scores.iloc[:, 1:].max(axis=1), rows, "x", label="the best variant of the peer")
