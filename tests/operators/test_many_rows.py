@@ -1,5 +1,6 @@
 """Long tables, which are searched in a sample."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
