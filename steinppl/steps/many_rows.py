@@ -37,6 +37,9 @@ def on_all_rows(layout: Layout, sample: Layout, sampled: LongFit) -> LongFit | N
     tolerance = min(np.sqrt(_NEARLY * first.distance[0]), _NEAR)
     found = climb(steps, point, tolerance=tolerance, rough=True)
     if not (found.iterations[0] and _agree(found.quadratic.hessian, first.hessian, _STEADY)):
+        # Only a whole search goes far enough to show that a censored level runs to infinity.
+        if layout.data.problem.ranges is not None:
+            return None
         found = climb(steps, found.point)
     if not found.converged[0] or rests_on_the_unseen(steps, found.point):
         return None
