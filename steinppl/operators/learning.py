@@ -17,14 +17,14 @@ from steinppl.data.problem import Problem
 from steinppl.language.points import Point
 from steinppl.operators.pilot import Pilot
 from steinppl.solve.conditions import Conditions
-from steinppl.solve.linalg import apply, choose, inverse, mahalanobis, whitener
+from steinppl.solve.linalg import apply, choose, inverse, mahalanobis, symmetric, whitener
 from steinppl.solve.moment_matching import Moments, match_moments
 from steinppl.solve.newton import Minimum
 from steinppl.solve.stopping import Status, Stopping
 from steinppl.stein import moments
 from steinppl.stein.building_blocks import Standardisation
-from steinppl.stein.dictionary import Dictionary, dictionary
-from steinppl.stein.matching import Matched
+from steinppl.stein.dictionary import TOGETHER, Dictionary, dictionary
+from steinppl.stein.matching import Matched, drift_products
 from steinppl.stein.regression import GramSums, efficient_coefficients, gram_sums
 from steinppl.stein.testing import test_coefficients
 from steinppl.stein.vector_fields import Combination
@@ -106,9 +106,18 @@ def standardise(pilot: Pilot, point: Point, matched: Matched | None = None) -> S
         apply(root.mT, means[:, 1:]),
         np.stack([means[:, 0], np.sqrt(variance)], 1),
         np.maximum(np.sqrt(matched.squared_drift / count), _LEAST_DRIFT / pilot.size),
+        _spread(pilot, point),
         problem.placement,
         (centre, np.where(problem.structure.covariate_levels, np.inf, scale)),  # Codes count as 0.
     )
+
+
+def _spread(pilot: Pilot, point: Point) -> Matrices:
+    problem, count = pilot.problem, pilot.problem.table.count
+    if TOGETHER not in dictionary(problem.structure, count[0]).entries:
+        return np.zeros((len(count), 0, 0))
+    products = pilot.rows.total(drift_products, pilot.matching, (point.theta, pilot.size))
+    return inverse(symmetric(np.nan_to_num(products)) / count[:, None, None])
 
 
 def learn(pilot: Pilot, point: Point, matched: Matched | None = None) -> Learnt:

@@ -7,7 +7,7 @@ one for each parameter, say. A weight is a number that varies smoothly with the 
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class Standardisation(NamedTuple):
     """The mean and sd of log p̄."""
     drift: Vectors
     """The root mean square of each coordinate's drift."""
+    spread: Matrices
+    """The inverse of the drifts' mean outer product. For a Gaussian it is the covariance."""
     placement: Placement
     covariates: tuple[Vectors, Vectors]
     """The mean and sd of each covariate."""
@@ -65,11 +67,12 @@ class RowMove:
     @functools.cached_property
     def slopes(self) -> Values:
         """The slopes of `values` along k. They are averaged across a kink, to stay continuous."""
-        sizes = self.axis.space.step_size(self.scales.placement)
-        blur = BLUR * sizes if self.model.structure.rough else None
-        return self.axis.slope(
-            density_and_gradient(self.model, self.scales.theta, self.z), self.x, blur
-        )
+        return self.slopes_along(self.axis, self.size)
+
+    def slopes_along(self, axis: Axis, size: Scalar) -> Values:
+        """The same along any axis, on which a step of that `size` is a standard deviation."""
+        function = density_and_gradient(self.model, self.scales.theta, self.z)
+        return axis.slope(function, self.x, BLUR * size if self.model.structure.rough else None)
 
     @functools.cached_property
     def positions(self) -> tuple[ByCoordinate, ByCoordinate]:
@@ -171,6 +174,18 @@ def _basis(size: Callable[[int, int, int], int]) -> Callable[[Callable[[RowMove]
 def statistic_slopes(move: RowMove) -> Values:
     """∂t/∂xₖ, for each statistic t. Alone, these give score matching."""
     return move.size**2 * (move.slopes[1:] @ move.scales.directions)
+
+
+@_basis(lambda p, d, c: p)
+def spread_slopes(move: RowMove) -> Values:
+    """Σⱼ Mₖⱼ ∂t/∂xⱼ, for the `spread` M. For a Gaussian it is the ideal field."""
+    axis, scales = move.axis, move.scales
+    if axis.discrete:
+        return jnp.zeros(scales.directions.shape[1])
+    rates = scales.spread @ axis.unit
+    fastest = jnp.abs(rates / axis.space.step_size(scales.placement)).max()
+    slopes = move.slopes_along(replace(axis, unit=rates), 1 / jnp.where(fastest > 0, fastest, 1))
+    return slopes[1:] @ scales.directions
 
 
 @_basis(lambda p, d, c: p * (d == 1 and c == 0))

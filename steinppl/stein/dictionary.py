@@ -40,6 +40,9 @@ def _periodic(structure: Structure) -> bool:
 _S, _DAMPING = Weight(b.standardised), Weight(b.damping)
 _q = functools.partial(Weight, b.position)
 
+TOGETHER = Entry(b.spread_slopes)
+"""Score matching that moves correlated coordinates together."""
+
 ENTRIES = (
     # Scale, and the residuals of a regression.
     Entry(b.each_coordinate, (_S,)),
@@ -112,6 +115,9 @@ def dictionary(structure: Structure, rows: float) -> Dictionary:
 @functools.lru_cache(maxsize=CACHED_MODELS)
 def _dictionary(structure: Structure, budget: int) -> Dictionary:
     chosen, placed = [Entry(b.statistic_slopes)], (b.standardised, b.position, b.mobility)
+    # With two continuous coordinates, the fields of their one pair do as well.
+    if (~structure.discrete).sum() > 2 and structure.parameters.free <= budget:
+        chosen.append(TOGETHER)
     for entry in ENTRIES:
         # Along the single edge of a two-valued coordinate, its own position is a constant.
         constant = structure.binary.all() and any(w.function in placed for w in entry.weights)

@@ -24,7 +24,7 @@ from steinppl.data.blocks import Block, kernel, over_rows
 from steinppl.language.description import Description
 from steinppl.language.points import Point
 from steinppl.runtime import record
-from steinppl.stein.operator import Axis, edges, smooth_units
+from steinppl.stein.operator import Axis, drift, edges, smooth_units
 
 BLUR = 0.25
 """The distance, in standard deviations, over which the slopes of a kinked model are averaged."""
@@ -54,6 +54,9 @@ class Matching:
     model: Description
     blurred: bool
 
+    def blur(self, size: Scalar) -> Scalar | None:
+        return BLUR * size if self.blurred else None
+
     def terms(
         self, function: Callable[[Observed], Values], size: ByCoordinate, x: Observed, z: Covariates
     ) -> tuple[Scalar, Values, Float[jax.Array, "size directions"], Values]:
@@ -64,12 +67,13 @@ class Matching:
         its vector field. An edge adds size² log(1 + exp(change in log p̄)).
         """
         structure, space = self.model.structure, self.model.space(z)
-        blur = BLUR * size if self.blurred else None
 
         def smooth(unit: Values) -> tuple[Scalar, Values, Values, Values]:
             axis, scale = Axis(space, unit, discrete=False), unit @ size
             slope, second = jax.jvp(
-                lambda y: axis.slope(function, y, blur), (x,), (space.velocity(x, unit),)
+                lambda y: axis.slope(function, y, self.blur(scale)),
+                (x,),
+                (space.velocity(x, unit),),
             )
             drift = slope[0] + unit @ space.divergence(x)
             loss = slope[0] * (drift - slope[0] / 2) + second[0]
@@ -111,6 +115,27 @@ def density_and_gradient(
         return jnp.concatenate([value[None], gradient])
 
     return function
+
+
+@kernel
+def drift_products(matching: Matching, own: tuple[Theta, Values], block: Block) -> Matrices:
+    """Σ aaᵀ for the drifts a of the continuous coordinates, as −Σ ∇a, which has the same mean.
+
+    That form has no noise for a Gaussian, and little for most other models.
+    """
+    model, (theta, size) = matching.model, own
+    units = smooth_units(model.structure)
+
+    def row(x: Observed, z: Covariates) -> jax.Array:
+        def slope(unit: Values) -> Values:
+            axis = Axis(model.space(z), unit, discrete=False)
+            return axis.slope(
+                lambda y: drift(model, theta, y, z)[: len(units)], x, matching.blur(unit @ size)
+            )
+
+        return jax.vmap(slope)(units)
+
+    return -units.T @ (over_rows(row, block.x, block.z) @ block.weights) @ units
 
 
 @kernel

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from steinppl.arrays import Array, ByCoordinate, Covariates, Observed, Scalar, Theta, Values
+from steinppl.arrays import Array, Covariates, Observed, Scalar, Theta, Values
 from steinppl.language.description import Description
 from steinppl.language.structure import Structure
 from steinppl.supports.space import Space
@@ -36,7 +36,7 @@ class Axis:
     """How far a discrete coordinate's edge reaches. Between categories that can be any number."""
 
     def slope(
-        self, function: Callable[[Observed], Values], x: Observed, blur: ByCoordinate | None = None
+        self, function: Callable[[Observed], Values], x: Observed, blur: Scalar | None = None
     ) -> Values:
         """A function's rate of change. Averaged over ±`blur`, it is continuous across a kink."""
         if self.discrete:
@@ -45,7 +45,7 @@ class Axis:
             return jax.jvp(function, (x,), (self.space.velocity(x, self.unit),))[1]
         ends = jax.vmap(lambda sign: function(self.space.move(x, sign * blur * self.unit)))
         ahead, behind = ends(jnp.array([1.0, -1.0]))
-        return (ahead - behind) / (2 * self.unit @ blur)
+        return (ahead - behind) / (2 * blur)
 
 
 class DiscreteMoves(NamedTuple):
