@@ -1,6 +1,7 @@
 """The ways in which the default test of fit looks for a model to be wrong, by name."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
@@ -72,6 +73,16 @@ def named_features(problem: Problem, unused: Unused) -> Named:
         if len(named) + len(group) <= most:
             named.update(group)
     return named
+
+
+def ordered_triangles(named: Named) -> int:
+    """In how many ways three features of dependence join three variables, as ab, bc and ca do."""
+    linked: dict[Regressor, set[Regressor]] = defaultdict(set)
+    for parts in named.values():
+        if len(ends := [column for part in parts for column in part.columns]) == len(parts) == 2:
+            linked[ends[0]].add(ends[1])
+            linked[ends[1]].add(ends[0])
+    return sum(len(own & linked[other]) for own in linked.values() for other in own)
 
 
 def _views(problem: Problem, place: int, column: int, name: str) -> list[_View]:

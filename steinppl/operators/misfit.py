@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from steinppl.arrays import Indices, Matrices, Matrix, Vectors
+from steinppl.arrays import Counts, Indices, Matrices, Matrix, Scalars, Vectors
 from steinppl.data.batch import agreed, require_alone
 from steinppl.data.evaluate import evaluate
 from steinppl.data.problem import Problem
 from steinppl.estimate.equations import EstimatingFunction, Leftover
 from steinppl.estimate.ratio import Ratio, ratio_along
 from steinppl.language.points import Point
-from steinppl.operators.departures import Unused, named_features
+from steinppl.operators.departures import Named, Unused, named_features, ordered_triangles
 from steinppl.operators.rank_features import RankFeatures, ranking_steps
 from steinppl.operators.selection import efficient_labels
 from steinppl.precision import ROUNDING
@@ -130,9 +130,8 @@ def leftover_features(tested: Tested) -> Leftover:
     white = kept @ whitener(kept.mT @ spreads @ kept + padding) if df.any() else kept
     direction = apply(white, apply(white.mT, totals))
     statistic = dot(direction, totals)
-    if not from_model:  # It is then n R², and Bartlett's form of Wilks's Λ is much nearer to χ².
-        spare = count - 1 - (df + fitted) / 2
-        statistic = -spare * np.log1p(-np.minimum(statistic / count, 1 - ROUNDING))
+    if not from_model:
+        statistic = _nearer_to_chi_square(statistic, df, count, fitted, named)
     variances = np.where(diagonal(spreads) * scale**2 > _NAMED, diagonal(spreads), np.nan)
     found, unused = corrected.ratio_along(direction), np.zeros((len(df), len(tested.terms)))
     test = found._replace(
@@ -144,6 +143,20 @@ def leftover_features(tested: Tested) -> Leftover:
         labels=labels,
     )
     return Leftover(corrected.problem, corrected.sums, white[0], variances[0], test)
+
+
+def _nearer_to_chi_square(
+    statistic: Scalars, df: Counts, count: float, fitted: int, named: Named
+) -> Scalars:
+    """Bartlett's corrections of n R², which is the statistic if the rows give the variance.
+
+    One is that of Wilks's Λ. The other is for the features' third moments κ, which add Σκ²/n to the
+    mean. Each triangle of products, as of ab, bc and ca, has κ = 1, and a wide row has thousands.
+    """
+    spare = count - 1 - (df + fitted) / 2
+    excess = ordered_triangles(named) * (df / max(len(named), 1)) ** 3 / count
+    wilks = -spare * np.log1p(-np.minimum(statistic / count, 1 - ROUNDING))
+    return wilks / (1 + excess / np.maximum(df, 1))
 
 
 def _by_louis(steps: LongSteps, point: Point, features: RankFeatures, correction: Matrix) -> Matrix:
