@@ -18,8 +18,9 @@ from scipy import sparse
 from steinppl.arrays import Indices, Mask, Ranges, Vector
 from steinppl.data.table import distinct_rows
 from steinppl.steps import lattices
+from steinppl.steps.distinct import DistinctRows
 from steinppl.steps.lattices import Members, Valleys
-from steinppl.steps.sweeps import DistinctRows, Orbits, Sweep
+from steinppl.steps.sweeps import Orbits, Sweep
 
 _PIECES = 4
 """A range and the two sides of it are three pieces. Any piece to spare halves the longest."""

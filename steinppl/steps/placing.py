@@ -17,8 +17,9 @@ from steinppl.language.points import nudged
 from steinppl.precision import ROUNDING, TINY
 from steinppl.solve.starts import default_start
 from steinppl.steps.censored import CensoredSweep, without_false_valleys
+from steinppl.steps.distinct import DistinctRows
 from steinppl.steps.lattices import Cells, Valleys
-from steinppl.steps.sweeps import DistinctRows, Sweep
+from steinppl.steps.sweeps import Sweep
 from steinppl.supports.circle import wrap
 from steinppl.supports.robust import robust_centre_and_scale
 
