@@ -15,6 +15,7 @@ from steinppl.data.blocks import BLOCK_NUMBERS
 from steinppl.data.evaluate import evaluate
 from steinppl.data.labels import Labels
 from steinppl.data.problem import Problem
+from steinppl.data.products import Products
 from steinppl.errors import FitError, FitWarning, warn
 from steinppl.estimate.record import Fit
 from steinppl.language.description import Description
@@ -38,12 +39,20 @@ def free_log_density(
     theta: Float[np.ndarray, "*thetas parameters"],
     free: Float[np.ndarray, "*rows points axes"],
     z: HostCovariates,
+    products: Products | None = None,
 ) -> Float[np.ndarray, "*rows points"]:
-    """The density of the free coordinates, which have one more axis than `z` before their last."""
+    """The density of the free coordinates, which have one more axis than `z` before their last.
+
+    It is read through a network's `products` if they hold, and is then known up to a constant.
+    """
     space = model.space(z[..., None, :])
     x, log_volume = space.embed(free)
     low, high = space.axis_limits()
-    values = evaluate(model, theta, x, z[..., None, :]) + log_volume
+    if products and (terms := products.at(theta[0])):
+        values = products.log_kernels(terms.natural(theta[0]), x.reshape(-1, x.shape[-1]))
+    else:
+        values = evaluate(model, theta, x, z[..., None, :])
+    values = values.reshape(x.shape[:-1]) + log_volume
     return np.where(((free < low) | (free > high)).any(-1), -np.inf, values)
 
 
@@ -60,7 +69,8 @@ def without_normaliser(fit: Fit) -> Findings:
     (_, x, z, _), labels = fit.sample, fit.problem.labels
     if not x.size or _all_are_proper(fit):
         return
-    for index, names in _growing(fit.model, labels, fit.point.theta, x, z).items():
+    products = fit.problem.products if len(x) == 1 else None
+    for index, names in _growing(fit.model, labels, fit.point.theta, x, z, products).items():
         message = (
             f"The fitted {_no_normaliser(names)} Until then, the estimate describes each value "
             "given the rest, but no joint distribution has those conditionals."
@@ -119,8 +129,14 @@ def require_normaliser(problem: Problem, thetas: Thetas) -> None:
 
 
 def _growing(
-    model: Description, labels: Labels, theta: Thetas, x: Columns, z: Columns
+    model: Description,
+    labels: Labels,
+    theta: Thetas,
+    x: Columns,
+    z: Columns,
+    products: Products | None = None,
 ) -> dict[int, str]:
+    """A network's `products` only choose where to look. The model itself is read there."""
     space = model.space(z[0, :1])
     coordinates, size = space.coordinates, len(space.axes)
     endless = np.isinf([np.reshape(end, -1) for end in space.axis_limits()])
@@ -143,8 +159,10 @@ def _growing(
     start, z = free[each, rows], z[each, rows]
     low, high = model.space(z[:, :, None]).axis_limits()
 
-    def height(points: Float[np.ndarray, "replicates lines points axes"]) -> Matrices:
-        values = free_log_density(model, theta, np.clip(points, low, high), z)
+    def height(
+        points: Float[np.ndarray, "replicates lines points axes"], by: Products | None = None
+    ) -> Matrices:
+        values = free_log_density(model, theta, np.clip(points, low, high), z, by)
         return np.where(np.isfinite(values), values, -np.inf)
 
     level, point = height(start[:, :, None])[..., 0], start.copy()
@@ -154,12 +172,12 @@ def _growing(
     found = {}
     for _ in range(min(size - 1, _ROUNDS, count)):
         trials = np.where(moves != 0, start[:, :, None] + moves, point[:, :, None])
-        values = height(trials)
-        point = trials[each, lines, values.argmax(-1)]
+        point = trials[each, lines, height(trials, products).argmax(-1)]
         # A bounded density can be high far out too, but it is no higher than half way there.
         mid = np.where(np.equal(space.axes, "integer"), (start + point) // 2, (start + point) / 2)
-        before = np.maximum(level, height(mid[:, :, None])[..., 0])
-        for index, line in np.argwhere((values.max(-1) > before + EXPLODED) & np.isfinite(level)):
+        halfway, top = np.moveaxis(height(np.stack([mid, point], 2)), -1, 0)
+        risen = top > np.maximum(level, halfway) + EXPLODED
+        for index, line in np.argwhere(risen & np.isfinite(level)):
             moved = np.unique(coordinates[point[index, line] != start[index, line]])
             found.setdefault(index, " and ".join(repr(labels.observed[k]) for k in moved))
     return found

@@ -140,6 +140,11 @@ class Products:
             found[1:] = [(theta.copy(), self._verified(theta))]
         return found[-1][1]
 
+    def log_kernels(self, natural: Matrix, x: Matrix) -> Vector:
+        """log p̄ at some rows, less its value at the reference, from its `natural` coefficients."""
+        functions = self.functions(x)
+        return (functions * (natural @ _halved(functions))).sum(0)
+
     def _read(self, theta: Vector, x: np.ndarray) -> np.ndarray:
         """t and then log p̄, along a new first axis."""
         rows = gradient_rows(self.model, x, x[..., :0], one_size=True)
@@ -252,7 +257,7 @@ class Products:
             theta = rng.uniform(1, 2, len(theta)) / self.typical
         read, natural = evaluate(self.model, theta, x, x[:, :0]), terms.natural(theta)
         functions = self.functions(x)
-        missed = read - read[0] - (functions * (natural @ _halved(functions))).sum(0)
+        missed = read - read[0] - self.log_kernels(natural, x)
         sizes = (np.abs(functions) * (np.abs(natural) @ np.abs(functions))).sum(0)
         allowed = RESIDUAL * sizes + ROUNDING * np.abs(read)
         return bool((np.isfinite(read) & (np.abs(missed) <= allowed)).all())
