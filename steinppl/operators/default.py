@@ -102,12 +102,12 @@ class DefaultFeatures(Operator):
     def _from_sample(self, problem: Problem, sample: Thinned) -> Fit | None:
         """Search in a sample of many rows, and read them all only for the last steps."""
         layout, pilot = Layout.of(sample.problem, sample.simple), _quick_pilot(sample.problem)
-        local = sample.simple and suits_dictionary(problem) and not self.thorough
+        suited = sample.simple and suits_dictionary(problem) and not self.thorough
         rows = problem.table.count[0]
-        wide = local and _is_wide(layout, problem)
+        wide = suited and _is_wide(layout, problem)
         if wide and (fit := from_neighbours(problem, sample, layout, pilot)):
             return fit
-        local = local and rows >= _MANY_ROWS and not problem.structure.binary.all()
+        local = suited and rows >= _MANY_ROWS and not problem.structure.binary.all()
         if not ((one_sweep := moves_whole_row(layout, rows)) or local):
             return None
         long = by_long_steps(layout, pilot, self.thorough, 0)
@@ -119,7 +119,9 @@ class DefaultFeatures(Operator):
         whole = Layout.of(problem, sample.simple)
         if not (found := on_all_rows(whole, layout, long)):
             return None
-        return replace(as_searched(_from_whole_orbits(whole, found), found), point=last_step(found))
+        # What the sample's rows alone determine, all the rows do.
+        shown = found if problem.structure.outputs.priors else long
+        return replace(as_searched(_from_whole_orbits(whole, found), shown), point=last_step(found))
 
 
 def require_rows_and_memory(problem: Problem) -> None:

@@ -9,10 +9,11 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from steinppl.arrays import Indices, Matrix, Thetas, Vector
+from steinppl.arrays import Indices, Matrices, Matrix, Thetas, Vector
 from steinppl.data.batch import agreed, require_alone
 from steinppl.language.points import Chain, Point
 from steinppl.solve.priors import prior_penalty
@@ -32,6 +33,12 @@ _SURPRISING = 12.0
 """A row's loss, above which it is far in a tail, where its loss is a line and not a parabola."""
 
 
+class _Expansion(NamedTuple):
+    theta: Thetas
+    undamped: Quadratic
+    damping: Matrices | None
+
+
 class LongSteps:
     """Some sweeps at one `level` of fineness, for some or all of their `rows`.
 
@@ -48,7 +55,7 @@ class LongSteps:
         self.sweeps, self.level, self.data = sweeps, level, sweeps[0].data
         self.exploring = exploring
         self.rows = np.arange(len(self.data.x)) if rows is None else rows
-        self._undamped: tuple[Vector, Quadratic] | None = None
+        self._expanded: _Expansion | None = None
         self._last: tuple[Vector, list[Conditional]] | None = None
 
     @property
@@ -160,28 +167,33 @@ class LongSteps:
         Far from the answer one member takes all of the mass, and the information vanishes. If
         `damped`, each such row adds the curvature that would bring its loss to zero in one step.
         """
-        if self._undamped and np.array_equal(self._undamped[0], point.theta):
-            return self._undamped[1]
+        if self._expanded is None or not np.array_equal(self._expanded.theta, point.theta):
+            self._expanded = None  # A wide model has no room for two.
+            self._expanded = self._expansion(point)
+        _, found, damping = self._expanded
+        if not damped or damping is None:
+            return found
+        return Quadratic.of_likelihood(found.value, found.gradient, found.hessian + damping)
+
+    def _expansion(self, point: Point) -> _Expansion:
         (count, size), chain = point.theta.shape, self.chains(point)
         value, gradient = np.zeros(count), np.zeros((count, size))
-        hessian = np.zeros((count, size, size))
-        self._undamped, surprises = None, np.zeros(())
+        hessian, damping = np.zeros((count, size, size)), np.zeros((count, size, size))
+        table, surprises = self.data.problem.table, np.zeros(())
         for piece in self.at(point):
             own, losses = piece.own_scores, piece.losses
             value += piece.totals(losses[None])[:, 0]
             gradient[:, piece.entries] -= piece.totals(own)
             hessian[:, *piece.block] += piece.informations()
-            if damped and piece.lattice and (far := losses > _SURPRISING).any():
+            if piece.lattice and (far := losses > _SURPRISING).any():
                 surprises += far.sum()
                 curvature = piece.weights * (1 - _SURPRISING / losses) / losses
                 root = piece.stacked(np.where(far, own * np.sqrt(curvature), 0.0), 1)
-                hessian[:, *piece.block] += root @ root.mT
+                damping[:, *piece.block] += root @ root.mT
         sums = [value, chain.slopes(gradient[..., None])[..., 0], chain.square(hessian)]
-        *sums, surprises = self.data.problem.table.total((*sums, surprises))
-        found = Quadratic.of_likelihood(*sums)
-        if damped and not surprises:  # It then serves for either kind.
-            self._undamped = point.theta, found
-        return found
+        *sums, surprises = table.total((*sums, surprises))
+        added = table.total(chain.square(damping)) if surprises else None
+        return _Expansion(point.theta, Quadratic.of_likelihood(*sums), added)
 
     def penalised(self, point: Point) -> Quadratic:
         """`expand` with the information that is seen, less the log prior."""

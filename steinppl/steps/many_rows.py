@@ -41,7 +41,9 @@ def on_all_rows(layout: Layout, sample: Layout, sampled: LongFit) -> LongFit | N
         if layout.data.problem.ranges is not None:
             return None
         found = climb(steps, found.point)
-    if not found.converged[0] or rests_on_the_unseen(steps, found.point):
+        if found.converged[0] and rests_on_the_unseen(steps, found.point):
+            return None
+    if not found.converged[0]:
         return None
     found = found._replace(iterations=sampled.minimum.iterations + found.iterations)
     return replace(sampled, steps=steps, minimum=found)
