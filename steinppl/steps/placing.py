@@ -209,7 +209,8 @@ class Layout:
         """A sweep along each free coordinate, around its regression on all else in the row.
 
         An orbit must not depend on where its row lies in it. So each row is left out of its own
-        regression, which divides its residual by one less its leverage.
+        regression, which divides its residual by one less its leverage. Discrete values are left
+        in, so that rows with the same context keep the same prediction.
         """
         if (size := len(self.data.kinds)) == 1:
             return self.joint()
@@ -218,7 +219,7 @@ class Layout:
         residuals = scaled[:, :size] / own
         distances = (scaled * standard).sum(1, keepdims=True) - own * residuals**2
         share = np.minimum(self.data.weights, 1)[:, None] / self.data.problem.table.count[0]
-        residuals /= 1 - share * distances
+        residuals /= 1 - share * distances * (self.data.kinds != "integer")
         return [
             self._sweep(np.array([axis]), unit[:, None], unit[None], residuals, shared=False)
             for axis, unit in enumerate(np.eye(size))
