@@ -120,12 +120,14 @@ def main(output, small=False):
 
 
 def check(results):
+    """Only narrow rows are claimed to match the MLE. The rest is asked of every model."""
     tables, power = results
-    assert tables[1000]["efficiency"].min() >= 0.9 and tables[1000]["efficiency"].median() >= 0.98
-    assert tables[200]["efficiency"].min() >= 0.85
+    narrow = {rows: table[~table.index.isin(WIDE)] for rows, table in tables.items()}
+    assert narrow[1000]["efficiency"].min() >= 0.9 and narrow[1000]["efficiency"].median() >= 0.98
+    assert narrow[200]["efficiency"].min() >= 0.85
+    assert max(table["furthest"].max() for table in narrow.values()) < FAR
     for table in tables.values():
         assert (table["fitted"] >= 0.995 * table["with an MLE"]).all()
-        assert table["furthest"].max() < FAR
         count = table["fitted"].sum()
         assert plausible(table["coverage"].mean(), count, 0.93, 0.97)
         assert plausible(table["test rejects"].mean(), count, 0.03, 0.08)

@@ -110,6 +110,13 @@ def test_the_attracting_pair_is_named_among_other_counts(rng):
         sp.fit(counts, {"x": x}, draws=4)
 
 
+def test_the_attracting_pair_is_named_in_a_network_of_products(rng):
+    x = rng.poisson(0.5, (400, 15))
+    x[:, [0, 7]] += rng.poisson(0.5, (400, 1))
+    with pytest.warns(sp.FitWarning, match=r"cannot be normalised.*'x\[0\]' and 'x\[7\]'"):
+        sp.fit(counts, {"x": x}, draws=4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_a_count_and_a_gaussian_have_no_normaliser_whatever_their_link(sign, rng):
