@@ -6,6 +6,7 @@ product with anything else in the row.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,8 +25,8 @@ _CHUNK = 2**14
 def _columns(layout: Layout, steps: LongSteps, wanted: set[Regressor]) -> dict[Regressor, Vector]:
     """Coordinates, covariates and the coordinates' predictions, squashed to ±1. Or indicators."""
     data = layout.data
-    centres = np.concatenate([sweep.centre[sweep.context] for sweep in steps.sweeps], 1)
-    centres = centres[:, : len(data.kinds)]
+    each = [(s.centre if s.predicted is None else s.predicted)[s.context] for s in steps.sweeps]
+    centres = np.concatenate(each, 1)[:, : len(data.kinds)]
     centres = centres - data.at_rows(data.means(centres))
     standard = np.c_[
         layout.standard, centres / data.at_rows(np.sqrt(data.means(centres**2) + 1e-20))
@@ -114,6 +115,10 @@ def ranking_steps(layout: Layout, fitted: LongSteps | None, point: Point) -> Lon
         return fitted
     sweeps = layout.each_coordinate()
     if all(sweep.exhaustive(0) for sweep in sweeps if sweep.integer.size):
+        # A reference that leans towards its row would bias so coarse a rank. But a prediction must
+        # be the same function of every row, or one that is only noise would seem to tell of it.
+        pairs = zip(layout.each_coordinate(left_out=True), sweeps, strict=True)
+        sweeps = [replace(without, predicted=within.centre) for without, within in pairs]
         return LongSteps(sweeps, 0 if size == 2 else -1)  # 16 members, or 8 to save time.
     level = max(fitted.level if fitted else 0, 1)
     return LongSteps([focus(sweep, point.theta[0], 1) for sweep in sweeps], level)

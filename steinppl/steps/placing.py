@@ -205,21 +205,21 @@ class Layout:
             return [self._sweep(axis, unit, unit, self._given_covariates, shared=True)]
         return [self._sweep(*self._rotated(), self._given_covariates, shared=True)]
 
-    def each_coordinate(self) -> list[Sweep]:
+    def each_coordinate(self, left_out: bool = False) -> list[Sweep]:
         """A sweep along each free coordinate, around its regression on all else in the row.
 
-        An orbit must not depend on where its row lies in it. So each row is left out of its own
-        regression, which divides its residual by one less its leverage. Discrete values are left
-        in, so that rows with the same context keep the same prediction.
+        That regression leans towards the row itself. Leaving the row out of it divides the residual
+        by one less the leverage.
         """
         if (size := len(self.data.kinds)) == 1:
             return self.joint()
         precision, standard = np.linalg.inv(self._gram[0]), self._columns[0]
         scaled, own = standard @ precision, np.diag(precision)[:size]
         residuals = scaled[:, :size] / own
-        distances = (scaled * standard).sum(1, keepdims=True) - own * residuals**2
-        share = np.minimum(self.data.weights, 1)[:, None] / self.data.problem.table.count[0]
-        residuals /= 1 - share * distances * (self.data.kinds != "integer")
+        if left_out:
+            distances = (scaled * standard).sum(1, keepdims=True) - own * residuals**2
+            share = np.minimum(self.data.weights, 1)[:, None] / self.data.problem.table.count[0]
+            residuals /= 1 - share * distances
         return [
             self._sweep(np.array([axis]), unit[:, None], unit[None], residuals, shared=False)
             for axis, unit in enumerate(np.eye(size))

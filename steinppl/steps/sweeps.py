@@ -71,6 +71,8 @@ class Sweep:
     """Whether its members are kept near the data. The density is then cut off there."""
     used_up: float = 0.0
     """If it is Gaussian, the share of the rows that fitting its mean takes from its variance."""
+    predicted: Float[np.ndarray, "contexts directions"] | None = None
+    """What the rest of the row predicts, if that is not the `centre`."""
 
     @functools.cached_property
     def moved(self) -> Indices:

@@ -30,7 +30,7 @@ def test_correlated_coordinates_that_share_parameters_reach_the_mle():
 def test_a_row_is_left_out_of_the_regression_that_places_its_orbit():
     x = np.random.default_rng(0).normal(size=(400, 6)).cumsum(1)
     layout = Layout.of(chain(x))
-    rows, centres = layout.data.x, layout.each_coordinate()[0].centre[:, 0]
+    rows, centres = layout.data.x, layout.each_coordinate(left_out=True)[0].centre[:, 0]
     centred = rows - rows.mean(0)
     for row in np.argsort(-np.abs(centred).sum(1))[:5]:
         others = np.delete(centred, row, 0)
