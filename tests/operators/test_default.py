@@ -24,7 +24,7 @@ COUNTS = constraints.nonnegative_integer
 # Distances from the MLE, in standard errors. Orbits that fill the support leave almost none.
 NEAR = 0.05
 # A few models have a kink, wide cells of counts, or more coordinates than an orbit can fill. These
-# are the furthest of 100 fits in docs/performance.md.
+# are the furthest of 100 fits.
 FURTHER = {
     "Negative binomial regression": 0.1,
     "Laplace": 0.39,
