@@ -33,6 +33,8 @@ _NEAR, _FAR = 64, 16
 _DATA_ROWS, _FEWEST_MOVES = 2**13, 2**10
 """The most rows of the data that verify the log density, each as it is and with one move. Few rows
 are repeated, so that a region which one move in 200 leads to is all but sure to be met."""
+_AT_ONCE = 2**18
+"""The values of φ that are held at once, which then stay in a CPU's cache."""
 _SAVING = 2
 """Pairs are probed one at a time only if the rows outnumber a node's probes so many times."""
 
@@ -142,8 +144,8 @@ class Products:
 
     def log_kernels(self, natural: Matrix, x: Matrix) -> Vector:
         """log p̄ at some rows, less its value at the reference, from its `natural` coefficients."""
-        functions = self.functions(x)
-        return (functions * (natural @ _halved(functions))).sum(0)
+        some = np.array_split(x, 1 + len(x) * len(natural) // _AT_ONCE)
+        return np.concatenate([_quadratic_form(natural, self.functions(rows)) for rows in some])
 
     def _read(self, theta: Vector, x: np.ndarray) -> np.ndarray:
         """t and then log p̄, along a new first axis."""
@@ -257,10 +259,15 @@ class Products:
             theta = rng.uniform(1, 2, len(theta)) / self.typical
         read, natural = evaluate(self.model, theta, x, x[:, :0]), terms.natural(theta)
         functions = self.functions(x)
-        missed = read - read[0] - self.log_kernels(natural, x)
+        missed = read - read[0] - _quadratic_form(natural, functions)
         sizes = (np.abs(functions) * (np.abs(natural) @ np.abs(functions))).sum(0)
         allowed = RESIDUAL * sizes + ROUNDING * np.abs(read)
         return bool((np.isfinite(read) & (np.abs(missed) <= allowed)).all())
+
+
+def _quadratic_form(natural: Matrix, functions: Matrix) -> Vector:
+    """The sum of all the terms at each row."""
+    return np.einsum("fr,fr->r", functions, natural @ _halved(functions))
 
 
 def _halved(functions: Matrix) -> Matrix:

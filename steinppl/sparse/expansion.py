@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse, special
 
 from steinppl.arrays import Indices, Mask, Matrix, Vector
-from steinppl.language.points import Point
 from steinppl.precision import RESIDUAL
 from steinppl.solve.linalg import whitener
 from steinppl.solve.priors import own_scale_penalty
@@ -168,7 +167,7 @@ def _sums(
     size = len(theta)
     loss, terms = np.zeros(()), np.zeros((size, len(steps.data.x)))
     blocks: dict[bytes, tuple[Indices, Matrix]] = {}
-    for piece in steps.at(Point(theta[None], np.zeros((1, size, 0)))):
+    for piece in steps.once_at(theta[None]):
         loss = loss + piece.weights @ piece.losses
         piece.add_to(terms, -piece.own_scores)
         key, information = piece.entries.tobytes(), piece.information() - piece.hidden_information()

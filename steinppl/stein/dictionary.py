@@ -67,7 +67,10 @@ ENTRIES = (
 """In order of priority. Each is taken if it fits what is left of the budget."""
 
 _BUDGETS = ((90, 12), (360, 24), (1440, 64), (5760, 128), (np.inf, 256))
-"""Below each number of rows, the most fields besides the slopes of the model's own statistics.
+"""Below each number of rows, the most fields from the `ENTRIES`.
+
+The slopes of the model's own statistics are always taken. `TOGETHER` has as many fields again, and
+is taken if they would fit the budget, without using it up.
 
 The budget grows like √n, so that noise in the coefficients stays of lower order. It moves in steps
 because each size is compiled anew.

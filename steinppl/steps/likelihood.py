@@ -135,22 +135,25 @@ class LongSteps:
         rest = itertools.starmap(self._piece, self._plan[len(self._kept) :])
         return (piece.valid_at(theta) for piece in itertools.chain(self._kept, rest))
 
-    def at(self, point: Point) -> Iterator[Conditional]:
+    def once_at(self, theta: Thetas) -> Iterator[Conditional]:
         """Each piece's distribution over its orbits."""
+        return (piece.at(theta) for piece in self._pieces(theta))
+
+    def at(self, point: Point) -> Iterator[Conditional]:
+        """The same, kept for another pass at this point if there is room."""
         theta, last = point.theta, self._last
         if last is not None and np.array_equal(last[0], theta):
             yield from last[1]
             return
         found: list[Conditional] = []
         self._last, room, rows = None, float(_REMEMBERED), len(self.rows) * len(self.sweeps)
-        for piece in self._pieces(theta):
-            conditional = piece.at(theta)
-            size = conditional.scores.size
+        for conditional in self.once_at(theta):
+            own, size = len(conditional.orbits.rows), conditional.scores.size
             size += conditional.regressors.values.size if conditional.regressors else 0
             # None are kept if the rest, at this rate, would not fit. Memory that is freed piecemeal
             # is not given back to the system.
-            room = room - size if size * rows <= room * len(piece.orbits.rows) else -np.inf
-            found, rows = [*found, conditional] if room >= 0 else [], rows - len(piece.orbits.rows)
+            room = room - size if size * rows <= room * own else -np.inf
+            found, rows = [*found, conditional] if room >= 0 else [], rows - own
             yield conditional
         self._last = (theta, found) if found else None
 
