@@ -93,7 +93,8 @@ class Conditional(NamedTuple):
     def whitened(self, root: Matrices) -> Float[np.ndarray, "replicates free orbits members"]:
         """The scores in those units."""
         scores = self.stacked(self.scores, 1)
-        white = restricted(root, self.entries).mT @ scores.reshape(*scores.shape[:2], -1)
+        flat = scores.reshape(*scores.shape[:2], self.probabilities.size // self.replicates)
+        white = restricted(root, self.entries).mT @ flat
         return white.reshape(*white.shape[:2], *scores.shape[2:])
 
     def stacked(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -128,7 +129,7 @@ class Conditional(NamedTuple):
         """Σ Var(t | seen), which censoring takes from the `information` (Louis, 1982)."""
         if self.given_seen is None:
             return 0.0
-        scores, own = self.scores.reshape(len(self.scores), -1), self.own_scores
+        scores, own = self.scores.reshape(-1, self.probabilities.size), self.own_scores
         return (scores * self.seen.ravel()) @ scores.T - (own * self.weights) @ own.T
 
     @property

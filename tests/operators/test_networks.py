@@ -166,6 +166,18 @@ def test_a_network_too_wide_for_memory_is_refused_with_its_size(rng, monkeypatch
         sp.fit(families.ising, chain(rng, 300, 200))
 
 
+def test_a_node_that_no_parameter_touches_changes_nothing(rng):
+    @sp.model
+    def links():
+        spins = 2 * sp.observed("x", support=sp.constraints.boolean) - 1
+        sp.factor("pairs", sp.param("link", shape=len(FIRST)) @ (spins[FIRST] * spins[SECOND]))
+
+    x = chain(rng, 300, ITEMS + 1)
+    wider, alone = sp.fit(links, x), sp.fit(links, x[:, :ITEMS])
+    assert_allclose((estimate(wider) - estimate(alone)) / std_error(alone), 0, atol=0.05)
+    assert_allclose(std_error(wider), std_error(alone), rtol=0.01)
+
+
 def restricted_precision(x):
     """Each node's regression leaves n − k degrees of freedom, where k counts its variance too."""
     rows, size = x.shape
