@@ -12,6 +12,7 @@ import xarray as xr
 import steinppl as sp
 from gallery.benchmarks import recovery, surveys
 from gallery.benchmarks.workloads import poisson_regression
+from steinppl import runtime
 from steinppl.results import build
 from tests.helpers import POSITIVE, density, estimate, regression, std_error
 
@@ -292,6 +293,24 @@ def test_a_covariance_that_memory_cannot_hold_leaves_out_only_zeros(monkeypatch,
     with pytest.warns(sp.FitWarning, match="ignore the selection"):
         found, expected = (sp.centrality(fit, "link")["std_error"] for fit in (cut, whole))
     np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.slow
+def test_a_prior_needs_the_memory_of_a_dense_hessian(monkeypatch):
+    first, second = np.triu_indices(40, 1)
+
+    @sp.model
+    def items(prior):
+        spins = 2 * sp.observed("x", support=sp.constraints.boolean) - 1
+        link = sp.param("link", shape=len(first), prior=prior)
+        sp.factor("pairs", link @ (spins[first] * spins[second]))
+
+    x, truth = recovery.simulate("Ising", "chain", 40, 0, 300)
+    monkeypatch.setattr(runtime, "memory_limit", lambda: 2e7)
+    found = sp.fit(items(None), x, sp.SparseDLE("link"), draws=50)
+    assert recovery.f1(selected(found), truth) > 0.7
+    with pytest.raises(sp.FitError, match="A sparse fit with 780 parameters would need"):
+        sp.fit(items(dist.Normal()), x, sp.SparseDLE("link"), draws=50)
 
 
 @pytest.mark.slow
