@@ -61,15 +61,27 @@ def chosen_labels(labels: Sequence[str], wanted: Sequence[str] | None) -> list[s
     return list(dict.fromkeys(found))
 
 
-def _draws(result: Result) -> pd.DataFrame:
-    """A column of draws for each label."""
+def _draws(result: Result) -> dict[str, Vector]:
+    """The draws of each label. Two stand for all if they are equal, as a sparse fit's zeros are."""
     columns: dict[str, Vector] = {}
     for name, array in group(result, "posterior").data_vars.items():
         array = array.transpose("chain", "draw", ...)
         flat = array.values.reshape(array.shape[0] * array.shape[1], -1)
         labels = entry_labels(str(name), [array[dim].values for dim in array.dims[2:]])
-        columns |= dict(zip(labels, flat.T, strict=True))
-    return pd.DataFrame(columns)
+        each = zip(labels, flat.T, flat.min(0) == flat.max(0), strict=True)
+        columns |= {label: draws[:2] if equal else draws for label, draws, equal in each}
+    return columns
+
+
+def _described(columns: dict[str, Vector], tail: float) -> pd.DataFrame:
+    """Each label's mean, standard deviation and interval."""
+    parts = []
+    for count in set(map(len, columns.values())):
+        labels = [label for label, draws in columns.items() if len(draws) == count]
+        frame = pd.DataFrame(np.array([columns[label] for label in labels], float).T, None, labels)
+        found = frame.mean(), frame.std(), frame.quantile(tail), frame.quantile(1 - tail)
+        parts.append(pd.concat(found, axis=1, keys=["mean", "sd", "lower", "upper"]))
+    return pd.concat(parts)
 
 
 def _angles(result: Result) -> list[str]:
@@ -120,25 +132,26 @@ def compare_fits(
     draws = {name: _draws(fit) for name, fit in fits.items()}
     for label in {label for fit in fits.values() for label in _angles(fit)}:
         # Draws of an angle are brought to the same turn of the circle before they are compared.
-        frames = [frame for frame in (draws[reference], *draws.values()) if label in frame]
-        centre = np.angle(np.exp(1j * frames[0][label].to_numpy()).mean())
-        for frame in frames:
-            frame[label] = centre + wrap(frame[label].to_numpy() - centre)
-    labels = list(dict.fromkeys(label for frame in draws.values() for label in frame))
+        holders = [own for own in (draws[reference], *draws.values()) if label in own]
+        centre = np.angle(np.exp(1j * holders[0][label]).mean())
+        for own in holders:
+            own[label] = centre + wrap(own[label] - centre)
+    labels = list(dict.fromkeys(label for own in draws.values() for label in own))
+    described = [_described(own, tail).reindex(labels) for own in draws.values()]
 
-    def table(statistic: str, *args: float) -> xr.DataArray:
-        rows = [getattr(frame, statistic)(*args).reindex(labels) for frame in draws.values()]
+    def table(statistic: str) -> xr.DataArray:
+        rows = [frame[statistic] for frame in described]
         coords = {"fit": list(fits), "parameter": labels}
         return xr.DataArray(np.array(rows), coords, ("fit", "parameter"))
 
-    mean, sd = table("mean"), table("std")
+    mean, sd = table("mean"), table("sd")
     centre, unit = (array.sel(fit=reference, drop=True) for array in (mean, sd))
     unit = unit.where(unit > 0)
     variables = {
         "mean": mean,
         "sd": sd,
-        "lower": table("quantile", tail),
-        "upper": table("quantile", 1 - tail),
+        "lower": table("lower"),
+        "upper": table("upper"),
         "mean_shift": (mean - centre) / unit,
         "sd_ratio": sd / unit,
     }

@@ -11,7 +11,7 @@ from scipy import stats
 
 import steinppl as sp
 from gallery.benchmarks import families
-from steinppl.results.container import groups
+from steinppl.results.container import bundle, groups
 from tests.helpers import estimate, identity, mean, regression, regression_data, std_error
 
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.nc"))
@@ -85,6 +85,16 @@ def test_compare_fits_reads_the_draws(fits):
     assert_allclose(table["sd_ratio"], [dle.std() / nuts.std(), 1])
     with pytest.raises(sp.DataError, match="reference"):
         sp.compare_fits(fits, reference="MLE")
+
+
+def test_entries_that_never_vary_are_compared_in_their_places(rng):
+    values = rng.normal(size=(2, 50, 4))
+    values[..., 0], values[..., 2] = 0.0, 3.0
+    posterior = xr.Dataset({"a": (("chain", "draw", "entry"), values)})
+    table = sp.compare_fits({"only": bundle({"posterior": posterior})}).isel(fit=0)
+    assert list(table["parameter"].values) == ["a[0]", "a[1]", "a[2]", "a[3]"]
+    assert_allclose(table["sd"], values.std((0, 1), ddof=1))
+    assert_allclose([table["lower"], table["upper"]], np.quantile(values, [0.025, 0.975], (0, 1)))
 
 
 def test_angles_are_compared_on_the_circle(rng):
