@@ -25,6 +25,8 @@ times that spread is left whole. Ordinary data have such a gap once in fifty mil
 _WIDER, _NARROWING = 1.4, 0.45
 """On one line, the reference's scale over the density's at which 32 members give a Gaussian's
 moments to six digits. It falls as this power of the dimensions, to 0.7 for five."""
+_SHIFTS = 64
+"""The shifts of a lattice that are tried. The best of so many is about as good as any."""
 _CELL_TAIL = 0.5
 """The `tail` of a count's reference. Lighter tails keep neighbouring cells of similar width."""
 _LAST_CELL = 0.01
@@ -140,6 +142,20 @@ def generator(size: int, dimensions: int) -> Indices:
     choices = np.arange(1, max(size // 2, 2), 2)[:, None] ** np.arange(dimensions) % size
     points = np.arange(size)[:, None, None] * choices % size / size
     return choices[(1 + 2 * (points**2 - points + 1 / 6)).prod(-1).mean(0).argmin()]
+
+
+@functools.cache
+def away_from_corners(size: int, dimensions: int) -> Vector:
+    """A shift of that lattice to the middles of cells, which makes the least Π u(1 − u) greatest.
+
+    A member in a corner is far out in every direction at once. It stands for a vast volume, and a
+    heavy tail can then give it all of the mass.
+    """
+    cells = np.random.default_rng(0).integers(size, size=(_SHIFTS, dimensions))
+    cells[:, :1] = 0
+    shifts = (cells + 0.5) / size
+    units = (shifts[:, None] + np.arange(size)[:, None] * generator(size, dimensions) / size) % 1
+    return shifts[(units * (1 - units)).prod(-1).min(1).argmax()]
 
 
 class Cells(NamedTuple):

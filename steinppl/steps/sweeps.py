@@ -191,7 +191,7 @@ class Sweep:
         """Members that no row has a say in: their positions, their values and their log weights."""
         sizes = self.sizes(level)
         offsets = np.full((len(contexts), len(self.axes)), 0.5)
-        offsets[:, self.smooth] /= sizes[0]
+        offsets[:, self.smooth] = lattices.away_from_corners(sizes[0], len(self.smooth))
         return self._members(contexts, offsets, sizes, self._all_edges(contexts, sizes), None)[:3]
 
     def _all_edges(self, contexts: Indices, sizes: list[int]) -> list[Members]:

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -24,6 +25,18 @@ def test_correlated_coordinates_that_share_parameters_reach_the_mle():
     best, errors = case.mle(data)
     fits = sp.fit_many(case.model, data)
     assert np.abs((fits["estimate"].values - best) / errors).max() < 0.5
+
+
+@sp.model
+def three_degrees_each():
+    x = sp.observed("x")
+    sp.factor("tails", -2 * jnp.log1p((x - sp.param("centre", shape=x.shape)) ** 2 / 3))
+
+
+def test_heavy_tails_along_the_axes_do_not_misplace_the_steps(rng):
+    """Student's t on ν degrees of freedom has the information (ν + 1) / (ν + 3) for its centre."""
+    fits = sp.fit_many(three_degrees_each, {"x": rng.standard_t(3, (8, 100, 5))})
+    assert_allclose(fits["std_error"], np.sqrt(6 / 4 / 100), rtol=0.1)
 
 
 @in_float64
