@@ -34,6 +34,7 @@ HARD = {
     "a sparse fit that starts at a shape of zero": 180_186,
     "a shape that depends on a covariate, and starts at zero": 241_624,
     "a power whose sign is first guessed wrong": 316_987,
+    "a power that is first guessed negative in only some rows": 720_323,
     "a dictionary that is learnt from 80 rows": 240_381,
     "counts whose link is zero on some rows": 150_467,
     "censored counts whose range has two ends, by MLE": 630_095,

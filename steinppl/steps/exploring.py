@@ -17,6 +17,7 @@ from steinppl.solve.quadratic import Quadratic
 from steinppl.solve.starts import MANY_PARAMETERS, default_start
 from steinppl.solve.stopping import Stopping
 from steinppl.steps.guesses import (
+    alike_in_all_rows,
     coordinate_search,
     guessed_again,
     located,
@@ -190,12 +191,21 @@ class _Searches:
             yield self.guess(origin, at_random=True)
 
     def try_other_signs(self, origin: Point) -> None:
-        """No search crosses a zero at which a parameter has no effect, as a power has none."""
+        """No search crosses a zero at which a parameter has no effect, as a power has none.
+
+        A power that depends on covariates may be on the wrong side in only some of the rows.
+        """
         at_zero = null_entries(self.few.expand(origin, damped=False).hessian)[0]
+        alike = alike_in_all_rows(self.parameters, self.best.point, at_zero)
+        if self.problem.structure.covariates and len(alike) > 1:
+            self._keep_if_better(min(alike, key=lambda start: self.few.loss(start.theta[0])))
         if (crossed := reflected(self.parameters, self.best.point, at_zero)) is not None:
-            other = _search(self.steps, crossed)
-            if other.converged[0] and _loss(other) < _loss(self.best) - _TIE:
-                self.found.append(other)
+            self._keep_if_better(crossed)
+
+    def _keep_if_better(self, start: Point) -> None:
+        other = _search(self.steps, start)
+        if other.converged[0] and _loss(other) < _loss(self.best) - _TIE:
+            self.found.append(other)
 
     def choose(self, every: LongSteps) -> Minimum[Matrices]:
         """The best optimum on `every` row, unless it gains too little on the one most found."""

@@ -158,6 +158,16 @@ def reflected(parameters: Parameters, point: Point, entries: Mask) -> Point | No
     return advance(parameters, np.where(in_theta, -1, 1) * point.theta) if in_theta.any() else None
 
 
+def alike_in_all_rows(parameters: Parameters, point: Point, entries: Mask) -> list[Point]:
+    """Points at which the real ones among some `entries` are zero, but for one that is one.
+
+    If that is the intercept of a power which depends on covariates, every row's power is one.
+    """
+    in_theta = _of_members(parameters, entries & (parameters.kinds == "real"))[1]
+    thetas, places = np.where(in_theta, 0.0, point.theta), np.arange(len(in_theta))
+    return [advance(parameters, thetas + (places == k)) for k in places[in_theta][:_SINGLY]]
+
+
 def located(layout: Layout, origin: Point, loss: Callable[[Vector], float]) -> Point:
     """Try each real parameter as the data's location. A network gets no other guesses."""
     parameters, best = layout.data.model.parameters, origin
