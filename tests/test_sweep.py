@@ -37,6 +37,7 @@ HARD = {
     "a power that is first guessed negative in only some rows": 720_323,
     "a dictionary that is learnt from 80 rows": 240_381,
     "counts whose link is zero on some rows": 150_467,
+    "20,000 counts, few of which share a cell": 720_709,
     "censored counts whose range has two ends, by MLE": 630_095,
 }
 

@@ -53,11 +53,11 @@ that they are placed for a search that failed."""
 
 _UNSEEN = 0.1
 """Members at which the fit expects fewer rows than this, in all, would seldom have shown one."""
-_COUNTED_ROWS = 1000
+_COUNTED_ROWS, _MORE_ROWS = 1000, 6
 """Cells of counts leave a bias, of about a tenth of a standard error at level 1 with so many rows.
-Each level divides it by four, and so allows sixteen times the rows."""
-_MOSTLY_WIDE = 10.0
-"""That bias is in proportion to the rows in such cells, up to the reciprocal of this share."""
+Each level allows so many times the rows, as measured on Poisson means from 5 to 50,000."""
+_MOSTLY_WIDE = 0.03
+"""The square of that bias is in proportion to the share of rows in such cells, up to this share."""
 _UNMOVED, _FAR_MOVED = 0.05, 10.0
 """Squared moves of the estimate, in standard errors per parameter, that are small and large."""
 _PARTIAL = 4.0
@@ -210,9 +210,10 @@ def _refine(steps: LongSteps, explored: Explored, start: Rough) -> LongFit:
     found, move = climb(steps, start.point, tolerance=closely), np.zeros(1)
     iterations, failures = start.iterations + found.iterations, 0
     for count in range(_ROUNDS):
-        # After a long move the steps were in the wrong place, and need not be any finer.
-        finer = not count or agreed(move < _FAR_MOVED)
+        # After a long move the steps were in the wrong place, and need not be any finer. But the
+        # bias of wide cells changes with their place, and can itself make every move long.
         needed = not (count or problem.is_network) or cells_bias(steps)
+        finer = needed or not count or agreed(move < _FAR_MOVED)
         failures = 0 if agreed(found.converged) else failures + 1
         if steps.exhaustive or agreed(found.status == Status.UNDEFINED) or failures > _FAILURES:
             break
@@ -253,12 +254,12 @@ def _gained_little(steps: LongSteps, before: Quadratic, after: Quadratic, move: 
 def cells_bias(steps: LongSteps) -> bool:
     """Whether cells that hold several counts could bias an estimate from so many rows."""
     data, counted = steps.data, [sweep for sweep in steps.sweeps if sweep.integer.size]
-    rows = data.problem.table.count[0] / 16 ** (steps.level - 1)
+    rows = data.problem.table.count[0] / _MORE_ROWS ** (steps.level - 1)
     # A censored count has no unit to be jittered in.
     if rows <= _COUNTED_ROWS or not counted or (data.jittered and data.problem.ranges is None):
         return False
     share = np.max([data.means(sweep.in_wide_cells(steps.level)) for sweep in counted], 0)
-    return agreed(rows * np.minimum(_MOSTLY_WIDE * share, 1) ** 2 > _COUNTED_ROWS)
+    return agreed(rows * np.minimum(share / _MOSTLY_WIDE, 1) > _COUNTED_ROWS)
 
 
 def _affordable(steps: LongSteps) -> bool:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -13,11 +14,17 @@ from steinppl.api.inputs import load
 from steinppl.data.thinning import thinned
 from steinppl.runtime import in_float64
 from steinppl.steps import lattices
-from tests.helpers import estimate, mean, std_error
+from tests.helpers import assert_within, estimate, mean, std_error
 
 ROWS = 20_000
 NEAR = 0.25
 """Steps may lose half a percent of the information, and chance seldom makes 3.5 times its root."""
+
+
+@sp.model
+def poisson():
+    y = sp.observed("y", support=sp.constraints.nonnegative_integer)
+    sp.factor("counts", sp.param("log_mean") * y - gammaln(y + 1))
 
 
 def test_jittered_counts_have_a_score_of_mean_zero_however_wide_their_cells():
@@ -32,6 +39,15 @@ def test_jittered_counts_have_a_score_of_mean_zero_however_wide_their_cells():
         return np.average(own - (chances * members).sum(1), weights=mass[own.astype(int)])
 
     assert abs(bias(points)) < 1e-4 < 1e-2 < abs(bias(np.array([0.5])))
+
+
+def test_cells_of_counts_leave_little_bias_in_a_table_of_frequencies(rng):
+    """The MLE is the log of the mean. Cells of two or three values are the worst."""
+    counts, rows = np.arange(300), 10**6
+    for level in range(50, 150, 3):
+        seen = rng.multinomial(rows, stats.poisson.pmf(counts, level))
+        result = sp.fit(poisson, {"y": counts[seen > 0]}, weights=seen[seen > 0], draws=2)
+        assert_within(result, np.log(counts @ seen / rows), NEAR, (counts @ seen) ** -0.5)
 
 
 @in_float64
