@@ -39,12 +39,14 @@ HARD = {
     "counts whose link is zero on some rows": 150_467,
     "20,000 counts, few of which share a cell": 720_709,
     "censored counts whose range has two ends, by MLE": 630_095,
+    "a censored count whose link is first guessed beyond a wall": 730_528,
 }
+LONG = 180_186, 730_528
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.study] * ("sparse" in k)) for k in HARD]
+    "name", [pytest.param(k, marks=[pytest.mark.study] * (HARD[k] in LONG)) for k in HARD]
 )
 def test_a_case_that_is_hard_to_start_or_to_check_is_right(name):
     outcome, detail = sweep.judge(*Case.of(HARD[name]))

@@ -16,7 +16,7 @@ from steinppl.arrays import Counts, Flags, Matrices, Scalars
 from steinppl.data.batch import agreed, require_alone
 from steinppl.language.points import Point, advance
 from steinppl.progress import stage
-from steinppl.solve.linalg import apply, inverse, whitener
+from steinppl.solve.linalg import apply, diagonal, inverse, whitener
 from steinppl.solve.newton import Minimum, minimise
 from steinppl.solve.quadratic import Penalty, Quadratic, no_penalty
 from steinppl.solve.search import UNRESOLVED
@@ -168,7 +168,9 @@ def fit_long_steps(
         require_alone(layout.data.replicates)
     if whole.minimum.converged[0] and steps.gaussian:
         return _restricted(whole)
-    if whole.minimum.converged[0] or near is steps:
+    # A step from beyond a wall can end on a plateau, where a parameter has no effect at all.
+    flat = (diagonal(whole.minimum.quadratic.hessian)[0] == 0).any()
+    if (whole.minimum.converged[0] and not flat) or near is steps:
         return whole
     cut_off = _refine(near, explored, explored.best) if explored.best.converged[0] else whole
     if cut_off.minimum.converged[0]:  # The rough answer may be beyond a wall, and this one not.
