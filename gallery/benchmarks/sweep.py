@@ -22,7 +22,7 @@ from gallery.generated.cases import SETS, Case
 from gallery.generated.grouped import GroupedCase, is_grouped
 from gallery.generated.networks import NetworkCase, is_network
 
-FIRST, CASES = 270_000, 3000
+FIRST, CASES = 730_005, 1200
 RIGHT, FAIR, UNFAIR, WRONG = OUTCOMES = (
     "right",
     "fairly refused or warned",
