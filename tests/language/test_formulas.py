@@ -139,7 +139,7 @@ def test_a_bad_formula_gets_an_error_that_names_the_fault(terms, error, message,
 
 
 def test_columns_may_have_awkward_names_and_types(frame):
-    days = np.datetime64("2020-01-01") + frame["site"].to_numpy()
+    days = np.datetime64("2020-01-01") + frame["site"].to_numpy().astype("m8[D]")
     awkward = {
         "pi": frame.x,
         "yield": frame.year,
