@@ -7,6 +7,7 @@ fitted to the rows, but each row's part in that is of order 1/n.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +26,6 @@ times that spread is left whole. Ordinary data have such a gap once in fifty mil
 _WIDER, _NARROWING = 1.4, 0.45
 """On one line, the reference's scale over the density's at which 32 members give a Gaussian's
 moments to six digits. It falls as this power of the dimensions, to 0.7 for five."""
-_SHIFTS = 64
-"""The shifts of a lattice that are tried. The best of so many is about as good as any."""
 _CELL_TAIL = 0.5
 """The `tail` of a count's reference. Lighter tails keep neighbouring cells of similar width."""
 _LAST_CELL = 0.01
@@ -146,15 +145,14 @@ def generator(size: int, dimensions: int) -> Indices:
 
 @functools.cache
 def away_from_corners(size: int, dimensions: int) -> Vector:
-    """A shift of that lattice to the middles of cells, which makes the least Π u(1 − u) greatest.
+    """Of the shifts that make that lattice symmetric, the one whose least Π u(1 − u) is greatest.
 
     A member in a corner is far out in every direction at once. It stands for a vast volume, and a
     heavy tail can then give it all of the mass.
     """
-    cells = np.random.default_rng(0).integers(size, size=(_SHIFTS, dimensions))
-    cells[:, :1] = 0
-    shifts = (cells + 0.5) / size
-    units = (shifts[:, None] + np.arange(size)[:, None] * generator(size, dimensions) / size) % 1
+    stride = generator(size, dimensions) / size
+    shifts = stride / 2 + np.array(list(itertools.product([0, 0.5], repeat=dimensions)))
+    units = (shifts[:, None] + np.arange(size)[:, None] * stride) % 1
     return shifts[(units * (1 - units)).prod(-1).min(1).argmax()]
 
 
