@@ -80,7 +80,7 @@ class Elimination:
         keys, which = np.unique(np.r_[own, filled], return_inverse=True)
         self.kept_at, self.filled_at = which[: len(own)], which[len(own) :]
         later = [place[each[~first[each]]] for each in sets]
-        self.rest = Elimination(*np.divmod(keys, size), later)
+        self.rest = Elimination(keys // size, keys % size, later)
         return True
 
     def factorise(self, entries: Vector) -> Factorised:

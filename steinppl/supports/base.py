@@ -218,7 +218,7 @@ def ordinary_bounds(constraint: Constraint) -> Bounds:
     """A constraint's bounds, where an infinite one counts as none."""
 
     def finite(bound: ArrayLike | None) -> ArrayLike | None:
-        absent = bound is None or (namespace(bound) is np and np.isinf(bound).all())
+        absent = bound is None or (namespace(bound) is np and np.isinf(np.asarray(bound)).all())
         return None if absent else bound
 
     return (
